@@ -1,0 +1,55 @@
+"""Array types and the small array routines that every part shares."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Rows: TypeAlias = slice | NDArray[Any]
+
+
+def spans(total: int, size: int) -> list[slice]:
+    """Cut ``range(total)`` into consecutive slices of at most ``size``."""
+    size = max(size, 1)
+    return [slice(first, min(first + size, total)) for first in range(0, total, size)]
+
+
+def evenly_spaced(total: int, count: int) -> Array:
+    """At most ``count`` positions spread evenly over ``range(total)``."""
+    if total <= count:
+        return np.arange(total)
+    return (2 * np.arange(count, dtype=np.int64) + 1) * total // (2 * count)
+
+
+def column_dots(left: Array, right: Array) -> Array:
+    """diag(left′ right)."""
+    return np.einsum("ij,ij->j", left, right)
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    """diag(left right′)."""
+    return np.einsum("ij,ij->i", left, right)
+
+
+def column_norms(matrix: Array) -> Array:
+    """Euclidean length of each column."""
+    return np.sqrt(column_dots(matrix, matrix))
+
+
+def nonzero_or_one(values: Array) -> Array:
+    """A safe divisor: zeros become ones."""
+    return np.where(values == 0, 1.0, values)
+
+
+def side_by_side(parts: list[Array]) -> Array:
+    """Join vectors and matrices by column, each column contiguous in memory."""
+    return np.concatenate([np.atleast_2d(part.T) for part in parts]).T
+
+
+def symmetric_root(matrix: Array) -> Array:
+    """L with LL′ = ``matrix``; negative eigenvalues count as zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0.0))

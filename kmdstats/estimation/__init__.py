@@ -1,0 +1,1 @@
+"""Minimise Q, and take the efficient step."""

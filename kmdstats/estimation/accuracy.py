@@ -1,0 +1,42 @@
+"""Whether a low-rank fit can differ visibly from the exact one.
+
+The omitted part E of K is positive semidefinite with a known diagonal d, so
+|Eᵢⱼ| ≤ √(dᵢdⱼ). A coefficient moves by a′Eρ with a = g(g′Kg)⁻¹, whose standard
+deviation is then at most Σ|aᵢ|√dᵢ × √(Σρᵢ²dᵢ). The test statistic loses Σρᵢ²dᵢ on average.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kmdstats.arrays import Array
+from kmdstats.estimation.estimate import Estimate
+
+COEFFICIENT_TOLERANCE = 1e-3  # standard errors
+STATISTIC_TOLERANCE = 1e-3  # share of the statistic's mean under the null
+
+
+def exposure(estimate: Estimate, basis: Array, residuals: Array, omitted: Array) -> Array:
+    """The sums over rows in the bound, (q, 1 + k): Σρ²d, then Σ|a|√d for each parameter."""
+    expansion, roots = estimate.expansion, np.sqrt(omitted)
+    directions = expansion.loadings @ estimate.bread @ expansion.to_params.T
+    reach = [np.abs(direction.T @ basis.T) @ roots for direction in directions]
+    return np.column_stack([omitted @ residuals**2, reach])
+
+
+def within_tolerance(exposed: Array, variances: Array, null_mean: float) -> bool:
+    """Compare the bounds from `exposure` with the coefficients' variances and the test's scale."""
+    shifts = np.sqrt(exposed[:, 0]) @ exposed[:, 1:]
+    coefficients_hold = (shifts**2 <= COEFFICIENT_TOLERANCE**2 * np.abs(variances)).all()
+    return bool(coefficients_hold and exposed[:, 0].sum() <= STATISTIC_TOLERANCE * abs(null_mean))
+
+
+def is_accurate(estimate: Estimate) -> bool:
+    """Whether ``estimate`` is practically the one that the exact kernel gives."""
+    omitted, expansion = estimate.problem.gram.omitted(), estimate.expansion
+    if omitted is None or expansion.is_exact_fit:
+        return True
+    influence = expansion.to_params @ estimate.bread
+    variances = np.diag(influence @ estimate.score_products @ influence.T)
+    exposed = exposure(estimate, expansion.basis, expansion.residuals, omitted)
+    return within_tolerance(exposed, variances, estimate.null_mean)

@@ -1,0 +1,146 @@
+"""Residuals and Jacobian at one parameter value, in well-conditioned coordinates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kmdstats.arrays import Array, column_norms, nonzero_or_one, side_by_side
+from kmdstats.errors import DataError, IdentificationError, listing
+from kmdstats.estimation.columns import dependent_columns, orthonormalise, require_independent
+from kmdstats.estimation.problem import Problem
+
+DERIVATIVE_NOISE = 1e-7
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """ρ̃ and g̃ at ``params``, for q equations and k parameters.
+
+    Equation e's Jacobian is ``basis @ slopes[e]``. Formulas use ``loadings`` =
+    ``slopes @ to_params`` instead, in whose coordinates the stacked Jacobian is
+    orthonormal, so that units and near-collinearity cost no digits.
+
+    Attributes
+    ----------
+    residuals : (n, q)
+    basis : (n, m), orthonormal within each equation
+    slopes : (q, m, k)
+    to_params : (k, k)
+    controls : (q, c), the coefficients of the controls
+    control_slopes : (q, c, k), their derivatives with respect to ``params``
+    derivative_error : the largest estimated relative error of a numerical derivative
+    """
+
+    params: Array
+    residuals: Array
+    basis: Array
+    slopes: Array
+    to_params: Array
+    controls: Array
+    control_slopes: Array
+    derivative_error: float
+
+    @property
+    def loadings(self) -> Array:
+        return self.slopes @ self.to_params
+
+    @property
+    def is_exact_fit(self) -> bool:
+        """Whether the residuals are only rounding error."""
+        size = np.linalg.norm(self.slopes @ self.params)
+        return bool(np.linalg.norm(self.residuals) <= 1e-11 * size)
+
+    def shift(self, step: Array) -> Array:
+        """The (m, q) coordinates of the residuals' change for a whitened ``step``."""
+        return (self.loadings @ step).T
+
+    def moved(self, step: Array) -> Expansion:
+        """The expansion after a whitened ``step``; exact if the model is linear."""
+        change = self.to_params @ step
+        return replace(
+            self,
+            params=self.params + change,
+            residuals=self.residuals + self.basis @ self.shift(step),
+            controls=self.controls + self.control_slopes @ change,
+        )
+
+
+def expand(problem: Problem, params: Array | None = None) -> Expansion:
+    """Expand at ``params``, or for a linear model at the least-squares estimate."""
+    model, transform, roots = problem.model, problem.transform, problem.equation_roots
+    k, q = len(model.names), len(model.sizes)
+    point = np.zeros(k) if params is None else params
+    coefficients, theta = model.split(point)
+    terms, derivatives = model.terms(theta, None), model.derivatives(point)
+    names, own, shared = np.array(model.names), *model.split(np.arange(k))
+    for name, found in zip(model.theta_names, derivatives):
+        if not np.isfinite(found.values).all():
+            raise DataError(
+                f"The residuals have no finite derivative in {name!r} at the estimate. Give "
+                "bounds that keep it away from the edge of the function's domain."
+            )
+
+    def explained(columns: Array) -> Array:
+        return transform.to_controls @ (transform.annihilator.basis.T @ transform.weigh(columns))
+
+    bases: list[Array] = []
+    blocks: list[tuple[int, Array]] = []
+    control_slopes = np.zeros((q, len(transform.to_controls), k))
+    raw_sizes = np.zeros(len(theta))
+    for e, X in enumerate(terms.regressors):
+        columns = np.concatenate([own[e], shared])
+        if e and not derivatives and X is terms.regressors[0]:
+            blocks.append(blocks[0])
+            control_slopes[e][:, columns] = control_slopes[0][:, own[0]]
+            continue
+        jacobian = side_by_side([-X, *(found.values[:, e] for found in derivatives)])
+        parts = [transform.require_variation(jacobian[:, : X.shape[1]], names[own[e]])]
+        if derivatives:
+            raw_sizes += roots[e] ** 2 * column_norms(transform.weigh(jacobian))[X.shape[1] :] ** 2
+            parts.append(transform(jacobian[:, X.shape[1] :]))
+        basis, triangle = orthonormalise(side_by_side(parts) if derivatives else parts[0])
+        own_triangle = triangle[:, : X.shape[1]]
+        require_independent(own_triangle, names[own[e]], transform.tolerance, "regressors")
+        blocks.append((sum(part.shape[1] for part in bases), triangle))
+        bases.append(basis)
+        control_slopes[e][:, columns] = explained(jacobian)
+
+    basis = bases[0] if len(bases) == 1 else side_by_side(bases)
+    slopes = np.zeros((q, basis.shape[1], k))
+    for e, (first, triangle) in enumerate(blocks):
+        columns = np.concatenate([own[e], shared])
+        slopes[e][first : first + len(triangle), columns] = roots[e] * triangle
+    stacked = np.concatenate([slopes[e][a : a + len(R)] for e, (a, R) in enumerate(blocks)])
+    whole = np.linalg.qr(stacked, mode="r") if k else np.empty((0, 0))
+    _require_identified(whole, np.sqrt(raw_sizes), model.theta_names, theta, transform.partials)
+
+    raw = terms.residuals(coefficients)
+    error = max((found.error for found in derivatives), default=0.0)
+    residuals, to_params = transform(raw) * roots, np.linalg.inv(whole)
+    expansion = Expansion(
+        point, residuals, basis, slopes, to_params, explained(raw).T, control_slopes, error
+    )
+    if params is not None:
+        return expansion
+    return expansion.moved(-np.einsum("emk,me->k", expansion.loadings, basis.T @ residuals))
+
+
+def _require_identified(
+    triangle: Array, sizes: Array, names: tuple[str, ...], theta: Array, partials: bool
+) -> None:
+    """Refuse a θ whose effect on the residuals other parameters can reproduce."""
+    if not names:
+        return
+    own = triangle[-len(names) :, -len(names) :] / nonzero_or_one(sizes)
+    flat = column_norms(own) <= DERIVATIVE_NOISE
+    involved = flat if flat.any() else dependent_columns(own, DERIVATIVE_NOISE)
+    if involved.any():
+        where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, theta))
+        others = "other parameters" + (", the controls or their intercept" if partials else "")
+        raise IdentificationError(
+            f"Not identified: {listing(np.array(names)[involved])}. At {where}, a change in it "
+            f"leaves the residuals as they are or is offset by {others}. Remove it, hold it "
+            "with fixed=, or, if the search ran away, give bounds=."
+        )

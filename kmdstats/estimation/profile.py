@@ -1,0 +1,152 @@
+"""The objective as a function of θ alone, with the term coefficients concentrated out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from kmdstats.arrays import Array, column_norms, nonzero_or_one, side_by_side
+from kmdstats.estimation.columns import orthonormalise
+from kmdstats.estimation.expansion import DERIVATIVE_NOISE
+from kmdstats.estimation.problem import Problem
+from kmdstats.gram.base import Gram
+from kmdstats.gram.wrappers import Weighted
+from kmdstats.residuals.derivatives import difference
+from kmdstats.residuals.model import ResidualModel
+
+
+@dataclass(frozen=True)
+class Point:
+    """The profile at θ: ``value`` = ρ′Kρ, ``gradient`` = g′Kρ and ``curvature`` = g′Kg.
+
+    ``noise`` = ρ′ρ is the scale of sampling noise in the value, and ``reach`` is the
+    change in each parameter that would move the residuals by their own length.
+    """
+
+    params: Array
+    theta: Array
+    value: float
+    gradient: Array
+    curvature: Array
+    noise: float
+    reach: Array
+
+
+@dataclass(frozen=True)
+class _Regression:
+    """The KMD fit on fixed regressors: coordinates ``fit @ y`` in ``basis``."""
+
+    regressors: Array
+    basis: Array
+    fit: Array
+    to_coefficients: Array
+
+
+class Profile:
+    """Evaluates ρ′Kρ and its Gauss–Newton model; non-finite residuals give no point."""
+
+    def __init__(
+        self,
+        model: ResidualModel,
+        transform: Callable[[Array], Array],
+        equation_roots: Array,
+        gram: Gram,
+        rows: Array | None = None,
+    ) -> None:
+        self.model, self.transform, self.roots = model, transform, equation_roots
+        self.gram, self.rows = gram, rows
+        self._regressions: dict[int, _Regression] = {}
+        self._steps: list[float] = []
+
+    @classmethod
+    def of(cls, problem: Problem) -> Profile:
+        return cls(problem.model, problem.transform, problem.equation_roots, problem.gram)
+
+    @classmethod
+    def on_rows(cls, problem: Problem, rows: Array, gram: Gram) -> Profile:
+        """The profile of a few ``rows``, whose plain Gram matrix is ``gram``."""
+        model, transform, roots = problem.model, problem.transform, problem.equation_roots
+        scale = np.ones(len(rows)) if transform.root_weights is None else transform.root_weights[rows]
+        gram = Weighted(gram, scale)
+        if transform.partials:
+            return cls(model, lambda columns: transform(columns)[rows], roots, gram)
+        return cls(model, lambda columns: scale[:, None] * columns, roots, gram, rows)
+
+    def _regression(self, equation: int, regressors: Array) -> _Regression:
+        for known in self._regressions.values():
+            if known.regressors is regressors:
+                return known
+        basis, triangle = orthonormalise(self.transform(regressors))
+        # Some θ, or some subset of rows, may make the regressors collinear.
+        lengths = nonzero_or_one(column_norms(triangle))
+        left, values, right = np.linalg.svd(triangle / lengths, full_matrices=False)
+        kept = values > 1e-11
+        basis = basis @ left[:, kept]
+        smoothed = self.gram.apply(basis)
+        fit = np.linalg.pinv(basis.T @ smoothed, rcond=1e-13, hermitian=True) @ smoothed.T
+        found = _Regression(regressors, basis, fit, right[kept].T / values[kept] / lengths[:, None])
+        self._regressions[equation] = found
+        return found
+
+    def _concentrate(self, theta: Array) -> tuple[Array, Array, dict[int, _Regression]]:
+        terms = self.model.terms(theta, self.rows)
+        residuals = self.transform(side_by_side(terms.outcomes))
+        regressions, coefficients = {}, []
+        for e, regressors in enumerate(terms.regressors):
+            if regressors.shape[1]:
+                found = regressions[e] = self._regression(e, regressors)
+                coordinates = found.fit @ residuals[:, e]
+                residuals[:, e] -= found.basis @ coordinates
+                coefficients.append(found.to_coefficients @ coordinates)
+        return np.concatenate([*coefficients, theta]), residuals * self.roots, regressions
+
+    def value(self, theta: Array) -> float:
+        """ρ′Kρ, or infinity where the residuals overflow."""
+        try:
+            value = float(np.trace(self.gram.inner(self._concentrate(theta)[1])))
+        except np.linalg.LinAlgError:
+            return np.inf
+        return value if np.isfinite(value) else np.inf
+
+    def point(self, theta: Array, recalibrate: bool = False) -> Point | None:
+        """The value and its local model; ``recalibrate`` chooses the derivative steps anew."""
+        try:
+            params, residuals, regressions = self._concentrate(theta)
+        except np.linalg.LinAlgError:
+            return None
+        noise = float(np.sum(residuals**2))
+        if not np.isfinite(noise):
+            return None
+        q, k = residuals.shape[1], len(theta)
+        slopes = self._derivatives(params, recalibrate).reshape(-1, q * k)
+        jacobian = self.transform(slopes).reshape(-1, q, k) * self.roots[:, None]
+        before = np.einsum("ij,ij->j", slopes, slopes).reshape(q, k).T @ self.roots**2
+        for e, found in regressions.items():
+            jacobian[:, e] -= found.basis @ (found.fit @ jacobian[:, e])
+        after = np.einsum("iek,iek->k", jacobian, jacobian)
+        jacobian[:, :, after <= DERIVATIVE_NOISE**2 * before] = 0.0
+        columns = np.concatenate([residuals[:, :, None], jacobian], axis=2)
+        inner = self.gram.inner(columns.reshape(len(columns), -1)).reshape(q, k + 1, q, k + 1)
+        total = np.einsum("eaeb->ab", inner)
+        if not np.isfinite(total).all():
+            return None
+        reach = np.sqrt(noise / nonzero_or_one(after))
+        return Point(params, theta, float(total[0, 0]), total[1:, 0], total[1:, 1:], noise, reach)
+
+    def _derivatives(self, params: Array, recalibrate: bool) -> Array:
+        """(n, q, len θ)."""
+        model, first = self.model, self.model.n_coefficients
+        if model.jacobian is not None:
+            given = model.jacobian(params[first:])
+            return given if self.rows is None else given[self.rows]
+        if recalibrate or not self._steps:
+            found = model.derivatives(params, self.rows)
+            self._steps = [each.step for each in found]
+            return np.stack([each.values for each in found], axis=2)
+        slopes = [
+            difference(lambda point: model.residuals(point, self.rows), params, first + j, step)
+            for j, step in enumerate(self._steps)
+        ]
+        return np.stack(slopes, axis=2)

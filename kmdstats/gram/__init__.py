@@ -1,0 +1,1 @@
+"""The Gram matrix K as an operator, whichever way it is stored."""

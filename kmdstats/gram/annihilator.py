@@ -1,0 +1,53 @@
+"""M = I − P, the projection off dense columns and fixed effects."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from kmdstats.arrays import Array, Rows, row_dots, side_by_side, spans
+from kmdstats.gram.effects import FixedEffects
+from kmdstats.parallel import sum_over_rows
+
+
+class Annihilator:
+    """Removes ``effects`` and then ``basis``: (n, c), orthonormal and free of the effects."""
+
+    def __init__(self, basis: Array, effects: FixedEffects | None = None) -> None:
+        self.basis, self.effects = basis, effects
+
+    def __call__(self, columns: Array) -> Array:
+        """MV for an (n, m) array."""
+        if self.effects is not None:
+            columns = self.effects.remove(columns)
+        if not self.basis.shape[1]:
+            return columns
+        # Transposed, so that contiguous columns stay contiguous.
+        explained = ((columns.T @ self.basis) @ self.basis.T).T
+        return np.subtract(columns, explained, out=explained)
+
+    def including(self, columns: Array) -> Annihilator:
+        """The annihilator that also removes orthonormal ``columns``, which this one keeps."""
+        if not columns.shape[1]:
+            return self
+        return Annihilator(side_by_side([self.basis, columns]), self.effects)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """diag(M): one minus each row's leverage."""
+        diagonal = 1.0 - row_dots(self.basis, self.basis)
+        return diagonal if self.effects is None else diagonal - self.effects.leverage
+
+    def explain(self, blocks: Callable[[Rows], Array], width: int) -> Callable[[Rows], Array]:
+        """Rows of PV, for a V that is only available as ``blocks(rows)``."""
+        basis, effects, n = self.basis, self.effects, len(self.basis)
+        slopes = sum_over_rows(lambda rows: basis[rows].T @ blocks(rows), n, width)
+        if effects is None:
+            return lambda rows: basis[rows] @ slopes
+        sums = np.zeros((effects.dummies.shape[1], width))
+        for rows in spans(n, 4_000_000 // width):
+            sums += effects.dummies[rows].T @ blocks(rows)
+        levels = effects.solve(sums)
+        return lambda rows: basis[rows] @ slopes + effects.dummies[rows] @ levels

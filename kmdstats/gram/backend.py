@@ -1,0 +1,169 @@
+"""Choose how K is stored: dense, low rank or in tiles, on the distinct rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kmdstats.arrays import Array, evenly_spaced
+from kmdstats.errors import OptionError
+from kmdstats.gram.base import Gram
+from kmdstats.gram.exact import Dense, Tiled
+from kmdstats.gram.lowrank import Landmarks, LowRank
+from kmdstats.gram.wrappers import Tied
+from kmdstats.kernels.base import Kernel
+from kmdstats.kernels.space import KernelMap, Space
+from kmdstats.parallel import fill_rows
+
+ALWAYS_DENSE_ROWS = 2_000
+DENSE_ROWS = 4_000
+EXACT_ROWS = 30_000
+POOL_ROWS = 4_000
+WORST_ROWS = 1_000
+MAX_RANK = 5_000
+#: Shares of the trace that successive attempts at an accurate low rank may leave out.
+TOLERANCES = (3e-7, 1e-9, 1e-12)
+
+
+def affordable_rank(n: int) -> int:
+    """The largest rank that ``"auto"`` will pay for, at a cost of n × rank²."""
+    return int(np.clip(np.sqrt(5e10 / n), 256, 1_000))
+
+
+def edge_rows(points: Array) -> Array:
+    """The rows at the ends of each coordinate, which an even sample would miss."""
+    sample = points[evenly_spaced(len(points), POOL_ROWS)]
+    edges = []
+    for column, low, high in zip(points.T, sample.min(axis=0), sample.max(axis=0)):
+        outside = np.flatnonzero((column < low) | (column > high))
+        outside = outside[column[outside].argsort()]
+        edges.append(outside[evenly_spaced(len(outside), 20)])
+    return np.unique(np.concatenate(edges))
+
+
+def worst_rows(omitted: Array) -> Array:
+    """The rows that a low-rank factor represents least well."""
+    cut = max(len(omitted) - WORST_ROWS, 0)
+    rows = np.argpartition(omitted, cut)[cut:]
+    return rows[omitted[rows].argsort()]
+
+
+def _distinct_rows(space: Space) -> tuple[Array, Array] | None:
+    """One row for each distinct value and every row's code, if that saves much."""
+    n, order = len(space.order), space.order
+    if n <= 500:
+        return None
+    probe = evenly_spaced(n - 1, 2_000)
+    if (space.values[order[probe]] == space.values[order[probe + 1]]).all(axis=1).mean() < 0.3:
+        return None
+    new = np.zeros(n, dtype=bool)
+    new[0] = True
+    for column in space.values.T:
+        ordered = column[order]
+        new[1:] |= ordered[1:] != ordered[:-1]
+    codes = np.empty(n, dtype=np.intp)
+    codes[order] = np.cumsum(new) - 1
+    return order[new], codes
+
+
+@dataclass(frozen=True)
+class Backend:
+    """The embedded distinct rows, and the landmarks if K is of low rank.
+
+    ``pool`` holds the candidate landmarks and ``attempt`` counts the refinements so
+    far; it is None where no better approximation is to be sought.
+    """
+
+    kernel: Kernel
+    points: Array
+    codes: Array | None
+    pool: Array
+    landmarks: Landmarks | None = None
+    attempt: int | None = None
+
+    @classmethod
+    def exact(cls, space: Space, kernel_map: KernelMap) -> Backend:
+        distinct = _distinct_rows(space)
+        values = space.values if distinct is None else space.values[distinct[0]]
+        points = kernel_map.embed(values)
+        rows = evenly_spaced(len(points), POOL_ROWS)
+        pool = points[space.order[rows] if distinct is None else rows]
+        return cls(kernel_map.kernel, points, None if distinct is None else distinct[1], pool)
+
+    @classmethod
+    def choose(
+        cls, space: Space, kernel_map: KernelMap, approximation: str, rank: int | None = None
+    ) -> Backend:
+        """The back end for the ``approximation`` and ``rank`` options."""
+        backend = cls.exact(space, kernel_map)
+        if approximation == "none" or (rank is None and len(backend.points) <= ALWAYS_DENSE_ROWS):
+            return backend
+        backend = backend._with_candidates(edge_rows(backend.points))
+        if rank is None:
+            return backend._attempt(0)
+        if min(rank, len(backend.points)) > MAX_RANK:
+            raise OptionError(
+                f"rank={rank:,} costs more than it can gain. Use at most {MAX_RANK:,}, or "
+                "approximation='none' for the exact kernel."
+            )
+        if 4 * rank > POOL_ROWS:
+            backend = backend._with_candidates(evenly_spaced(len(backend.points), 2 * rank))
+        return replace(backend, landmarks=Landmarks.choose(backend.kernel, backend.pool, 0, rank)[0])
+
+    def _with_candidates(self, rows: Array) -> Backend:
+        return replace(self, pool=np.concatenate([self.pool, self.points[rows]]))
+
+    def _attempt(self, attempt: int) -> Backend:
+        n = len(self.points)
+        exact_is_affordable = n <= EXACT_ROWS
+        max_rank = min(affordable_rank(n), n // 12) if exact_is_affordable else affordable_rank(n)
+        landmarks, lost = Landmarks.choose(self.kernel, self.pool, TOLERANCES[attempt], max_rank)
+        if exact_is_affordable and lost > 100 * TOLERANCES[0]:
+            return replace(self, landmarks=None, attempt=None)
+        is_last = landmarks.rank == max_rank or attempt + 1 == len(TOLERANCES)
+        return replace(self, landmarks=landmarks, attempt=None if is_last else attempt)
+
+    def refined(self) -> Backend | None:
+        """A closer approximation or the exact matrix; None if neither is affordable."""
+        omitted = self._on_distinct_rows.omitted()
+        if omitted is None:
+            return None
+        if self.attempt is not None:
+            return self._with_candidates(worst_rows(omitted))._attempt(self.attempt + 1)
+        return replace(self, landmarks=None) if len(self.points) <= EXACT_ROWS else None
+
+    @cached_property
+    def _on_distinct_rows(self) -> Gram:
+        n = len(self.points)
+        if self.landmarks is not None:
+            return LowRank(self.kernel, self.points, self.landmarks)
+        if n > DENSE_ROWS:
+            return Tiled(self.kernel, self.points)
+        return dense_gram(self.kernel, self.points)
+
+    @cached_property
+    def gram(self) -> Gram:
+        """K on all rows."""
+        base = self._on_distinct_rows
+        return base if self.codes is None else Tied(base, self.codes)
+
+    def on_rows(self, rows: Array) -> Gram:
+        """The exact K on a few rows."""
+        return dense_gram(self.kernel, self.points[rows if self.codes is None else self.codes[rows]])
+
+    @property
+    def trace_share(self) -> float:
+        """The share of the true K's trace that `gram` keeps."""
+        omitted = self.gram.omitted()
+        kept = self.gram.diagonal().sum()
+        return 1.0 if omitted is None else float(kept / (kept + omitted.sum()))
+
+
+def dense_gram(kernel: Kernel, points: Array) -> Dense:
+    """Evaluate K on all pairs of ``points``."""
+    n = len(points)
+    if n <= 512:
+        return Dense(kernel.evaluate(points, points))
+    return Dense(fill_rows(np.empty((n, n)), lambda rows: kernel.evaluate(points[rows], points), n))

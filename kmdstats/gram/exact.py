@@ -1,0 +1,100 @@
+"""The exact Gram matrix: held whole when small, else recomputed tile by tile."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from kmdstats.arrays import Array, column_dots, spans
+from kmdstats.gram.base import Factor, Gram
+from kmdstats.gram.cholesky import ROUNDING, pivoted_cholesky, pivoted_factor
+from kmdstats.kernels.base import Kernel
+from kmdstats.parallel import map_jobs
+
+TILE = 512
+SKETCH_ENTRIES = 12_000_000
+
+
+class Tiled(Gram):
+    """K in memory proportional to n: only tiles on or under the diagonal are computed."""
+
+    batch_entries = 3_500_000
+
+    def __init__(self, kernel: Kernel, points: Array) -> None:
+        self.kernel, self.points, self.n = kernel, points, len(points)
+        self.bands = spans(self.n, TILE)
+
+    def _tile(self, rows: slice, columns: slice) -> Array:
+        return self.kernel.evaluate(self.points[rows], self.points[columns])
+
+    def _lower_triangle(self, rows: slice) -> list[slice]:
+        return [band for band in self.bands if band.start < rows.start]
+
+    def apply(self, columns: Array) -> Array:
+        def band_product(rows: slice) -> Array:
+            part = np.zeros((rows.stop, columns.shape[1]))
+            part[rows] = self._tile(rows, rows) @ columns[rows]
+            for band in self._lower_triangle(rows):
+                tile = self._tile(rows, band)
+                part[rows] += tile @ columns[band]
+                part[band] = tile.T @ columns[rows]
+            return part
+
+        out = np.zeros(columns.shape)
+        for part in map_jobs(band_product, self.bands):
+            out[: len(part)] += part
+        return out
+
+    def quadratic(self, columns: Array) -> Array:
+        def band_share(rows: slice) -> Array:
+            part = columns[rows].T @ (0.5 * self._tile(rows, rows))
+            for band in self._lower_triangle(rows):
+                part += columns[band].T @ self._tile(band, rows)
+            return 2 * column_dots(part.T, columns[rows])
+
+        return np.sum(list(map_jobs(band_share, self.bands)), axis=0)
+
+    def diagonal(self) -> Array:
+        return self.kernel.evaluate_diagonal(self.points)
+
+    @cached_property
+    def _factor(self) -> Factor:
+        rank = min(max(SKETCH_ENTRIES // self.n, 100), 800)
+        pivoted = pivoted_cholesky(self.kernel, self.points, ROUNDING, rank)
+        return Factor.of(pivoted.factor, complete=pivoted.lost < 1e-10)
+
+    def factor(self) -> Factor:
+        return self._factor
+
+
+class Dense(Gram):
+    """K held in memory."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix, self.n = matrix, len(matrix)
+
+    def apply(self, columns: Array) -> Array:
+        return self.matrix @ columns
+
+    def quadratic(self, columns: Array) -> Array:
+        # For many columns it pays to find out whether K's numerical rank is low.
+        if columns.shape[1] > 100 and 2 * self._root.shape[1] < self.n:
+            projected = self._root.T @ columns
+            return column_dots(projected, projected)
+        total = np.zeros(columns.shape[1])
+        for rows in spans(self.n, max(self.n // 4, 64)):
+            band = 2 * self.matrix[: rows.stop, rows]
+            band[rows] *= 0.5
+            total += column_dots((columns[: rows.stop].T @ band).T, columns[rows])
+        return total
+
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal()
+
+    @cached_property
+    def _root(self) -> Array:
+        return pivoted_factor(self.matrix, ROUNDING * self.diagonal().max())[0]
+
+    def factor(self) -> Factor:
+        return Factor.of(self._root)

@@ -1,0 +1,116 @@
+"""K ≈ ΦΦ′ from a few landmark rows, streamed so that Φ is never held for large n."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from kmdstats.arrays import Array, Rows, column_dots, row_dots, spans
+from kmdstats.gram.base import Factor, Gram
+from kmdstats.gram.cholesky import ROUNDING, pivoted_cholesky
+from kmdstats.kernels.base import Kernel
+from kmdstats.parallel import fill_rows, sum_over_rows
+
+STORED_ENTRIES = 8_000_000
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    """The feature map φ(x) = k(x, points) @ mix, with ``mix`` upper triangular."""
+
+    points: Array
+    mix: Array
+
+    @classmethod
+    def choose(
+        cls, kernel: Kernel, pool: Array, tolerance: float, max_rank: int
+    ) -> tuple[Landmarks, float]:
+        """Landmarks among ``pool``, and the share of the pool's trace that they leave out."""
+        pivoted = pivoted_cholesky(kernel, pool, tolerance, max_rank)
+        triangle = pivoted.factor[pivoted.pivots]
+        inverse = solve_triangular(triangle, np.eye(len(triangle)), lower=True)
+        return cls(pool[pivoted.pivots], np.ascontiguousarray(inverse.T)), pivoted.lost
+
+    @property
+    def rank(self) -> int:
+        return len(self.points)
+
+    def whiten(self, sections: Array) -> Array:
+        """``sections @ mix``, skipping most of the zero triangle."""
+        out = np.empty_like(sections)
+        for band in spans(self.rank, max(self.rank // 4 + 1, 48)):
+            np.matmul(sections[:, : band.stop], self.mix[: band.stop, band], out=out[:, band])
+        return out
+
+
+class LowRank(Gram):
+    """The Nyström matrix ΦΦ′, itself the Gram matrix of a kernel."""
+
+    def __init__(self, kernel: Kernel, points: Array, landmarks: Landmarks) -> None:
+        self.kernel, self.points, self.landmarks, self.n = kernel, points, landmarks, len(points)
+        self._captured: Array | None = None
+        self._stored: Factor | None = None
+        self._streamed = Factor(self.n, self._sections, landmarks.mix)
+        if self.n * landmarks.rank <= STORED_ENTRIES:
+            features = fill_rows(np.empty((self.n, landmarks.rank)), self._features, landmarks.rank)
+            self._stored, self._captured = Factor.of(features), row_dots(features, features)
+        else:
+            self.batch_entries = 16_000_000
+
+    def _sections(self, rows: Rows) -> Array:
+        return self.kernel.evaluate(self.points[rows], self.landmarks.points)
+
+    def _features(self, rows: Rows) -> Array:
+        return self.landmarks.whiten(self._sections(rows))
+
+    def project(self, columns: Array) -> Array:
+        """Φ′V. The first sweep also records how much of each row's diagonal Φ captures."""
+        if self._captured is not None:
+            return (self._stored or self._streamed).project(columns)
+        captured = np.empty(self.n)
+
+        def block_sum(rows: slice) -> Array:
+            features = self._features(rows)
+            captured[rows] = row_dots(features, features)
+            return features.T @ columns[rows]
+
+        projected = sum_over_rows(block_sum, self.n, self.landmarks.rank)
+        self._captured = captured
+        return projected
+
+    def apply(self, columns: Array) -> Array:
+        return (self._stored or self._streamed).expand(self.project(columns))
+
+    def inner(self, columns: Array) -> Array:
+        projected = self.project(columns)
+        return projected.T @ projected
+
+    def quadratic(self, columns: Array) -> Array:
+        projected = self.project(columns)
+        return column_dots(projected, projected)
+
+    def diagonal(self) -> Array:
+        if self._captured is None:
+            self.project(np.empty((self.n, 0)))
+        assert self._captured is not None
+        return self._captured
+
+    @cached_property
+    def _omitted(self) -> Array:
+        full = self.kernel.evaluate_diagonal(self.points)
+        omitted = full - self.diagonal()
+        return np.where(omitted > ROUNDING * full, omitted, 0.0)
+
+    def omitted(self) -> Array:
+        return self._omitted
+
+    def factor(self) -> Factor:
+        if self._stored is not None:
+            return self._stored
+        # Second moments of unmixed sections lose the digits that mix² would magnify.
+        if np.sum(self.landmarks.mix**2) < 1e8:
+            return self._streamed
+        return Factor(self.n, self._features, np.eye(self.landmarks.rank))

@@ -1,0 +1,146 @@
+"""Ties, weights, controls and a dropped diagonal, each as a wrapper around any Gram."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from kmdstats.arrays import Array, Rows, row_dots
+from kmdstats.gram.annihilator import Annihilator
+from kmdstats.gram.base import Factor, Gram
+
+
+class Congruent(Gram):
+    """AKA′ for a linear map A, given as `_spread` (A) and `_gather` (A′)."""
+
+    def __init__(self, base: Gram, n: int) -> None:
+        self.base, self.n, self.batch_entries = base, n, base.batch_entries
+
+    def _gather(self, columns: Array) -> Array:
+        return self._spread(columns)
+
+    def _spread(self, columns: Array) -> Array:
+        raise NotImplementedError
+
+    def _carry(self, diagonal: Array) -> Array:
+        """What A makes of a diagonal."""
+        raise NotImplementedError
+
+    def apply(self, columns: Array) -> Array:
+        return self._spread(self.base.apply(self._gather(columns)))
+
+    def inner(self, columns: Array) -> Array:
+        return self.base.inner(self._gather(columns))
+
+    def quadratic(self, columns: Array) -> Array:
+        return self.base.quadratic(self._gather(columns))
+
+    def diagonal(self) -> Array:
+        return self._carry(self.base.diagonal())
+
+    def omitted(self) -> Array | None:
+        omitted = self.base.omitted()
+        return None if omitted is None else self._carry(omitted)
+
+
+class Tied(Congruent):
+    """K on all rows from K on the distinct ones: row i is distinct row ``codes[i]``."""
+
+    def __init__(self, base: Gram, codes: Array) -> None:
+        n = len(codes)
+        super().__init__(base, n)
+        self.codes = codes
+        self._sums = sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), shape=(base.n, n))
+
+    def _gather(self, columns: Array) -> Array:
+        return self._sums @ columns
+
+    def _spread(self, columns: Array) -> Array:
+        return columns.take(self.codes, axis=0)
+
+    _carry = _spread
+
+    def factor(self) -> Factor:
+        factor = self.base.factor()
+        return replace(factor, n=self.n, raw=lambda rows: factor.raw(self.codes[rows]))
+
+
+class Weighted(Congruent):
+    """√w K √w, for residuals that are multiplied by √w."""
+
+    def __init__(self, base: Gram, root_weights: Array) -> None:
+        super().__init__(base, base.n)
+        self.roots = root_weights[:, None]
+
+    def _spread(self, columns: Array) -> Array:
+        return self.roots * columns
+
+    def _carry(self, diagonal: Array) -> Array:
+        return self.roots[:, 0] ** 2 * diagonal
+
+    def factor(self) -> Factor:
+        factor = self.base.factor()
+        return replace(factor, raw=lambda rows: self.roots[rows] * factor.raw(rows))
+
+
+class Partialled(Congruent):
+    """MKM, where M annihilates controls and fixed effects."""
+
+    def __init__(self, base: Gram, annihilator: Annihilator) -> None:
+        super().__init__(base, base.n)
+        self.annihilator = annihilator
+
+    def _spread(self, columns: Array) -> Array:
+        return self.annihilator(columns)
+
+    def _carry(self, diagonal: Array) -> Array:
+        # M is a contraction, so this is an upper bound on average.
+        return diagonal
+
+    def diagonal(self) -> Array:
+        return self._diagonal
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        if self.annihilator.effects is None:
+            basis = self.annihilator.basis
+            smoothed = self.base.apply(basis)
+            correction = basis @ (basis.T @ smoothed) - 2 * smoothed
+            return self.base.diagonal() + row_dots(basis, correction)
+        diagonal = self._factor.diagonal()
+        if not self._factor.complete:
+            left_out = self.base.diagonal() - self.base.factor().diagonal()
+            diagonal += left_out * self.annihilator.diagonal
+        return diagonal
+
+    @cached_property
+    def _factor(self) -> Factor:
+        factor = self.base.factor()
+        explained = self.annihilator.explain(factor.raw, factor.rank)
+
+        def raw(rows: Rows) -> Array:
+            return factor.raw(rows) - explained(rows)
+
+        return replace(factor, raw=raw)
+
+    def factor(self) -> Factor:
+        return self._factor
+
+
+class OffDiagonal(Gram):
+    """K − diag(K), the U-statistic's matrix. It is indefinite, so it has no factor."""
+
+    def __init__(self, base: Gram) -> None:
+        self.base, self.n = base, base.n
+
+    def apply(self, columns: Array) -> Array:
+        return self.base.apply(columns) - self.base.diagonal()[:, None] * columns
+
+    def diagonal(self) -> Array:
+        return np.zeros(self.n)
+
+    def factor(self) -> Factor:
+        raise TypeError("An indefinite matrix has no factor.")

@@ -1,0 +1,97 @@
+"""Kernels with no bandwidth, defined by averages over reference rows of the sample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from kmdstats.arrays import Array, evenly_spaced
+from kmdstats.errors import OptionError
+from kmdstats.kernels.base import Kernel
+from kmdstats.parallel import fill_rows
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Anchored(Kernel):
+    """A kernel that averages over ``reference``: every row, where that is affordable."""
+
+    reference: Array | None = field(default=None, kw_only=True)
+
+    def _affordable_rows(self, n: int) -> int:
+        return 2_000
+
+    def fitted(self, sample: Array, n: int) -> Kernel:
+        if self.reference is not None:
+            return self
+        return replace(self, reference=sample[evenly_spaced(len(sample), self._affordable_rows(n))])
+
+    @property
+    def label(self) -> str:
+        rows = "" if self.reference is None else f" ({len(self.reference):,} anchors)"
+        return type(self).__name__ + rows
+
+    def _anchors(self) -> Array:
+        if self.reference is None:
+            raise OptionError(
+                "This kernel averages over a model's rows. To call it directly, give them: "
+                f"{type(self).__name__}(reference=X)."
+            )
+        return np.asarray(self.reference, dtype=float).reshape(len(self.reference), -1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Distance(Anchored):
+    """k = 1 − |a − b| + u(a) + u(b) − mean u, where u(a) is a's mean distance to the sample.
+
+    In a model with an intercept this gives the martingale difference divergence
+    slopes, and the added 1 makes the residuals sum to zero. Above 20,000 rows, u
+    averages over a part of the sample.
+    """
+
+    def _affordable_rows(self, n: int) -> int:
+        return max(400_000_000 // n, 200)
+
+    def _mean_distances(self, points: Array) -> Array:
+        anchors = self._anchors()
+        out = np.empty(len(points))
+        return fill_rows(out, lambda rows: cdist(points[rows], anchors).mean(axis=1), len(anchors))
+
+    def embed(self, points: Array) -> Array:
+        shift = (1.0 - self._mean_distances(self._anchors()).mean()) / 2
+        return np.column_stack([points, self._mean_distances(points) + shift])
+
+    def width(self, n_columns: int) -> int:
+        return n_columns + 1
+
+    def evaluate(self, left: Array, right: Array) -> Array:
+        return left[:, -1:] + right[:, -1] - cdist(left[:, :-1], right[:, :-1])
+
+    def evaluate_diagonal(self, points: Array) -> Array:
+        return 2 * points[:, -1]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Indicator(Anchored):
+    """k = the share of sample rows that are at least a and at least b in every column.
+
+    This is the criterion of Domínguez and Lobato (2004). Above 2,000 rows, the
+    share is taken among 2,000 of them.
+    """
+
+    def _below(self, points: Array) -> Array:
+        anchors = self._anchors()
+        below = np.ones((len(points), len(anchors)), dtype=bool)
+        for column in range(points.shape[1]):
+            below &= points[:, column, None] <= anchors[:, column]
+        return below
+
+    def evaluate(self, left: Array, right: Array) -> Array:
+        # Single precision holds these counts exactly.
+        counts = self._below(left).astype(np.float32) @ self._below(right).astype(np.float32).T
+        return counts.astype(float) / len(self._anchors())
+
+    def evaluate_diagonal(self, points: Array) -> Array:
+        out = np.empty(len(points))
+        return fill_rows(out, lambda rows: self._below(points[rows]).mean(axis=1), 200)

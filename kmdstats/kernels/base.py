@@ -1,0 +1,183 @@
+"""What a kernel is, and products of kernels."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kmdstats.arrays import Array, side_by_side, spans
+from kmdstats.errors import OptionError
+
+
+def _as_points(values: ArrayLike) -> Array:
+    points = np.asarray(values, dtype=float)
+    return points[:, None] if points.ndim == 1 else points
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Kernel(ABC):
+    """A positive semidefinite function k(A, B) of two sets of rows.
+
+    A subclass defines `evaluate`. It may also define `fitted`, to take settings
+    from the data, and `embed`, to do a row's share of the work only once.
+
+    Parameters
+    ----------
+    columns : sequence of str or int, optional
+        The conditioning variables that the kernel acts on, by name or position.
+        The default is those that no other factor of a product claims.
+    """
+
+    columns: Sequence[str | int] | None = field(default=None, kw_only=True)
+
+    def __call__(self, A: ArrayLike, B: ArrayLike) -> Array:
+        """The (len(A), len(B)) matrix of kernel values."""
+        return self.evaluate(*(self.embed(self.select(_as_points(rows))) for rows in (A, B)))
+
+    def diagonal(self, A: ArrayLike) -> Array:
+        """k(a, a) for each row of ``A``."""
+        return self.evaluate_diagonal(self.embed(self.select(_as_points(A))))
+
+    def __mul__(self, other: Kernel) -> Product:
+        if not isinstance(other, Kernel):
+            return NotImplemented
+        return Product((*self.factors, *other.factors))
+
+    def __repr__(self) -> str:
+        settings = self._settings()
+        if self.columns is not None:
+            settings.append(f"columns={list(self.columns)}")
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+    def _settings(self) -> list[str]:
+        return []
+
+    @property
+    def factors(self) -> tuple[Kernel, ...]:
+        """The kernels whose product this is."""
+        return (self,)
+
+    @property
+    def label(self) -> str:
+        """The name shown in a summary."""
+        return type(self).__name__
+
+    def select(self, points: Array) -> Array:
+        """The columns of ``points`` that this kernel acts on."""
+        if self.columns is None:
+            return points
+        if any(isinstance(column, str) for column in self.columns):
+            raise OptionError("Column names need a model; give positions to call a kernel.")
+        return points[:, np.asarray(self.columns)]
+
+    def fitted(self, sample: Array, n: int) -> Kernel:
+        """This kernel with its settings taken from ``sample``, drawn from ``n`` rows."""
+        return self
+
+    def embed(self, points: Array) -> Array:
+        """The coordinates that `evaluate` works on."""
+        return points
+
+    @abstractmethod
+    def evaluate(self, left: Array, right: Array) -> Array:
+        """A new matrix of kernel values between embedded rows."""
+
+    def evaluate_diagonal(self, points: Array) -> Array:
+        """Kernel values of embedded rows with themselves."""
+        blocks = (points[rows] for rows in spans(len(points), 64))
+        return np.concatenate([np.diag(self.evaluate(block, block)) for block in blocks])
+
+    def width(self, n_columns: int) -> int:
+        """How many coordinates `embed` makes of ``n_columns``."""
+        return n_columns
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Product(Kernel):
+    """The elementwise product of kernels, as made by ``first * second``."""
+
+    parts: tuple[Kernel, ...]
+
+    def __call__(self, A: ArrayLike, B: ArrayLike) -> Array:
+        return np.prod([part(A, B) for part in self.parts], axis=0)
+
+    def diagonal(self, A: ArrayLike) -> Array:
+        return np.prod([part.diagonal(A) for part in self.parts], axis=0)
+
+    def __repr__(self) -> str:
+        return " * ".join(map(repr, self.parts))
+
+    @property
+    def factors(self) -> tuple[Kernel, ...]:
+        return self.parts
+
+    @property
+    def label(self) -> str:
+        return " x ".join(part.label for part in self.parts)
+
+    def fitted(self, sample: Array, n: int) -> Product:
+        return replace(self, parts=tuple(p.fitted(p.select(sample), n) for p in self.parts))
+
+    def embed(self, points: Array) -> Array:
+        blocks = [part.embed(part.select(points)) for part in self.parts]
+        return np.ascontiguousarray(blocks[0] if len(blocks) == 1 else side_by_side(blocks))
+
+    def _coordinates(self) -> list[tuple[Kernel, slice]]:
+        ends = np.cumsum([0, *(part.width(len(part.columns or ())) for part in self.parts)])
+        return [(part, slice(a, b)) for part, a, b in zip(self.parts, ends, ends[1:])]
+
+    def evaluate(self, left: Array, right: Array) -> Array:
+        if len(self.parts) == 1:
+            return self.parts[0].evaluate(left, right)
+        (first, own), *others = self._coordinates()
+        values = first.evaluate(left[:, own], right[:, own])
+        for part, own in others:
+            values *= part.evaluate(left[:, own], right[:, own])
+        return values
+
+    def evaluate_diagonal(self, points: Array) -> Array:
+        diagonals = [part.evaluate_diagonal(points[:, own]) for part, own in self._coordinates()]
+        return np.prod(diagonals, axis=0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class UserKernel(Kernel):
+    """A user's function k(A, B), checked to be a kernel."""
+
+    function: Callable[[Array, Array], ArrayLike]
+
+    @property
+    def label(self) -> str:
+        return getattr(self.function, "__name__", type(self.function).__name__)
+
+    def fitted(self, sample: Array, n: int) -> Kernel:
+        trial = sample[:: max(len(sample) // 200, 1)]
+        values = self.evaluate(trial, trial)
+        size = np.abs(values).max()
+        asymmetric = np.abs(values - values.T).max() > 1e-7 * size
+        if asymmetric or np.linalg.eigvalsh(values)[0] < -1e-7 * size * len(trial):
+            raise OptionError(
+                "The kernel function is not symmetric and positive semidefinite on these data, "
+                "so the objective is not a distance. Return a similarity, such as exp(-d**2)."
+            )
+        part = self.evaluate(trial[:2], trial[1:4])
+        if not np.allclose(part, values[:2, 1:4], rtol=1e-6, atol=1e-7 * size):
+            raise OptionError(
+                "The kernel function's value for two rows depends on the other rows passed "
+                "with them. Compute any bandwidth or scaling once, outside the function."
+            )
+        return self
+
+    def evaluate(self, left: Array, right: Array) -> Array:
+        values = np.array(self.function(left.copy(), right.copy()), dtype=float)
+        if values.shape != (len(left), len(right)) or not np.isfinite(values).all():
+            raise OptionError(
+                "The kernel function must return a finite matrix with a row for each row of A and "
+                f"a column for each row of B; for {len(left)} and {len(right)} rows it returned "
+                f"shape {values.shape}."
+            )
+        return values

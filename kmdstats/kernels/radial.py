@@ -1,0 +1,137 @@
+"""Kernels that fall with Euclidean distance, and their median bandwidth."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+from scipy.spatial.distance import cdist, pdist
+
+from kmdstats.arrays import Array, evenly_spaced, row_dots
+from kmdstats.errors import OptionError
+from kmdstats.kernels.base import Kernel
+
+EXACT_MEDIAN_ROWS = 5_000
+SAMPLED_PAIRS = 200_000
+
+
+def median_distance(points: Array) -> float:
+    """The median of the positive distances between rows; of sampled pairs, for many rows."""
+    if len(points) <= EXACT_MEDIAN_ROWS:
+        squares = pdist(points, "sqeuclidean")
+    else:
+        # RandomState's stream is frozen, so the bandwidth is the same in every NumPy release.
+        first, second = np.random.RandomState(0).randint(len(points), size=(2, SAMPLED_PAIRS))
+        gaps = points.take(first, axis=0) - points.take(second, axis=0)
+        squares = row_dots(gaps, gaps)
+    zeros = len(squares) - np.count_nonzero(squares)
+    if zeros == len(squares):
+        distinct = np.unique(points, axis=0)
+        if len(distinct) == 1:
+            return 1.0
+        return median_distance(distinct[evenly_spaced(len(distinct), EXACT_MEDIAN_ROWS)])
+    lower, upper = (zeros + len(squares) - 1) // 2, (zeros + len(squares)) // 2
+    squares.partition(upper)
+    return float(np.sqrt(squares[: lower + 1].max()) + np.sqrt(squares[upper])) / 2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Radial(Kernel):
+    """A function of d / m, the distance between two rows over the bandwidth."""
+
+    bandwidth: float | str = "median"
+
+    def __post_init__(self) -> None:
+        value = self.bandwidth
+        is_number = isinstance(value, Real) and not isinstance(value, bool)
+        if not (0 < float(value) < np.inf if is_number else str(value) == "median"):
+            raise OptionError(f"bandwidth must be 'median' or a positive number, not {value!r}.")
+
+    def _settings(self) -> list[str]:
+        return [f"bandwidth={self.bandwidth!r}"]
+
+    def fitted(self, sample: Array, n: int) -> Kernel:
+        if isinstance(self.bandwidth, str):
+            return replace(self, bandwidth=median_distance(sample))
+        return self
+
+    def embed(self, points: Array) -> Array:
+        if isinstance(self.bandwidth, str):
+            raise OptionError(
+                "The median bandwidth comes from a model's data. To call the kernel directly, "
+                f"give a number: {type(self).__name__}(bandwidth=1.0)."
+            )
+        return points / self.bandwidth
+
+    def evaluate_diagonal(self, points: Array) -> Array:
+        return np.ones(len(points))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gaussian(Radial):
+    """k = exp(−d² / m²), the paper's kernel.
+
+    Parameters
+    ----------
+    bandwidth : float or "median"
+        m; by default the median of the positive distances between rows.
+    """
+
+    def embed(self, points: Array) -> Array:
+        scaled = super().embed(points)
+        return np.column_stack([scaled, row_dots(scaled, scaled), np.ones(len(scaled))])
+
+    def width(self, n_columns: int) -> int:
+        return n_columns + 2
+
+    def evaluate(self, left: Array, right: Array) -> Array:
+        # One product gives 2a·b − |a|² − |b|², but it cancels badly where both are far out.
+        if min(left[:, -2].max(), right[:, -2].max()) < 1e3:
+            partner = -right
+            partner[:, :-2] *= -2.0
+            partner[:, -2], partner[:, -1] = -1.0, -right[:, -2]
+            exponents = left @ partner.T
+        else:
+            exponents = cdist(left[:, :-2], right[:, :-2], "sqeuclidean")
+            np.negative(exponents, out=exponents)
+        return np.exp(exponents, out=exponents)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Laplace(Radial):
+    """k = exp(−d / m), with ``bandwidth`` m as for `Gaussian`."""
+
+    def evaluate(self, left: Array, right: Array) -> Array:
+        return np.exp(-cdist(left, right))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Matern(Radial):
+    """k = p(s) exp(−s) with s = √(2ν) d / m, and p = 1, 1 + s or 1 + s + s²/3.
+
+    Parameters
+    ----------
+    bandwidth : float or "median"
+        m, as for `Gaussian`.
+    nu : {0.5, 1.5, 2.5}
+        The smoothness ν.
+    """
+
+    nu: float = 1.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.nu not in (0.5, 1.5, 2.5):
+            raise OptionError(f"nu must be 0.5, 1.5 or 2.5, not {self.nu!r}.")
+
+    def _settings(self) -> list[str]:
+        return [*super()._settings(), f"nu={self.nu}"]
+
+    @property
+    def label(self) -> str:
+        return f"Matern {self.nu}"
+
+    def evaluate(self, left: Array, right: Array) -> Array:
+        s = np.sqrt(2 * self.nu) * cdist(left, right)
+        return np.polyval([1 / 3, 1.0, 1.0][2 - int(self.nu) :], s) * np.exp(-s)

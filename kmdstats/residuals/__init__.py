@@ -1,0 +1,1 @@
+"""The residuals ρ(θ) and their derivatives."""

@@ -1,0 +1,119 @@
+"""Every model in one form: ρₑ(β, θ) = yₑ(θ) − Xₑ(θ)βₑ for each equation e.
+
+A linear model has no θ. An arithmetic equation or a user's function has no β.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kmdstats.arrays import Array, side_by_side
+from kmdstats.errors import OptionError
+from kmdstats.residuals.derivatives import Derivative, derivative
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Each equation's (n,) outcome and (n, kₑ) regressors at one θ.
+
+    Regressors that are the same object in two equations, or at two values of θ,
+    are factorised only once.
+    """
+
+    outcomes: list[Array]
+    regressors: list[Array]
+
+    def residuals(self, coefficients: list[Array]) -> Array:
+        """(n, q) residuals."""
+        pieces = zip(self.outcomes, self.regressors, coefficients)
+        return side_by_side([y - X @ beta if len(beta) else y for y, X, beta in pieces])
+
+
+@dataclass(frozen=True)
+class ResidualModel:
+    """A residual function and its parameters: all βₑ in turn, then θ.
+
+    ``terms(theta, rows)`` evaluates the given rows, or all of them for None.
+    ``jacobian(theta)``, if given, is the user's (n, q, len θ) derivative.
+    """
+
+    terms: Callable[[Array, Array | None], Terms]
+    names: tuple[str, ...]
+    sizes: tuple[int, ...]
+    start: Array
+    lower: Array
+    upper: Array
+    jacobian: Callable[[Array], Array] | None = None
+
+    @property
+    def n_coefficients(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def theta_names(self) -> tuple[str, ...]:
+        return self.names[self.n_coefficients :]
+
+    def split(self, params: Array) -> tuple[list[Array], Array]:
+        """Each equation's part of ``params``, and θ's."""
+        *coefficients, theta = np.split(params, np.cumsum(self.sizes))
+        return coefficients, theta
+
+    def residuals(self, params: Array, rows: Array | None = None) -> Array:
+        """(n, q) residuals."""
+        coefficients, theta = self.split(params)
+        return self.terms(theta, rows).residuals(coefficients)
+
+    def derivatives(self, params: Array, rows: Array | None = None) -> list[Derivative]:
+        """∂ρ/∂θⱼ, (n, q) for each j. A user's Jacobian is checked against them."""
+        found = [
+            derivative(lambda point: self.residuals(point, rows), params, index)
+            for index in range(self.n_coefficients, len(params))
+        ]
+        if self.jacobian is None or rows is not None:
+            return found
+        given = np.moveaxis(self.jacobian(self.split(params)[1]), -1, 0)
+        for name, numerical, values in zip(self.theta_names, found, given):
+            gap, size = np.linalg.norm(values - numerical.values), np.linalg.norm(numerical.values)
+            floor = 1e-8 * np.linalg.norm(self.residuals(params))
+            if np.isfinite(size) and not gap <= max(1e-5, 10 * numerical.error) * size + floor:
+                raise OptionError(
+                    f"jac disagrees with the numerical derivative for {name!r}: they differ by "
+                    f"{gap:.3g} where the derivative has length {size:.3g}. It must be the "
+                    "derivative of the residuals, sign included. Correct it or leave it out."
+                )
+        return [Derivative(values, each.step, 0.0) for values, each in zip(given, found)]
+
+    def fix(self, values: Mapping[str, float]) -> ResidualModel:
+        """The model in which the named parameters are held at ``values``."""
+        if not values:
+            return self
+        free = np.array([name not in values for name in self.names])
+        held = np.array([values.get(name, 0.0) for name in self.names], dtype=float)
+        (free_columns, free_theta), (offsets, held_theta) = self.split(free), self.split(held)
+
+        def whole(theta: Array) -> Array:
+            full = held_theta.copy()
+            full[free_theta] = theta
+            return full
+
+        def terms(theta: Array, rows: Array | None) -> Terms:
+            full = self.terms(whole(theta), rows)
+            if all(columns.all() for columns in free_columns):
+                return full
+            regressors = [X[:, columns] for X, columns in zip(full.regressors, free_columns)]
+            return Terms(list(full.residuals(offsets).T), regressors)
+
+        given = self.jacobian
+        return replace(
+            self,
+            terms=terms,
+            names=tuple(name for name in self.names if name not in values),
+            sizes=tuple(int(columns.sum()) for columns in free_columns),
+            start=self.start[free_theta],
+            lower=self.lower[free_theta],
+            upper=self.upper[free_theta],
+            jacobian=given and (lambda theta: given(whole(theta))[..., free_theta]),
+        )
