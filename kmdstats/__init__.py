@@ -1,6 +1,26 @@
 """Kernel minimum distance estimation and testing for statsmodels."""
 
+from kmdstats import kernels
 from kmdstats.errors import KMDError, KMDWarning
+from kmdstats.formula.functions import boxcox
+from kmdstats.model import KMD, kmd
+from kmdstats.model import _restore as _restore  # saved files call this name; it must never move
+from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest, Prediction
+from kmdstats.report.tables import TABLE_ROWS, table_rows
+from kmdstats.results import KMDResults
 
 __version__ = "0.1.0"
-__all__ = ["KMDError", "KMDWarning"]
+__all__ = [
+    "KMD",
+    "TABLE_ROWS",
+    "ConfidenceSet",
+    "HypothesisTest",
+    "KMDError",
+    "KMDResults",
+    "KMDWarning",
+    "Prediction",
+    "boxcox",
+    "kernels",
+    "kmd",
+    "table_rows",
+]

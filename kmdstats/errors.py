@@ -35,6 +35,16 @@ class UnsupportedError(KMDError):
     """No valid procedure is available for this combination of options."""
 
 
+class NoDataError(UnsupportedError, AttributeError):
+    """The rows are not at hand. As an AttributeError, it lets table packages pass over it."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]} needs the rows in memory, which a Dask fit never holds and "
+            "remove_data discards. Fit a pandas data frame, and save it with its data."
+        )
+
+
 class StorageError(KMDError):
     """A saved result cannot be written or read."""
 

@@ -56,6 +56,10 @@ class Expansion:
         """The (m, q) coordinates of the residuals' change for a whitened ``step``."""
         return (self.loadings @ step).T
 
+    def least_squares_step(self) -> Array:
+        """The whitened Gauss–Newton step for Σρ²."""
+        return -np.einsum("emk,me->k", self.loadings, self.basis.T @ self.residuals)
+
     def moved(self, step: Array) -> Expansion:
         """The expansion after a whitened ``step``; exact if the model is linear."""
         change = self.to_params @ step
@@ -122,9 +126,7 @@ def expand(problem: Problem, params: Array | None = None) -> Expansion:
     expansion = Expansion(
         point, residuals, basis, slopes, to_params, explained(raw).T, control_slopes, error
     )
-    if params is not None:
-        return expansion
-    return expansion.moved(-np.einsum("emk,me->k", expansion.loadings, basis.T @ residuals))
+    return expansion.moved(expansion.least_squares_step()) if params is None else expansion
 
 
 def _require_identified(

@@ -68,7 +68,9 @@ class Profile:
     def on_rows(cls, problem: Problem, rows: Array, gram: Gram) -> Profile:
         """The profile of a few ``rows``, whose plain Gram matrix is ``gram``."""
         model, transform, roots = problem.model, problem.transform, problem.equation_roots
-        scale = np.ones(len(rows)) if transform.root_weights is None else transform.root_weights[rows]
+        scale = (
+            np.ones(len(rows)) if transform.root_weights is None else transform.root_weights[rows]
+        )
         gram = Weighted(gram, scale)
         if transform.partials:
             return cls(model, lambda columns: transform(columns)[rows], roots, gram)

@@ -119,6 +119,8 @@ def profiled_objective(problem: Problem, name: str, grid: Array, fitted: dict[st
         profile, start = Profile.of(held), np.array([fitted[n] for n in held.model.theta_names])
         with np.errstate(all="ignore"):
             if np.isfinite(at_start := profile.value(start)):
-                found = minimise_locally(profile, start, 50).best.point.value if len(start) else None
+                found = (
+                    minimise_locally(profile, start, 50).best.point.value if len(start) else None
+                )
                 values[position] = at_start if found is None else found
     return values

@@ -110,7 +110,20 @@ class Backend:
             )
         if 4 * rank > POOL_ROWS:
             backend = backend._with_candidates(evenly_spaced(len(backend.points), 2 * rank))
-        return replace(backend, landmarks=Landmarks.choose(backend.kernel, backend.pool, 0, rank)[0])
+        return replace(
+            backend, landmarks=Landmarks.choose(backend.kernel, backend.pool, 0, rank)[0]
+        )
+
+    @classmethod
+    def for_testing(cls, space: Space, kernel_map: KernelMap) -> Backend:
+        """A cheap back end for a test's extra kernel, where any truncation is still valid."""
+        small = len(space.order) <= ALWAYS_DENSE_ROWS
+        backend = cls.exact(space, kernel_map)
+        if small and space.values.shape[1] > 1:
+            return backend
+        return replace(
+            backend, landmarks=Landmarks.choose(backend.kernel, backend.pool, 1e-5, 256)[0]
+        )
 
     def _with_candidates(self, rows: Array) -> Backend:
         return replace(self, pool=np.concatenate([self.pool, self.points[rows]]))
@@ -151,7 +164,9 @@ class Backend:
 
     def on_rows(self, rows: Array) -> Gram:
         """The exact K on a few rows."""
-        return dense_gram(self.kernel, self.points[rows if self.codes is None else self.codes[rows]])
+        return dense_gram(
+            self.kernel, self.points[rows if self.codes is None else self.codes[rows]]
+        )
 
     @property
     def trace_share(self) -> float:

@@ -63,7 +63,9 @@ def _position(column: str | int, names: Sequence[str]) -> int:
     )
 
 
-def assign_columns(kernel: Kernel, names: Sequence[str], categorical: Array, used: Array) -> Product:
+def assign_columns(
+    kernel: Kernel, names: Sequence[str], categorical: Array, used: Array
+) -> Product:
     """Give each factor its columns; categorical ones left over get the soft kernel."""
     named = {
         part: [_position(column, names) for column in part.columns]

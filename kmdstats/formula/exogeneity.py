@@ -1,0 +1,110 @@
+"""Which regressors the conditioning variables determine, and so count as exogenous."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+
+from kmdstats.arrays import Array, column_norms, nonzero_or_one, side_by_side
+from kmdstats.errors import FormulaError
+from kmdstats.formula.design import Term
+from kmdstats.formula.expression import parse, summands
+from kmdstats.formula.specification import Specification
+
+
+class Coverage:
+    """The formula rule: a term stands right of the bar, or its columns do, untransformed."""
+
+    def __init__(self, specification: Specification) -> None:
+        self.specification = specification
+        self.terms = {frozenset(term) for term in specification.conditioning}
+        alone = [term[0] for term in specification.conditioning if len(term) == 1]
+        self.columns = {parse(code).column for code in alone}
+
+    def covers(self, term: Term) -> bool:
+        factors = self.specification.factors
+        return frozenset(term) in self.terms or all(
+            frozenset([code]) in self.terms or self.columns.issuperset(factors[code].columns)
+            for code in term
+        )
+
+    def _uncovered_summands(self) -> list[tuple[list[str], tuple[str, ...], bool]]:
+        """(uncovered columns, all names, is on the right) for each additive piece of a side."""
+        specification, found = self.specification, []
+        for equation in specification.equations:
+            for code in filter(None, (equation.outcome, equation.right)):
+                used = set(specification.factors[code].columns) - self.columns
+                for piece in summands(code):
+                    columns = [name for name in piece.values if name in used]
+                    found.append((columns, piece.values, code == equation.right))
+        return found
+
+    def endogenous_parameters(self) -> set[str]:
+        """The parameters whose derivative is not a function of the conditioning variables."""
+        specification = self.specification
+        found = {
+            name for columns, names, _ in self._uncovered_summands() if columns for name in names
+        }
+        found &= set(specification.parameters.start)
+        for equation in specification.equations:
+            for name, term in zip(equation.design.names, equation.design.column_terms):
+                if not self.covers(term):
+                    found.add(specification.full_name(equation, name))
+                    found.update(p for code in term for p in specification.factors[code].parameters)
+        return found
+
+    def endogenous_columns(self) -> list[str]:
+        """The uncovered data columns on the right of arithmetic equations."""
+        pieces = self._uncovered_summands()
+        return list(
+            dict.fromkeys(name for columns, _, right in pieces if right for name in columns)
+        )
+
+    def refuse_conditioning_on_outcome(self, values: Array, outcomes: Array) -> None:
+        """E[ρ | X] = 0 cannot hold when X contains the outcome."""
+        specification = self.specification
+        for equation, outcome in zip(specification.equations, outcomes.T):
+            if equation.outcome is None or not (
+                used := specification.factors[equation.outcome].columns
+            ):
+                continue
+            alone = len(used) == 1 and any(
+                specification.factors[term[0]].columns == used
+                for term in specification.conditioning
+                if len(term) == 1
+            )
+            copied = any(
+                np.array_equal(outcome[:50], c[:50]) and np.array_equal(outcome, c)
+                for c in values.T
+            )
+            if alone or copied or self.covers((equation.outcome,)):
+                raise FormulaError(
+                    f"The outcome {equation.label!r} is among the conditioning variables, so the "
+                    "model cannot hold. Remove it from them."
+                )
+
+
+def functions_of(columns: Array, values: Array, categorical: Array) -> Array:
+    """Which ``columns`` are polynomials of low degree in the conditioning ``values``.
+
+    For arrays and residual functions, where no formula says what is exogenous.
+    """
+    numbers = values[:, ~categorical] - values[:, ~categorical].mean(axis=0)
+    dummies = [v[:, None] == np.unique(v) for v in values[:, categorical].T]
+    pairs = [a * b for a, b in combinations(numbers.T, 2)] if numbers.shape[1] <= 12 else []
+    dictionary = [np.ones(len(values)), numbers]
+    for extra in ([numbers**2], dummies, [numbers**3], pairs):
+        if sum(np.size(part) for part in dictionary + extra) <= len(values) ** 2 / 2:
+            dictionary += extra
+    basis = side_by_side(dictionary)
+    basis /= nonzero_or_one(column_norms(basis))
+    if basis.shape[1] >= len(values) - 1:
+        return np.array(
+            [(values == c[:, None]).all(axis=0).any() or not np.ptp(c) for c in columns.T]
+        )
+    centred = columns - columns.mean(axis=0)
+    left = centred - basis @ np.linalg.lstsq(basis, centred, rcond=1e-12)[0]
+    return column_norms(left) <= 1e-6 * column_norms(centred) + 1e-7 * column_norms(columns) * (
+        column_norms(centred) <= 1e-7 * column_norms(columns)
+    )

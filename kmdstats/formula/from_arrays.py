@@ -1,0 +1,154 @@
+"""Build a specification and its sample from arrays, or from a residual function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kmdstats.errors import DataError, FormulaError, OptionError, listing
+from kmdstats.formula.columns import as_frame, require_same_index
+from kmdstats.formula.design import Block, Design
+from kmdstats.formula.expression import column_code
+from kmdstats.formula.factors import Factor
+from kmdstats.formula.sample import Sample, build_sample
+from kmdstats.formula.specification import Equation, Parameters, Specification
+
+Built = tuple[Specification, Sample, pd.DataFrame]
+
+
+def named_columns(values: Any, argument: str, prefix: str) -> dict[str, Any]:
+    """The columns of an array or frame; unnamed ones are numbered as statsmodels does."""
+    if isinstance(values, pd.Series):
+        return {prefix + "1" * (prefix != "y") if values.name is None else str(values.name): values}
+    if isinstance(values, Mapping | pd.DataFrame) or hasattr(values, "columns"):
+        frame = as_frame(values)
+        if frame.columns.has_duplicates:
+            raise DataError(f"{argument} repeats a column name. Rename or drop the repeats.")
+        return {str(name): column for name, column in frame.items()}
+    try:
+        array = values.astype(float).filled(np.nan) if np.ma.isMA(values) else np.asarray(values)
+    except ValueError:
+        array = np.empty(())
+    if array.ndim not in (1, 2) or not array.size:
+        raise DataError(f"{argument} must be a vector or a matrix with a row for each observation.")
+    columns = list(array.reshape(len(array), -1).T)
+    if array.dtype.kind not in "biuf":
+        columns = [pd.Series(column) for column in columns]
+    if prefix == "y" and len(columns) == 1:
+        return {"y": columns[0]}
+    ones = next((j for j, c in enumerate(columns) if prefix == "x" and (c == 1).all()), None)
+    names = [f"{prefix}{j + 1}" for j in range(len(columns) - (ones is not None))]
+    if ones is not None:
+        names.insert(ones, "const")
+    return dict(zip(names, columns))
+
+
+def _merge(raw: dict[str, Any], columns: dict[str, Any], argument: str) -> list[str]:
+    """Add ``columns`` to ``raw`` and return their codes; a name always means the same values."""
+    codes = []
+    for name, column in columns.items():
+        if name in raw and not pd.Series(np.asarray(raw[name])).equals(
+            pd.Series(np.asarray(column))
+        ):
+            name = f"{argument} {name}"
+        raw[name] = column
+        codes.append(column_code(name))
+    return codes
+
+
+def _learn(
+    raw: dict[str, Any], index: pd.Index | None, weights: Any, missing: str
+) -> tuple[dict[str, Factor], Sample, pd.DataFrame]:
+    lengths = {name: len(column) for name, column in raw.items()}
+    if len(set(lengths.values())) != 1:
+        shown = ", ".join(f"{name}: {length:,}" for name, length in lengths.items())
+        raise DataError(f"The inputs need one number of rows, but have {shown or 'no columns'}.")
+    frame = pd.DataFrame(index=pd.RangeIndex(*set(lengths.values())) if index is None else index)
+    sample = build_sample(raw, frame, weights, None, missing)
+    if not len(sample):
+        raise DataError("No usable rows: the inputs or the positive weights are empty.")
+    factors = [Factor(column_code(name), (name,)).learn(sample, {})[0] for name in raw]
+    return {factor.code: factor for factor in factors}, sample, frame
+
+
+def from_arrays(endog: Any, exog: Any, instrument: Any, weights: Any, missing: str) -> Built:
+    """The linear model of ``endog`` on ``exog``, given ``instrument``."""
+    if isinstance(endog, str) or (
+        isinstance(endog, Mapping) and all(isinstance(value, str) for value in endog.values())
+    ):
+        raise FormulaError(
+            f"KMD(…) takes arrays. For a formula, call KMD.from_formula({endog!r}, data)."
+        )
+    index = require_same_index(endog, exog, instrument)
+    outcomes, regressors = named_columns(endog, "endog", "y"), named_columns(exog, "exog", "x")
+    raw: dict[str, Any] = {}
+    codes, outcome_codes = _merge(raw, regressors, "exog"), _merge(raw, outcomes, "endog")
+    conditioning = codes
+    if instrument is not None:
+        conditioning = _merge(raw, named_columns(instrument, "instrument", "z"), "instrument")
+    factors, sample, frame = _learn(raw, index, weights, missing)
+    if labelled := [code for code in codes + outcome_codes if len(factors[code].levels or ()) > 2]:
+        raise DataError(
+            f"{listing(labelled)} holds labels. Convert it to dummies, or use KMD.from_formula."
+        )
+
+    def block(factor: Factor) -> Block:
+        levels = factor.levels
+        dummy = None if levels is None else factor.as_numbers(np.arange(len(levels)))
+        return Block((factor.code,), (factor.code,), (dummy,), 1)
+
+    design = Design(tuple(regressors), tuple(block(factors[code]) for code in codes))
+    equations = tuple(Equation(name, code, design) for name, code in zip(outcomes, outcome_codes))
+    terms = tuple((code,) for code in conditioning)
+    return Specification(equations, factors, terms, is_system=len(equations) > 1), sample, frame
+
+
+def from_function(
+    function: Callable[..., Any],
+    conditioning: Any,
+    parameters: Parameters,
+    jac: Callable[..., Any] | None,
+    weights: Any,
+    missing: str,
+) -> Built:
+    """The model whose residuals ``function`` returns."""
+    if not callable(function) or not (jac is None or callable(jac)):
+        raise OptionError("func and jac must be functions of the parameters, as func(params).")
+    start = {**parameters.start, **parameters.fixed} if parameters.start else {}
+    if not start:
+        raise OptionError("start must name each parameter of func, as in start={'theta': 0.0}.")
+    try:
+        with np.errstate(all="ignore"):
+            first = function(pd.Series(start))
+    except (KeyError, AttributeError) as error:
+        raise OptionError(
+            f"func failed at the start values with {error!r}. It gets a Series with the entries "
+            f"{listing(start)}; add any other parameter to start."
+        ) from error
+    index = require_same_index(conditioning, first)
+    raw: dict[str, Any] = {}
+    codes = _merge(raw, named_columns(conditioning, "conditioning", "z"), "conditioning")
+    factors, sample, frame = _learn(raw, index, weights, missing)
+    if np.shape(first)[:1] != (len(frame),) or np.ndim(first) > 2:
+        raise DataError(
+            f"func must return shape ({len(frame)},) or ({len(frame)}, q), one row for each row of "
+            f"the conditioning variables; it returned {np.shape(first)}."
+        )
+    values = np.asarray(first, dtype=float).reshape(len(frame), -1)[sample.kept]
+    Factor("func", (), tuple(start)).require_finite(values)
+    q = values.shape[1]
+    default = ["residual"] if q == 1 else [f"residual{e + 1}" for e in range(q)]
+    labels = map(str, first.columns) if isinstance(first, pd.DataFrame) else default
+    specification = Specification(
+        tuple(Equation(label, None) for label in labels),
+        factors,
+        tuple((code,) for code in codes),
+        Parameters(start, parameters.bounds, parameters.fixed),
+        function=function,
+        jac=jac,
+        is_system=q > 1,
+    )
+    return specification, sample, frame

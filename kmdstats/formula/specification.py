@@ -1,0 +1,148 @@
+"""A model's whole definition, without its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kmdstats.errors import OptionError, listing, suggestion
+from kmdstats.formula.design import Design, Term
+from kmdstats.formula.factors import Factor
+
+
+@dataclass(frozen=True)
+class Equation:
+    """outcome − right − design × coefficients; the codes are None where a part is absent."""
+
+    label: str
+    outcome: str | None
+    design: Design = field(default_factory=Design)
+    right: str | None = None
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The named parameters' start values and bounds, and what is held fixed."""
+
+    start: dict[str, float] = field(default_factory=dict)
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    fixed: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def checked(cls, start: Any, bounds: Any, fixed: Any) -> Parameters:
+        """Validate the ``start``, ``bounds`` and ``fixed`` options."""
+        begin, held = _numbers(start, "start"), _numbers(fixed, "fixed")
+        limits = {}
+        for name, pair in _mapping(bounds, "bounds").items():
+            if name not in begin:
+                raise OptionError(
+                    f"bounds names {name!r}, which is not in start. {suggestion(name, begin)} To "
+                    "bound a term's coefficient, write the equation with '=' and name it."
+                )
+            try:
+                low, high = (
+                    edge if v is None else float(v)
+                    for v, edge in zip(pair, (-np.inf, np.inf), strict=True)
+                )
+            except (TypeError, ValueError):
+                low = high = np.nan
+            if not low < high:
+                raise OptionError(
+                    f"bounds[{name!r}] must be (low, high) with low < high: {pair!r}."
+                )
+            if not low <= held.get(name, begin[name]) <= high:
+                raise OptionError(f"The value given for {name!r} lies outside its bounds {pair!r}.")
+            limits[name] = (low, high)
+        return cls(begin, limits, held)
+
+
+def _mapping(given: Any, option: str) -> dict[str, Any]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping | pd.Series):
+        raise OptionError(f"{option} must be a dict by parameter name, not {given!r}.")
+    return {str(name): value for name, value in given.items()}
+
+
+def _numbers(given: Any, option: str) -> dict[str, float]:
+    values = _mapping(given, option)
+    for name, value in values.items():
+        if not (isinstance(value, Real) and np.isfinite(float(value))):
+            raise OptionError(f"{option}[{name!r}] must be a finite number, not {value!r}.")
+    return {name: float(value) for name, value in values.items()}
+
+
+@dataclass(frozen=True)
+class Specification:
+    """Equations, conditioning terms, controls and absorbed effects, in terms of ``factors``.
+
+    ``formula`` is None for arrays and for a residual ``function``.
+    """
+
+    equations: tuple[Equation, ...]
+    factors: dict[str, Factor]
+    conditioning: tuple[Term, ...]
+    parameters: Parameters = field(default_factory=Parameters)
+    controls: Design = field(default_factory=Design)
+    absorb: tuple[Term, ...] = ()
+    formula: str | dict[str, str] | None = None
+    function: Callable[..., Any] | None = None
+    jac: Callable[..., Any] | None = None
+    is_system: bool = False
+
+    def __post_init__(self) -> None:
+        names = pd.Index(self.names) if len(set(self.names)) < len(self.names) else None
+        if names is not None:
+            raise OptionError(
+                f"Two parameters would be called {listing(names[names.duplicated()].unique())}. "
+                "Use each term only once, in the formula or in controls=, and distinct names in start."
+            )
+        for name in self.parameters.fixed:
+            if name not in self.model_names:
+                raise OptionError(
+                    f"fixed names {name!r}, which is no parameter of the formula. "
+                    + suggestion(name, self.model_names)
+                )
+        if set(self.model_names) <= set(self.parameters.fixed):
+            raise OptionError(
+                "The model has no free parameter. Name one in start, add a regressor, or fix fewer."
+            )
+
+    def full_name(self, equation: Equation, name: str) -> str:
+        """A coefficient's name: in a system, prefixed by its equation."""
+        return f"{equation.label}_{name}" if self.is_system else name
+
+    @property
+    def model_names(self) -> list[str]:
+        """The term coefficients, then the named parameters."""
+        own = [self.full_name(eq, name) for eq in self.equations for name in eq.design.names]
+        return [*own, *self.parameters.start]
+
+    @property
+    def control_names(self) -> list[str]:
+        return [self.full_name(eq, name) for eq in self.equations for name in self.controls.names]
+
+    def coefficients(self, equation: Equation) -> list[tuple[str, Term]]:
+        """An equation's coefficients with their terms: intercept, regressors, controls."""
+        designs = (equation.design, self.controls)
+        pairs = [pair for design in designs for pair in zip(design.names, design.column_terms)]
+        return sorted(pairs, key=lambda pair: pair[1] != ())
+
+    @property
+    def names(self) -> list[str]:
+        """Every reported parameter, in the order of ``params``."""
+        own = [self.full_name(eq, n) for eq in self.equations for n, _ in self.coefficients(eq)]
+        return [*own, *self.parameters.start]
+
+    @property
+    def labels(self) -> list[str]:
+        return [equation.label for equation in self.equations]
+
+    def columns_of(self, codes: Any) -> list[str]:
+        """The data columns that the factors ``codes`` use."""
+        return list(dict.fromkeys(name for code in codes for name in self.factors[code].columns))

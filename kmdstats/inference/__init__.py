@@ -1,0 +1,1 @@
+"""Covariances, Wald tests, specification tests and weak-identification tools."""

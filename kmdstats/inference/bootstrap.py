@@ -1,0 +1,62 @@
+"""The paper's multiplier bootstrap on the projected kernel Kᵖ = K − GΔ⁻¹G′."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from kmdstats.arrays import Array, column_dots
+from kmdstats.estimation.estimate import Estimate
+from kmdstats.inference.dependence import Independent
+from kmdstats.inference.resampling import Outcome, Resampler
+
+
+def nothing_to_test(estimate: Estimate) -> str | None:
+    """Why the model restricts nothing, or None if it can be tested."""
+    if estimate.expansion.is_exact_fit:
+        return "the model fits every row exactly"
+    if estimate.null_mean <= 1e-9 * estimate.diagonal_form:
+        return "the parameters use up every restriction (the model is exactly identified)"
+    return None
+
+
+def projected_quadratic(estimate: Estimate, equations: Iterable[Array]) -> Array:
+    """v′Kᵖv for each draw; ``equations`` yields each equation's (n, b) part of v."""
+    total, gradient = np.zeros(1), np.zeros((1, 1))
+    for loading, part in zip(estimate.expansion.loadings, equations):
+        total = total + estimate.problem.gram.quadratic(part)
+        gradient = gradient + loading.T @ (estimate.smoothed_basis.T @ part)
+    return total - column_dots(gradient, estimate.bread @ gradient)
+
+
+def restored_residuals(estimate: Estimate, dependence: Independent) -> Array:
+    """The residuals, scaled back up for what controls and absorbed effects took from them."""
+    transform, residuals = estimate.problem.transform, estimate.expansion.residuals
+    return dependence.restore(residuals, transform.annihilator) if transform.partials else residuals
+
+
+def observed_statistic(estimate: Estimate, off_diagonal: bool) -> float:
+    """T = nQ, or its U-statistic form."""
+    if off_diagonal:
+        return (estimate.quadratic_form - estimate.diagonal_form) / (estimate.n - 1)
+    return estimate.projected_form / estimate.n
+
+
+def bootstrap_test(
+    estimate: Estimate, resampler: Resampler, multiplier: str, off_diagonal: bool
+) -> Outcome:
+    """T against T* = (v∘ρ)′Kᵖ(v∘ρ) / n. The U form takes Σᵢ Kᵢᵢρᵢ² out of both."""
+    problem, n = estimate.problem, estimate.n
+    residuals = restored_residuals(estimate, resampler.dependence)
+
+    def statistics(multipliers: Array) -> Array:
+        parts = (multipliers * column[:, None] for column in residuals.T)
+        if not off_diagonal:
+            return projected_quadratic(estimate, parts) / n
+        partialled = [problem.transform.annihilator(part) for part in parts]
+        own = sum(problem.gram.diagonal() @ part**2 for part in partialled)
+        return (projected_quadratic(estimate, partialled) - own) / (n - 1)
+
+    draws = resampler.run(statistics, multiplier, problem.gram)
+    return Outcome.from_draws(observed_statistic(estimate, off_diagonal), draws)

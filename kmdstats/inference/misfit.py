@@ -1,0 +1,33 @@
+"""The smoothed residual along one variable, with errors that allow for estimation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kmdstats.arrays import Array
+from kmdstats.estimation.estimate import Estimate
+from kmdstats.inference.dependence import Independent
+
+
+def smoothed_misfit(
+    estimate: Estimate, dependence: Independent, values: Array, grid: Array, bandwidth: float
+) -> tuple[Array, Array]:
+    """Nadaraya–Watson means of the residuals at ``grid`` and their standard errors, (len grid, q).
+
+    A mean s′ρ̂ has the influence sᵢρᵢ − s′gΔ⁻¹Gᵢ′ρᵢ.
+    """
+    problem, expansion = estimate.problem, estimate.expansion
+    residuals, loadings = expansion.residuals, expansion.loadings
+    steps = estimate.scores(residuals) @ estimate.bread
+    means, errors = np.empty((2, len(grid), residuals.shape[1]))
+    for position, centre in enumerate(grid):
+        squares = ((values - centre) / bandwidth)[:, None] ** 2
+        window = np.exp(0.5 * (squares.min() - squares))
+        weights = (
+            problem.transform(window)
+            / problem.transform.weigh(problem.transform.weigh(window)).sum()
+        )
+        influence = weights * residuals - steps @ (weights[:, 0] @ expansion.basis @ loadings).T
+        meat = dependence.meat(influence.__getitem__, influence.shape[1])
+        means[position], errors[position] = weights[:, 0] @ residuals, np.sqrt(abs(meat.diagonal()))
+    return means / problem.equation_roots, errors / problem.equation_roots

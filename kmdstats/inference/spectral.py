@@ -1,0 +1,127 @@
+"""The test's limiting law Σλₖχ²₁: its p-value and its local power."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from kmdstats.arrays import Array, Rows, column_dots, symmetric_root
+from kmdstats.estimation.estimate import Estimate
+from kmdstats.gram.base import Factor
+from kmdstats.inference.bootstrap import (
+    observed_statistic,
+    projected_quadratic,
+    restored_residuals,
+)
+from kmdstats.inference.dependence import Independent
+from kmdstats.inference.mixture import SquaredNormals
+from kmdstats.inference.resampling import LEVELS, Outcome, Resampler
+
+MAX_FEATURES = 2_500
+TAIL_PROBES = 64
+
+
+def feature_rows(features: Array, columns: Array) -> Array:
+    """Each of m ``columns`` times each of r ``features``, row by row: (n, m r)."""
+    return (columns[:, :, None] * features[:, None, :]).reshape(len(features), -1)
+
+
+def feature_covariance(factor: Factor, columns: Array, dependence: Independent) -> Array:
+    """The covariance of the stacked Φ′vₑ, for the mean-zero ``columns`` vₑ."""
+
+    def blocks(rows: Rows) -> Array:
+        return feature_rows(factor.raw(rows), columns[rows])
+
+    mix = block_diag(*[factor.mix] * columns.shape[1])
+    return mix.T @ dependence.meat(blocks, len(mix)) @ mix
+
+
+def leading_factor(estimate: Estimate) -> Factor:
+    """The Gram factor, cut short if an eigenproblem over all equations would be too large."""
+    factor, rank = estimate.problem.gram.factor(), MAX_FEATURES // len(estimate.expansion.slopes)
+    if factor.rank <= rank:
+        return factor
+    return Factor(
+        factor.n, lambda rows: factor.raw(rows) @ factor.mix[:, :rank], np.eye(rank), False
+    )
+
+
+def feature_jacobian(estimate: Estimate, factor: Factor) -> Array:
+    """Φ′gₑ stacked over equations, (q r, k)."""
+    return np.concatenate(factor.project(estimate.expansion.basis) @ estimate.expansion.loadings)
+
+
+def complement(jacobian: Array) -> Array:
+    """An orthonormal basis of the feature directions that estimation does not use up."""
+    return np.linalg.qr(jacobian, mode="complete")[0][:, jacobian.shape[1] :]
+
+
+def null_law(covariance: Array, jacobian: Array, n: int) -> tuple[SquaredNormals, Array]:
+    """The law of T, and the feature direction that belongs to each of its weights."""
+    free = complement(jacobian)
+    values, vectors = np.linalg.eigh(free.T @ covariance @ free / n)
+    return SquaredNormals(np.maximum(values, 0.0)), free @ vectors
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """T's law under the null, with the factor and the directions behind it."""
+
+    law: SquaredNormals
+    factor: Factor
+    directions: Array
+
+    @classmethod
+    def of(cls, estimate: Estimate, dependence: Independent) -> Spectrum:
+        factor, residuals = leading_factor(estimate), restored_residuals(estimate, dependence)
+        covariance = feature_covariance(factor, residuals, dependence)
+        law, directions = null_law(covariance, feature_jacobian(estimate, factor), estimate.n)
+        spectrum = cls(law, factor, directions)
+        if factor.complete:
+            return spectrum
+        # The many tiny eigenvalues beyond the factor add up to nearly a constant.
+        signs = dependence.multipliers(np.random.default_rng(0), "rademacher", TAIL_PROBES)
+        probes = [signs * column[:, None] for column in residuals.T]
+        tail = float(spectrum._decompose(estimate, probes)[1].mean())
+        return replace(spectrum, law=replace(law, shift=tail))
+
+    def _decompose(self, estimate: Estimate, equations: list[Array]) -> tuple[Array, Array]:
+        """v's coordinates along the directions, and what v′Kᵖv / n holds beyond them."""
+        features = np.concatenate([self.factor.project(part) for part in equations])
+        coordinates = self.directions.T @ features / np.sqrt(estimate.n)
+        whole = projected_quadratic(estimate, equations) / estimate.n
+        return coordinates, whole - column_dots(coordinates, coordinates)
+
+    def power(self, estimate: Estimate, drift: Array, alpha: float) -> float:
+        """The rejection probability when E[ρ | X] is the (n, q) ``drift`` / √n."""
+        problem = estimate.problem
+        mean = problem.transform(drift) * problem.equation_roots / np.sqrt(estimate.n)
+        means, tail = self._decompose(estimate, [column[:, None] for column in mean.T])
+        shifted = replace(self.law, means=means[:, 0], shift=self.law.shift + float(tail[0]))
+        return shifted.sf(self.law.isf(alpha))
+
+
+def spectral_outcome(statistic: float, law: SquaredNormals, resampler: Resampler) -> Outcome:
+    """Compare ``statistic`` with ``law``; the draws serve only for display."""
+    critical = {level: law.isf(level) for level in LEVELS}
+    return Outcome(statistic, law.sf(statistic), critical, law.draw(resampler.rng, resampler.count))
+
+
+def spectral_test(estimate: Estimate, resampler: Resampler, off_diagonal: bool) -> Outcome:
+    """T against Σλₖχ²₁, with λ the eigenvalues of diag(ρ)Kᵖdiag(ρ) / n."""
+    law, n = Spectrum.of(estimate, resampler.dependence).law, estimate.n
+    if off_diagonal:
+        law = SquaredNormals(
+            law.weights * n / (n - 1), (law.shift * n - estimate.diagonal_form) / (n - 1)
+        )
+    return spectral_outcome(observed_statistic(estimate, off_diagonal), law, resampler)
+
+
+def gaussian_features(covariance: Array, resampler: Resampler) -> Array:
+    """(features, draws) from the normal law that multiplier sums over many rows follow."""
+    return (
+        symmetric_root(covariance)
+        @ resampler.rng.standard_normal((resampler.count, len(covariance))).T
+    )

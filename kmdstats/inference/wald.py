@@ -1,0 +1,47 @@
+"""Wald statistics that do not depend on units, and the delta method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kmdstats.arrays import Array, nonzero_or_one
+from kmdstats.errors import FormulaError, InferenceWarning, warn
+from kmdstats.residuals.derivatives import derivative
+
+
+def wald_statistic(gaps: Array, covariance: Array) -> tuple[float, int]:
+    """gaps′ covariance⁻ gaps, and the number of independent restrictions."""
+    if not np.isfinite(covariance).all():
+        return np.nan, len(gaps)
+    scale = nonzero_or_one(np.sqrt(np.abs(covariance.diagonal())))
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    kept = values > 1e-13 * len(gaps)
+    if not kept.all():
+        warn(
+            f"Only {kept.sum()} of the {len(gaps)} restrictions can be tested: the others repeat "
+            "them, concern fixed parameters, or outnumber the clusters.",
+            InferenceWarning,
+        )
+    if not kept.any():
+        return np.nan, len(gaps)
+    return float(np.sum(((gaps / scale) @ vectors[:, kept]) ** 2 / values[kept])), int(kept.sum())
+
+
+def linearise(function: Callable[[Array], Array], params: Array) -> tuple[Array, Array]:
+    """A vector function's value and (m, k) Jacobian at ``params``."""
+    with np.errstate(all="ignore"):
+        value = function(params)
+    if not np.isfinite(value).all():
+        raise FormulaError(
+            "The expression is not finite at the estimates. Check for division by zero or the "
+            "log of a negative number."
+        )
+    jacobian = np.zeros((len(value), len(params)))
+    for row, index in np.ndindex(*jacobian.shape):
+        # One element at a time, since their units may call for different steps.
+        element = slice(row, row + 1)
+        found = derivative(lambda point: function(point)[element], params, index)  # noqa: B023
+        jacobian[row, index] = found.values[0]
+    return value, jacobian

@@ -1,0 +1,289 @@
+"""The model: three ways to state E[ρ(Z, θ) | X] = 0, and ``fit``."""
+
+from __future__ import annotations
+
+import sys
+from collections import ChainMap
+from collections.abc import Callable, Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.base.model import GenericLikelihoodModel
+
+from kmdstats.arrays import Array
+from kmdstats.errors import NoDataError, OptionError
+from kmdstats.formula.columns import as_frame
+from kmdstats.formula.from_arrays import from_arrays, from_function
+from kmdstats.formula.from_formula import FormulaPlan
+from kmdstats.formula.sample import cluster_codes, used_rows
+from kmdstats.formula.specification import Parameters, Specification
+from kmdstats.progress import reporting
+from kmdstats.results import KMDResults, no_likelihood
+from kmdstats.workflow import storage
+from kmdstats.workflow.dataset import Dataset
+from kmdstats.workflow.fit import Fit, fit_dataset
+from kmdstats.workflow.options import FitOptions, ModelOptions, known_keywords, missing_rule
+from kmdstats.workflow.prediction import Rows
+
+
+class KMD(GenericLikelihoodModel):
+    """Kernel minimum distance: minimise ρ′Kρ / n² for a model E[ρ(Z, θ) | X] = 0.
+
+    This constructor takes the linear model ρ = endog − exog β from arrays or pandas
+    objects, and adds no constant. See also `from_formula` and `from_residuals`.
+
+    Parameters
+    ----------
+    endog : array_like
+        (n,) outcomes, or (n, q) for a system with common regressors.
+    exog : array_like
+        (n, k) regressors, exogenous and endogenous.
+    instrument : array_like, optional
+        The whole conditioning set X; ``exog`` by default. A column of ones is ignored.
+    kernel : str, Kernel or callable, default "gaussian"
+        Or "laplace", "matern", "distance", "indicator", an object from
+        `kmdstats.kernels`, or a function k(A, B) of the scaled numeric columns.
+    bandwidth : "median" or float
+        In standardised units.
+    standardize : bool, default True
+        Z-score the numeric conditioning variables.
+    approximation : {"auto", "none", "lowrank"}
+        "auto" uses a low rank where that changes no coefficient by 0.001 standard
+        errors, and says so where it has to truncate further. "none" is always exact.
+    rank : int, optional
+        The rank for ``approximation="lowrank"``.
+    weights : str or array_like, optional
+        Sampling weights: an array, or with a formula a column name.
+    equation_weights : "equal", "inverse_variance" or sequence of float
+        The weight of each equation in the objective.
+    missing : {"raise", "drop"}
+        The default is "drop" for formulas and "raise" otherwise.
+    """
+
+    loglike = loglikeobs = nloglike = score = score_obs = no_likelihood
+    hessian = hessian_factor = information = no_likelihood
+
+    @known_keywords
+    def __init__(
+        self, endog: ArrayLike, exog: ArrayLike, instrument: ArrayLike | None = None, **options: Any
+    ) -> None:
+        # The base initialiser would copy the data and handle missing values a second time.
+        checked, missing = ModelOptions.checked(options), missing_rule(options, "raise")
+        built = from_arrays(endog, exog, instrument, options.get("weights"), missing)
+        self._adopt(Dataset(*built[:2], checked).validated(), built[2])
+
+    def _adopt(self, source: Any, frame: pd.DataFrame | None = None) -> KMD:
+        """Take rows in memory, rows in partitions, or just a specification."""
+        has_rows = not isinstance(source, Specification)
+        self._source, self._frame = source if has_rows else None, frame
+        self._specification: Specification = source.specification if has_rows else source
+        names, labels = self._specification.names, self._specification.labels
+        self.formula = self._specification.formula
+        self.data = SimpleNamespace(
+            xnames=names,
+            param_names=names,
+            cov_names=names,
+            ynames=labels[0] if len(labels) == 1 else labels,
+            row_labels=source.sample.index if isinstance(source, Dataset) else None,
+        )
+        return self
+
+    @classmethod
+    def _of(cls, source: Any, frame: pd.DataFrame | None = None) -> KMD:
+        return cls.__new__(cls)._adopt(source, frame)
+
+    @classmethod
+    @known_keywords
+    def from_formula(
+        cls,
+        formula: str | Mapping[str, str],
+        data: Any,
+        *,
+        subset: Any = None,
+        start: Mapping[str, float] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        controls: str | None = None,
+        absorb: str | None = None,
+        **options: Any,
+    ) -> KMD:
+        """A model from a formula such as ``"y ~ x + w | z + w"``.
+
+        Parameters
+        ----------
+        formula : str or dict of str
+            Right of the bar stands the whole conditioning set. With ``=`` for ``~``
+            the equation is plain arithmetic. A dict names the equations of a system.
+            Formulas are run as Python code.
+        data : DataFrame or dict
+            From pandas, polars or Dask. It is never changed.
+        subset : array_like, optional
+            A boolean mask or index labels of the rows to use.
+        start : dict, optional
+            Start values. These names are parameters wherever the formula uses them.
+        bounds : dict, optional
+            (low, high) for names in ``start``.
+        fixed : dict, optional
+            Values at which to hold named parameters or term coefficients.
+        controls : str, optional
+            Terms, such as ``"age + C(region)"``, that are partialled out with the
+            intercept and stay out of the kernel. Their coefficients are reported.
+        absorb : str, optional
+            Fixed effects, such as ``"state + year"``, that are partialled out unreported.
+        **options
+            As for `KMD`.
+        """
+        checked, missing = ModelOptions.checked(options), missing_rule(options, "drop")
+        parameters, weights = Parameters.checked(start, bounds, fixed), options.get("weights")
+        caller = sys._getframe(2)  # past the keyword check
+        names = ChainMap(dict(caller.f_locals), caller.f_globals)
+        if type(data).__module__.startswith("dask"):
+            from kmdstats.partitioned.source import PartitionedSource
+
+            plan = FormulaPlan(formula, data._meta, parameters, controls, absorb, names)
+            return cls._of(PartitionedSource.of(plan, data, checked, weights, subset, missing))
+        frame = as_frame(data)
+        plan = FormulaPlan(formula, frame, parameters, controls, absorb, names)
+        return cls._of(
+            Dataset(*plan.build(frame, weights, subset, missing), checked).validated(), frame
+        )
+
+    @classmethod
+    @known_keywords
+    def from_residuals(
+        cls,
+        func: Callable[[pd.Series], ArrayLike],
+        conditioning: ArrayLike,
+        start: Mapping[str, float],
+        *,
+        jac: Callable[[pd.Series], ArrayLike] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        **options: Any,
+    ) -> KMD:
+        """A model from any residual function.
+
+        Parameters
+        ----------
+        func : callable
+            Takes a Series of the parameters and returns (n,) or (n, q) residuals.
+        conditioning : array_like
+            (n, d) conditioning variables.
+        start, bounds, fixed : dict
+            As for `from_formula`.
+        jac : callable, optional
+            The residuals' (n, k) or (n, q, k) derivatives in the order of ``start``.
+            It is checked against numerical ones.
+        **options
+            As for `KMD`.
+        """
+        checked, missing = ModelOptions.checked(options), missing_rule(options, "raise")
+        parameters = Parameters.checked(start, bounds, fixed)
+        built = from_function(func, conditioning, parameters, jac, options.get("weights"), missing)
+        return cls._of(Dataset(*built[:2], checked).validated(), built[2])
+
+    @known_keywords
+    def fit(
+        self,
+        *,
+        cov_type: str = "HC0",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+        statistic: str = "V",
+        maxiter: int = 200,
+        progress: bool | None = None,
+    ) -> KMDResults:
+        """Estimate the parameters and their covariance.
+
+        Parameters
+        ----------
+        cov_type : {"HC0", "HC1", "cluster", "HAC", "misspecified"}
+            Tests and the strength follow the dependence that this states.
+        cov_kwds : dict, optional
+            ``{"groups": name, array or a list of two}`` for clusters, or
+            ``{"maxlags": m}`` for HAC; either may go with "misspecified".
+            ``"use_correction"`` switches the small-sample factor, as in statsmodels.
+        use_t : bool
+            Use t and F distributions.
+        statistic : {"V", "U"}
+            "U" drops the diagonal of K (smooth minimum distance).
+        maxiter : int
+            Iterations for each descent of a nonlinear search.
+        progress : bool, optional
+            By default a bar appears after two seconds in a terminal or notebook.
+        """
+        options, groups = FitOptions.checked(cov_type, cov_kwds, use_t, statistic, maxiter)
+        with reporting("Fitting", progress):
+            if self._source is not None and not isinstance(self._source, Dataset):
+                record, test = self._source.fit(options, groups)
+                return KMDResults(self, record, default_test=test)
+            dataset = self._dataset
+            codes = [
+                cluster_codes(used_rows(g, self._rows, dataset.sample, "groups")) for g in groups
+            ]
+            fit, record = fit_dataset(dataset, options, codes)
+        return KMDResults(self, record, fit)
+
+    @property
+    def _dataset(self) -> Dataset:
+        if not isinstance(self._source, Dataset):
+            raise NoDataError("This model")
+        return self._source
+
+    @property
+    def _rows(self) -> pd.DataFrame:
+        """The user's frame; after loading, only its length is known."""
+        if self._frame is None:
+            return pd.DataFrame(index=pd.RangeIndex(len(self._dataset.sample.kept)))
+        return self._frame
+
+    @property
+    def endog(self) -> Array:
+        """The left sides on the rows used, at the start values."""
+        values = self._dataset.evaluation.outcomes(self._specification.parameters.start)
+        return values if self._specification.is_system else values[:, 0]
+
+    @property
+    def exog(self) -> Array:
+        """The first equation's regressors and controls, in the order of ``params``."""
+        specification, evaluation = self._specification, self._dataset.evaluation
+        equation, values = specification.equations[0], evaluation.at(specification.parameters.start)
+        matrix = np.hstack([evaluation.matrices(values)[0], evaluation.controls()])
+        names = [*equation.design.names, *specification.controls.names]
+        return matrix[:, [names.index(name) for name, _ in specification.coefficients(equation)]]
+
+    def predict(self, params: ArrayLike, exog: Any = None) -> Array:
+        """The right side at any ``params``, without absorbed effects."""
+        specification = self._specification
+        if np.shape(params) != (len(specification.names),):
+            raise OptionError(
+                f"params must hold the {len(specification.names)} parameters in order."
+            )
+        rows = Rows.of_fit(self._dataset) if exog is None else Rows.of_data(specification, exog)
+        values = rows.means(dict(zip(specification.names, np.asarray(params, dtype=float))), [])
+        return values if specification.is_system else values[:, 0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        source = self._source if isinstance(self._source, Dataset) else self._specification
+        return self._loader, (storage.pack(source=source),)
+
+    @property
+    def _loader(self) -> Callable[..., Any]:
+        return _restore
+
+
+def _restore(state: dict[str, Any]) -> KMD | KMDResults:
+    """Rebuild a saved model or result. Files refer to this as ``kmdstats._restore``."""
+    contents = storage.unpack(state)
+    source = contents.pop("source")
+    model = KMD._of(source.dataset if isinstance(source, Fit) else source)
+    if not contents:
+        return model
+    return KMDResults(model, fit=source if isinstance(source, Fit) else None, **contents)
+
+
+_restore.__module__ = "kmdstats"
+kmd = KMD.from_formula

@@ -1,0 +1,140 @@
+"""Figures, drawn from finished numbers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kmdstats.arrays import Array
+from kmdstats.errors import OptionError, require_extra
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+INK, ACCENT, GREY = "#16365c", "#b5451b", "0.6"
+
+
+@dataclass(frozen=True)
+class Curves:
+    """(grid, q) means and errors along a variable; ``labels`` names its levels, if any."""
+
+    variable: str
+    equations: list[str]
+    grid: Array
+    means: Array
+    errors: Array
+    points: tuple[Array, Array] | None
+    labels: list[str]
+    discrete: bool
+
+
+def _text(name: str) -> str:
+    return name.replace("$", r"\$")
+
+
+def _panels(ax: Any, count: int) -> tuple[Figure, list[Any]]:
+    if ax is not None:
+        axes = list(np.ravel(ax))
+        if len(axes) < count:
+            raise OptionError(f"This plot has {count} panels. Pass that many axes as ax, or none.")
+        return axes[0].figure, axes[:count]
+    pyplot = require_extra("matplotlib.pyplot", "plot")
+    columns = count if count <= 3 else min(-(-count // 2), 4)
+    rows = -(-count // columns)
+    size = (5.5, 3.6) if count == 1 else (3.0 * columns, 2.7 * rows)
+    figure, grid = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
+    for spare in grid.flat[count:]:
+        spare.remove()
+    for panel in figure.axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, figure.axes
+
+
+def _draw_curves(
+    curves: Curves, critical: float, alpha: float, label: str, ax: Any
+) -> tuple[Figure, list[Any]]:
+    figure, axes = _panels(ax, len(curves.equations))
+    band = f"{100 * (1 - alpha):g}% band"
+    for panel, mean, margin in zip(axes, curves.means.T, critical * curves.errors.T):
+        if curves.discrete:
+            panel.errorbar(
+                curves.grid, mean, margin, fmt="o", color=INK, capsize=3, label=f"{label}, {band}"
+            )
+            panel.set_xticks(curves.grid, [_text(name) for name in curves.labels] or None)
+            panel.margins(x=0.15)
+        else:
+            panel.plot(curves.grid, mean, color=INK, linewidth=1.6, label=label)
+            panel.fill_between(
+                curves.grid,
+                mean - margin,
+                mean + margin,
+                color=INK,
+                alpha=0.22,
+                linewidth=0,
+                label=band,
+            )
+        panel.set_xlabel(_text(curves.variable))
+    axes[0].legend(frameon=False, fontsize="small")
+    return figure, axes
+
+
+def plot_fit(curves: Curves, critical: float, alpha: float, ax: Any) -> Figure:
+    figure, axes = _draw_curves(curves, critical, alpha, "fitted", ax)
+    assert curves.points is not None
+    values, outcomes = curves.points
+    for panel, name, outcome in zip(axes, curves.equations, outcomes.T):
+        panel.scatter(
+            values, outcome, s=5, color=GREY, alpha=0.45, linewidths=0, zorder=0, rasterized=True
+        )
+        panel.set_ylabel(_text(name))
+    return figure
+
+
+def plot_misfit(curves: Curves, critical: float, alpha: float, ax: Any) -> Figure:
+    figure, axes = _draw_curves(curves, critical, alpha, "smoothed residual", ax)
+    for panel, name in zip(axes, curves.equations):
+        panel.axhline(0, color=ACCENT, linewidth=0.9, linestyle="--")
+        panel.set_ylabel(f"mean residual, {_text(name)}")
+    return figure
+
+
+def plot_objective(name: str, estimate: float, grid: Array, values: Array, ax: Any) -> Figure:
+    figure, (panel,) = _panels(ax, 1)
+    panel.plot(grid, values[:, 0], color=INK, label="V-statistic")
+    panel.plot(grid, values[:, 1], color=ACCENT, linestyle="--", label="U-statistic")
+    panel.axvline(estimate, color=GREY, linestyle=":", label="estimate")
+    lowest = np.nanmin(values[:, 0])
+    if np.nanmax(values) > 1e3 * lowest > 0:
+        panel.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(lowest)))
+    panel.set(xlabel=_text(name), ylabel="profiled objective")
+    panel.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def plot_null(draws: Array, statistic: float, critical: float, pvalue: float, ax: Any) -> Figure:
+    figure, (panel,) = _panels(ax, 1)
+    panel.hist(draws, bins=40, density=True, color=INK, alpha=0.35, label="null distribution")
+    if np.isfinite(critical):
+        panel.axvline(critical, color=INK, linestyle=":", label="5% critical value")
+    panel.axvline(statistic, color=ACCENT, label=f"statistic (p = {pvalue:.3g})")
+    panel.set(xlabel="test statistic", ylabel="density")
+    panel.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def plot_pvalues(
+    name: str, estimate: float, grid: Array, pvalues: Array, alpha: float, ax: Any
+) -> Figure:
+    figure, (panel,) = _panels(ax, 1)
+    panel.plot(grid, pvalues, color=INK, label="p-value")
+    label = f"{100 * (1 - alpha):g}% set"
+    panel.fill_between(
+        grid, pvalues, where=pvalues > alpha, color=INK, alpha=0.22, linewidth=0, label=label
+    )
+    panel.axhline(alpha, color=ACCENT, linewidth=0.9, linestyle="--", label=f"level {alpha:g}")
+    panel.axvline(estimate, color=GREY, linestyle=":", label="estimate")
+    panel.set(xlabel=_text(name), ylabel="weak-instrument-robust p-value", ylim=(0, 1.02))
+    panel.legend(frameon=False, fontsize="small")
+    return figure

@@ -1,0 +1,100 @@
+"""The summary of a fit."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from kmdstats.report.outcomes import HypothesisTest
+from kmdstats.report.record import Record, format_share
+from kmdstats.report.render import Summary, Table, format_number, format_pvalue
+
+
+def _top(record: Record) -> Table:
+    sample, kernel = record.sample, record.kernel
+    outcome = (
+        record.outcomes[0] if len(record.outcomes) == 1 else f"{len(record.outcomes)} equations"
+    )
+    left = [
+        ("Dep. Variable:", outcome),
+        ("Estimator:", record.estimator),
+        ("Covariance Type:", record.cov_description),
+        ("Kernel:", kernel.label),
+        ("Bandwidth:", "none" if kernel.bandwidth is None else format_number(kernel.bandwidth)),
+    ]
+    right = [
+        ("No. Observations:", f"{sample.nobs:,}"),
+        ("Rows Dropped:", f"{sum(sample.dropped.values()):,}"),
+        ("Df Residuals:", f"{sample.df_resid:,}"),
+        ("Objective Q:", f"{record.objective:.4g}"),
+        ("Gram Matrix:", "exact" if kernel.rank is None else f"rank {kernel.rank}"),
+    ]
+    return Table([(*first, *second) for first, second in zip(left, right)])
+
+
+def _description(record: Record) -> Table:
+    sample, kernel = record.sample, record.kernel
+    rows = {
+        "Endogenous:": ", ".join(record.endogenous) or "none",
+        "Conditioning on:": ", ".join(kernel.conditioning) or "a constant",
+        "Absorbed:": ", ".join(sample.absorbed),
+        "Weights:": "sampling weights" * sample.weighted,
+        "Dropped:": ", ".join(f"{count:,} {reason}" for reason, count in sample.dropped.items()),
+    }
+    if kernel.rank is not None:
+        kind = "truncated kernel" if kernel.truncated else "low rank"
+        rows["Approximation:"] = f"{kind}, keeping {format_share(kernel.trace_share)} of the trace"
+    if record.search != "closed form":
+        rows["Converged:"] = f"{'yes' if record.converged else 'NO'} ({record.search})"
+    return Table([row for row in rows.items() if row[1]])
+
+
+def _coefficients(record: Record, frame: pd.DataFrame, use_t: bool, alpha: float) -> list[Table]:
+    letter, tables = "t" if use_t else "z", []
+    header = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    for label, block in record.blocks.items():
+        rows = []
+        for shown, position in block:
+            row, held = frame.iloc[position], record.held.get(record.names[position])
+            rows.append(
+                [
+                    shown,
+                    format_number(row.estimate),
+                    f"({held})" if held else format_number(row.std_error),
+                    "" if row.statistic != row.statistic else f"{row.statistic:.3f}",
+                    format_pvalue(row.pvalue),
+                    format_number(row.conf_low),
+                    format_number(row.conf_high),
+                ]
+            )
+        is_system = record.names[block[0][1]] != block[0][0] or not label
+        tables.append(Table(rows, [(label or "Named parameters") * is_system, *header]))
+    return tables
+
+
+def _diagnostics(record: Record, test: HypothesisTest | str) -> Table:
+    if isinstance(test, str):
+        verdict = f"not available. {test}"
+    elif test.pvalue != test.pvalue:
+        verdict = test.note
+    else:
+        verdict = f"p = {test.pvalue:.3g} ({test.method}; statistic {test.statistic:.4g})"
+    rows = [("Specification test:", verdict)]
+    if record.strength:
+        values = (f"{name} {value:,.1f}" for name, value in record.strength.items())
+        rows.append(("Strength (F):", ", ".join(values)))
+    return Table(rows)
+
+
+def summarise(
+    record: Record,
+    frame: pd.DataFrame,
+    test: HypothesisTest | str,
+    use_t: bool,
+    alpha: float,
+    title: str | None,
+) -> Summary:
+    """``frame`` is the tidy coefficient frame; ``test`` is the default test or why there is none."""
+    coefficients = _coefficients(record, frame, use_t, alpha)
+    parts = [_top(record), _description(record), *coefficients, _diagnostics(record, test)]
+    notes = [f"[{number}] {note}" for number, note in enumerate(record.notes, start=1)]
+    return Summary(title or "Kernel Minimum Distance Results", parts, notes, record.alerts)

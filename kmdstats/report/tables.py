@@ -1,0 +1,113 @@
+"""Coefficient tables, and the extra rows for other packages' regression tables."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kmdstats.report.record import Record
+from kmdstats.report.render import Summary, Table, format_pvalue
+
+
+def tidy(
+    record: Record, errors: Any, statistics: Any, pvalues: Any, intervals: Any
+) -> pd.DataFrame:
+    """One row a parameter."""
+    places = {
+        j: (label or None, shown) for label, rows in record.blocks.items() for shown, j in rows
+    }
+    equations, terms = zip(*(places[j] for j in range(len(record.names))))
+    columns = {
+        "equation": equations,
+        "term": terms,
+        "estimate": record.params,
+        "std_error": errors,
+        "statistic": statistics,
+        "pvalue": pvalues,
+        "conf_low": intervals[0],
+        "conf_high": intervals[1],
+    }
+    return pd.DataFrame(columns, index=record.names)
+
+
+def by_equation(record: Record, frame: pd.DataFrame, digits: int) -> Summary:
+    """Equations as rows and terms as columns; a system's named parameters go below."""
+
+    def cells(position: int | None) -> tuple[str, str]:
+        if position is None:
+            return "", ""
+        row, held = frame.iloc[position], record.held.get(record.names[position])
+        return f"{row.estimate:.{digits}f}", f"({held or format(row.std_error, f'.{digits}f')})"
+
+    blocks = {label: dict(rows) for label, rows in record.blocks.items() if label}
+    terms, rows = list(dict.fromkeys(term for block in blocks.values() for term in block)), []
+    for label, block in blocks.items():
+        estimates, errors = zip(*(cells(block.get(term)) for term in terms))
+        rows += [[label, *estimates], ["", *errors]]
+    parts = [Table(rows, ["", *terms])] if rows else []
+    if named := [(f"{name}:", " ".join(cells(j))) for name, j in record.blocks.get("", [])]:
+        parts.append(Table(named))
+    note = f"Standard errors ({record.cov_description}) in parentheses; {record.sample.nobs:,} observations."
+    return Summary(f"{record.estimator} estimates", parts, [note, *record.notes], record.alerts)
+
+
+def _ours(describe: Callable[[Any], str]) -> Callable[[Any], str]:
+    return lambda result: (
+        describe(result) if isinstance(getattr(result, "_record", None), Record) else ""
+    )
+
+
+#: The rows that readers want, as the ``info_dict`` of statsmodels' ``summary_col``.
+TABLE_ROWS: dict[str, Callable[[Any], str]] = {
+    "N": lambda result: f"{int(result.nobs):,}" if hasattr(result, "nobs") else "",
+    "Specification p-value": _ours(
+        lambda r: format_pvalue(getattr(r._test_if_possible(), "pvalue", np.nan))
+    ),
+    "Strength": _ours(lambda r: f"{r.strength.min():,.1f}" if len(r.strength) else ""),
+    "Kernel": _ours(lambda r: r._record.kernel.label + " (truncated)" * r._record.kernel.truncated),
+    "Fixed effects": _ours(lambda r: ", ".join(r._record.sample.absorbed)),
+    "Warning": _ours(lambda r: "see summary" if r._record.alerts else ""),
+}
+
+
+def table_rows(results: Sequence[Any]) -> dict[str, list[str]]:
+    """`TABLE_ROWS` evaluated on ``results``, without rows that would be empty.
+
+    Pass it as maketables' ``custom_model_stats``, or each item to stargazer's
+    ``add_line``. Results of other packages get blank cells.
+    """
+    rows = {
+        label: [describe(result) for result in results] for label, describe in TABLE_ROWS.items()
+    }
+    return {label: cells for label, cells in rows.items() if any(cells)}
+
+
+def _for_stargazer(result: Any) -> dict[str, Any]:
+    intervals = result.conf_int()
+    absent = ("r2", "r2_adj", "pseudo_r2", "f_p_value", "f_statistic", "resid_std_err")
+    return {
+        **dict.fromkeys(absent),
+        "dependent_variable": ", ".join(result._record.outcomes),
+        "cov_names": result.params.index.to_numpy(),
+        "cov_values": result.params,
+        "cov_std_err": result.bse,
+        "p_values": result.pvalues,
+        "conf_int_low_values": intervals[0],
+        "conf_int_high_values": intervals[1],
+        "degree_freedom": result.df_model,
+        "degree_freedom_resid": result.df_resid,
+        "nobs": result.nobs,
+    }
+
+
+def register_with_stargazer(results_class: type) -> None:
+    """Teach stargazer about systems, whose residuals its own reader cannot add up.
+
+    Importing it takes a second, so this waits until the user has.
+    """
+    if (translators := sys.modules.get("stargazer.translators")) is not None:
+        translators.register_class(results_class, _for_stargazer)

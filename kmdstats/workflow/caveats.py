@@ -1,0 +1,88 @@
+"""What a reader must be told about a fit: each caveat is a warning and a line in the summary."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from kmdstats.errors import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    InferenceWarning,
+    KMDWarning,
+    WeakInstrumentWarning,
+    listing,
+)
+from kmdstats.estimation.solve import Convergence
+from kmdstats.inference.strength import WEAK
+from kmdstats.report.record import Record, format_share
+
+Caveat = tuple[str, type[KMDWarning]]
+FEW_CLUSTERS = 30
+CROWDED = 0.125  # parameters a row at which the paper's asymptotics visibly fail
+
+
+def search_caveats(
+    convergence: Convergence, theta_names: tuple[str, ...], value: float, derivative_error: float
+) -> Iterator[Caveat]:
+    """Reasons why the estimate is not a clear interior minimum; ``value`` is ρ′Kρ there."""
+    if not convergence.converged:
+        yield (
+            f"No convergence after {convergence.iterations} iterations, so the values shown are not "
+            "estimates. Try other start values, bounds=, or a larger maxiter.",
+            ConvergenceWarning,
+        )
+    for name, bound in convergence.on_bounds:
+        yield (
+            f"{name!r} is on its bound {bound:g}. It has no standard error, and the others treat it "
+            "as known. Widen the bounds, or hold it with fixed=.",
+            ConvergenceWarning,
+        )
+    for theta, rival in convergence.rivals:
+        where = ", ".join(f"{name} = {number:.4g}" for name, number in zip(theta_names, theta))
+        lower = rival < value - 1e-6 * abs(value)
+        verdict = "the objective falls lower still" if lower else "it fits about as well"
+        yield (
+            f"Rival minimum near {where}: {verdict}, and the standard errors ignore that. See "
+            "plot_objective, and give bounds= to say which region you mean.",
+            ConvergenceWarning,
+        )
+    if derivative_error > 1e-3:
+        yield (
+            f"The residuals are not smooth in the parameters (derivatives are good to only "
+            f"{derivative_error:.0e}), so the standard errors are unreliable. Smooth any step, and "
+            "compute in double precision.",
+            ConvergenceWarning,
+        )
+
+
+def inference_caveats(record: Record) -> Iterator[Caveat]:
+    """Reasons to distrust the standard errors, or to know that the kernel was changed."""
+    sample, kernel = record.sample, record.kernel
+    if weak := {name: value for name, value in record.strength.items() if value < WEAK}:
+        yield (
+            f"Weak identification: the strength of {listing(weak, 3)} is under {WEAK:g} (lowest "
+            f"{min(weak.values()):.1f}), so estimates may be biased, intervals too narrow and "
+            "spec_test too eager. Move control variables to controls=, and use weak_iv_conf_set() "
+            "or weak_iv_test().",
+            WeakInstrumentWarning,
+        )
+    if sample.clusters and min(sample.clusters) < FEW_CLUSTERS:
+        yield (
+            f"Only {min(sample.clusters)} clusters: standard errors and tests can be too "
+            "optimistic. Use use_t=True and treat them with caution.",
+            InferenceWarning,
+        )
+    used = 1 - sample.df_resid / sample.nobs
+    if record.cov_type == "HC0" and used > (0.05 if sample.absorbed else CROWDED):
+        yield (
+            f"Parameters and absorbed levels use {used:.0%} of the degrees of freedom, so HC0 "
+            "standard errors are too small. Use cov_type='HC1' or clusters.",
+            InferenceWarning,
+        )
+    if kernel.truncated:
+        yield (
+            f"The kernel is truncated to rank {kernel.rank}, which keeps "
+            f"{format_share(kernel.trace_share)} of its trace. Inference is valid for that kernel, "
+            "but estimates may differ from the exact one's; approximation='none' gives those.",
+            ApproximationWarning,
+        )

@@ -1,0 +1,199 @@
+"""Choose and run a fit's specification test and its weak-instrument test."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kmdstats.arrays import Array
+from kmdstats.errors import InferenceWarning, KMDError, OptionError, UnsupportedError, listing, warn
+from kmdstats.inference.adaptive import adaptive_test
+from kmdstats.inference.bootstrap import bootstrap_test, nothing_to_test
+from kmdstats.inference.corrected import corrected_test
+from kmdstats.inference.resampling import Outcome, Resampler
+from kmdstats.inference.spectral import spectral_test
+from kmdstats.inference.weak_iv import QuadraticCurve, accepted_on_grid, null_imposed, restrict
+from kmdstats.progress import track
+from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest
+from kmdstats.report.record import Record
+from kmdstats.workflow.caveats import CROWDED
+from kmdstats.workflow.fit import Fit
+from kmdstats.workflow.options import DrawOptions
+
+METHODS = ("auto", "bootstrap", "spectral", "corrected", "adaptive")
+BOOTSTRAP_ROWS = 50_000
+SPECIFICATION = (
+    "Specification test",
+    "the residuals have mean zero given the conditioning variables",
+)
+
+
+def choose_method(method: str, n: int, multiplier: str, statistic: str) -> str:
+    """Resolve ``"auto"``, and refuse options that the method would ignore."""
+    if method == "auto" and multiplier != "mammen":
+        return "bootstrap"
+    if method == "auto":
+        return (
+            "spectral" if n > BOOTSTRAP_ROWS else "bootstrap" if statistic == "U" else "corrected"
+        )
+    own_signs = method in ("corrected", "adaptive")
+    if own_signs and statistic == "U":
+        raise UnsupportedError(
+            f"The {method} test removes the diagonal in its own way. statistic='U' goes with "
+            "method 'bootstrap' or 'spectral'."
+        )
+    if (
+        method != "bootstrap"
+        and multiplier != "mammen"
+        and not (own_signs and multiplier == "rademacher")
+    ):
+        raise UnsupportedError(
+            f"multiplier={multiplier!r} goes with method 'bootstrap', not {method!r}."
+        )
+    return method
+
+
+def no_test(method: str, reason: str) -> HypothesisTest:
+    """The answer when the model restricts nothing."""
+    note = f"Nothing to test: {reason}."
+    return HypothesisTest(*SPECIFICATION, method, np.nan, np.nan, {}, np.empty(0), note=note)
+
+
+def as_test(heading: tuple[str, str], method: str, outcome: Outcome, **more: Any) -> HypothesisTest:
+    numbers = (
+        outcome.statistic,
+        outcome.pvalue,
+        outcome.critical_values,
+        outcome.null_distribution,
+    )
+    return HypothesisTest(*heading, method, *numbers, components=outcome.components, **more)
+
+
+def require_testable(fit: Fit, record: Record) -> None:
+    fit.dependence.require_testable()
+    if not record.converged:
+        raise UnsupportedError("The fit did not converge, so it cannot be tested. Refit it first.")
+
+
+def specification_test(
+    fit: Fit, record: Record, method: str, draws: DrawOptions, statistic: str
+) -> HypothesisTest:
+    require_testable(fit, record)
+    estimate, dataset, off_diagonal = fit.estimate, fit.dataset, statistic == "U"
+    if reason := nothing_to_test(estimate):
+        return no_test(method, reason)
+    resampler = Resampler(fit.dependence, draws.rng, draws.count)
+    if method == "bootstrap":
+        outcome = bootstrap_test(estimate, resampler, draws.multiplier, off_diagonal)
+    elif method == "spectral":
+        outcome = spectral_test(estimate, resampler, off_diagonal)
+    elif method == "corrected":
+        outcome = corrected_test(estimate, fit.exogenous, resampler)
+    else:
+        outcome = adaptive_test(
+            estimate, fit.exogenous, dataset.space, dataset.kernel_map, resampler
+        )
+    regressors, note = int(estimate.expansion.slopes.any(axis=1).sum(axis=1).max()), ""
+    if method in ("bootstrap", "spectral") and regressors > CROWDED * estimate.n:
+        note = (
+            f"With {regressors} parameters on {estimate.n} rows, the {method} test rejects true "
+            "models too often. Use spec_test('corrected')."
+        )
+        warn(note, InferenceWarning)
+    equation = None if outcome.equation is None else record.outcomes[outcome.equation]
+    return as_test(SPECIFICATION, method, outcome, equation=equation, note=note)
+
+
+def _endogenous(fit: Fit) -> list[str]:
+    fit.dependence.require_testable()
+    if not (names := [*fit.endogenous, *fit.on_bounds]):
+        raise UnsupportedError("The model has no endogenous regressor. Use t_test or conf_int.")
+    return names
+
+
+def _hypothesis(names: list[str], value: Any) -> dict[str, float]:
+    if isinstance(value, Mapping | pd.Series):
+        values = [value[name] for name in names] if set(value.keys()) == set(names) else []
+    else:
+        values = list(np.ravel(value))
+    if len(values) != len(names) or not all(
+        isinstance(v, Real) and np.isfinite(float(v)) for v in values
+    ):
+        raise OptionError(
+            f"value must give one number for each of {listing(names, 20)}; got {value!r}."
+        )
+    return {name: float(number) for name, number in zip(names, values)}
+
+
+def _null_imposed_outcome(fit: Fit, held: dict[str, float], draws: DrawOptions) -> Outcome:
+    restricted = restrict(fit.problem, held, fit.params)
+    resampler = Resampler(fit.dependence, draws.rng, draws.count)
+    (values,) = null_imposed(
+        fit.problem, restricted.annihilators, [restricted.residuals], resampler
+    )
+    return Outcome.from_draws(values[0], values[1:])
+
+
+def weak_iv_test(fit: Fit, value: Any, draws: DrawOptions) -> HypothesisTest:
+    held = _hypothesis(_endogenous(fit), value)
+    null = ", ".join(f"{name} = {number:g}" for name, number in held.items())
+    heading = ("Weak-instrument-robust test", f"{null}, and the model holds")
+    return as_test(heading, "null-imposed", _null_imposed_outcome(fit, held, draws))
+
+
+def weak_iv_conf_set(fit: Fit, record: Record, alpha: float, draws: DrawOptions) -> ConfidenceSet:
+    name, *others = _endogenous(fit)
+    if others:
+        raise UnsupportedError(
+            f"weak_iv_conf_set needs one endogenous parameter, but {listing([name, *others])} all "
+            "are. Test joint values with weak_iv_test, or hold the others with fixed=."
+        )
+    if alpha < 1 / (draws.count + 1):
+        raise OptionError(
+            f"With n_boot={draws.count} no p-value can reach alpha={alpha}. Raise n_boot."
+        )
+    centre, position = fit.params[name], record.names.index(name)
+    unit = np.sqrt(record.covariance[position, position])
+    unit = float(unit) if unit > 0 else 0.1 * max(abs(centre), 1.0)
+    model = fit.problem.model
+    if len(model.start):
+        return _set_on_grid(fit, name, alpha, unit, draws)
+    fits = [restrict(fit.problem, {name: centre + t * unit}, fit.params) for t in (-1, 0, 1)]
+    resampler = Resampler(fit.dependence, draws.rng, draws.count)
+    values = null_imposed(fit.problem, fits[0].annihilators, [f.residuals for f in fits], resampler)
+    curve = QuadraticCurve.through(values, centre, unit)
+    intervals = curve.accepted(alpha)
+    marks = [centre - 3 * unit, centre + 3 * unit, *filter(np.isfinite, np.ravel(intervals))]
+    margin = 0.3 * np.ptp(marks)
+    grid = np.linspace(min(marks) - margin, max(marks) + margin, 400)
+    return ConfidenceSet(name, alpha, intervals, centre, grid, curve.pvalues(grid))
+
+
+def _set_on_grid(
+    fit: Fit, name: str, alpha: float, unit: float, draws: DrawOptions
+) -> ConfidenceSet:
+    """Invert the test point by point, within the bounds or else ±100 standard errors."""
+    centre, seed = fit.params[name], draws.rng.bit_generator.state
+    low, high = fit.dataset.specification.parameters.bounds.get(name, (-np.inf, np.inf))
+    grid: Array = centre + unit * np.sinh(np.linspace(-5.3, 5.3, 41))
+    if np.isfinite(high - low):
+        grid = np.append(grid, np.linspace(low, high, 21))
+    grid = np.unique(np.clip(grid, low, high))
+
+    def pvalue(value: float) -> float:
+        draws.rng.bit_generator.state = seed  # the same multipliers at every value
+        try:
+            return _null_imposed_outcome(fit, {name: value}, draws).pvalue
+        except KMDError:
+            return 0.0  # outside the residuals' domain
+
+    pvalues = np.array([pvalue(value) for value in track(grid, len(grid))])
+    intervals = accepted_on_grid(pvalue, grid, pvalues, alpha)
+    # A set that reaches the end of the search may go on, as far as the bounds allow.
+    widened = [(low if a == grid[0] else a, high if b == grid[-1] else b) for a, b in intervals]
+    note = f"Searched from {grid[0]:.4g} to {grid[-1]:.4g}."
+    return ConfidenceSet(name, alpha, widened, centre, grid, pvalues, note)
