@@ -46,7 +46,7 @@ def nonzero_or_one(values: Array) -> Array:
 
 def side_by_side(parts: list[Array]) -> Array:
     """Join vectors and matrices by column, each column contiguous in memory."""
-    return np.concatenate([np.atleast_2d(part.T) for part in parts]).T
+    return np.concatenate([part.T if part.ndim == 2 else part[None] for part in parts]).T
 
 
 def symmetric_root(matrix: Array) -> Array:

@@ -107,7 +107,7 @@ class Profile:
     def value(self, theta: Array) -> float:
         """ρ′Kρ, or infinity where the residuals overflow."""
         try:
-            value = float(np.trace(self.gram.inner(self._concentrate(theta)[1])))
+            value = float(self.gram.inner(self._concentrate(theta)[1]).trace())
         except np.linalg.LinAlgError:
             return np.inf
         return value if np.isfinite(value) else np.inf

@@ -28,7 +28,7 @@ class Search:
 
 @cache
 def _unit_points(dimension: int) -> Array:
-    power = min(4 + dimension, 8)
+    power = min(3 + dimension, 8)
     return qmc.Sobol(dimension, scramble=False).random_base2(power) + 0.5 ** (power + 1)
 
 

@@ -28,6 +28,13 @@ class Expression:
     compares: bool
     has_attribute: bool
 
+    @property
+    def is_elementwise(self) -> bool:
+        """Whether the syntax alone shows that each row is computed from itself."""
+        methods = (ast.Attribute, ast.Subscript, ast.comprehension, ast.MatMult)
+        known = {"I", "abs", "boxcox", "exp", "log", "sign", "sqrt"}.issuperset(self.functions)
+        return known and not any(isinstance(node, methods) for node in ast.walk(self.tree))
+
 
 def _name_of(node: ast.AST) -> str | None:
     """The name that ``x`` or ``Q("x")`` refers to."""

@@ -140,7 +140,7 @@ class Factor:
             factor = replace(factor, width=values.shape[1])
         elif len(values) != len(sample):
             self._numbers(values, len(sample))
-        if expression.column is None:
+        if expression.column is None and (self.names or not expression.is_elementwise):
             factor = replace(factor, rowwise=factor._is_rowwise(sample, start, values))
         return factor, getattr(value, "contrast", None)
 

@@ -129,7 +129,7 @@ class FormulaPlan:
                     raise _unknown_name(frame, name, code)
             for name in expression.functions:
                 outer = caller.get(name)
-                if callable(outer) and not (name in FUNCTIONS and _is_scalar_only(outer)):
+                if callable(outer) and not _gives_way(outer, FUNCTIONS.get(name)):
                     names[name] = outer
                 elif name not in FUNCTIONS:
                     hint = f" Write np.{name}." if hasattr(np, name) else " Define or import it."
@@ -230,9 +230,10 @@ def _per_row(value: Any, frame: pd.DataFrame, name: str) -> Any:
     return value if np.ndim(value) > 1 else row_values(value, frame, repr(name))
 
 
-def _is_scalar_only(function: Any) -> bool:
+def _gives_way(function: Any, ours: Any) -> bool:
     """``from math import exp`` must not displace the version for arrays, nor patsy's C ours."""
-    return getattr(function, "__module__", None) in ("math", "patsy.categorical")
+    unfit = getattr(function, "__module__", None) in ("math", "patsy.categorical")
+    return function is ours or (ours is not None and unfit)
 
 
 def _unknown_name(frame: pd.DataFrame, name: str, code: str) -> DataError:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import patsy.builtins
 from numpy.typing import ArrayLike
-from scipy import special
 
 from kmdstats.arrays import Array
 from kmdstats.kernels.scaling import Moments
@@ -19,10 +18,11 @@ from kmdstats.kernels.scaling import Moments
 def boxcox(y: ArrayLike, lam: float) -> Array:
     """The signed Box–Cox transform of Bickel and Doksum: (sign(y)|y|^λ − 1) / λ, log y at λ = 0."""
     values = np.asarray(y, dtype=float)
-    positive = special.boxcox(np.abs(values), lam)
-    if values.min(initial=1.0) >= 0:
-        return positive
     with np.errstate(all="ignore"):
+        logs = np.log(np.abs(values))
+        positive = np.where(lam == 0, logs, np.expm1(lam * logs) / lam)
+        if values.min(initial=1.0) >= 0:
+            return positive
         return np.where(values < 0, -positive - 2 / np.float64(lam), positive)
 
 

@@ -79,7 +79,7 @@ class Dense(Gram):
 
     def quadratic(self, columns: Array) -> Array:
         # For many columns it pays to find out whether K's numerical rank is low.
-        if columns.shape[1] > 100 and 2 * self._root.shape[1] < self.n:
+        if self.n > 500 and columns.shape[1] > 100 and 2 * self._root.shape[1] < self.n:
             projected = self._root.T @ columns
             return column_dots(projected, projected)
         total = np.zeros(columns.shape[1])

@@ -8,6 +8,8 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
+from itertools import accumulate, pairwise
+
 import numpy as np
 
 from kmdstats.arrays import Array, side_by_side
@@ -58,8 +60,8 @@ class ResidualModel:
 
     def split(self, params: Array) -> tuple[list[Array], Array]:
         """Each equation's part of ``params``, and θ's."""
-        *coefficients, theta = np.split(params, np.cumsum(self.sizes))
-        return coefficients, theta
+        ends = [0, *accumulate(self.sizes)]
+        return [params[first:last] for first, last in pairwise(ends)], params[ends[-1] :]
 
     def residuals(self, params: Array, rows: Array | None = None) -> Array:
         """(n, q) residuals."""

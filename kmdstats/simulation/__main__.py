@@ -1,0 +1,60 @@
+"""Run the paper's tables and print our figures beside the published ones."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from kmdstats.errors import KMDError
+from kmdstats.simulation import compare, paper_cells, run, summarise
+from kmdstats.simulation.tables import CELL, TABLES
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser("python -m kmdstats.simulation", description=__doc__)
+    parser.add_argument("table", nargs="?", default="all", choices=[*TABLES, "all"])
+    parser.add_argument("--designs", nargs="+", help="only these designs")
+    parser.add_argument("--methods", nargs="+", help="only these methods")
+    parser.add_argument("--reps", type=int, default=1_000, help="replications a cell")
+    parser.add_argument("--draws", type=int, default=999, help="bootstrap draws")
+    parser.add_argument("--trees", type=int, default=1_000, help="trees in each forest")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--jobs", type=int, default=-1, help="worker processes; all cores by default"
+    )
+    parser.add_argument(
+        "--out", type=Path, default=Path("output/simulation"), help="folder to resume from"
+    )
+    parser.add_argument("--csv", type=Path, help="also write the comparison here")
+    given = parser.parse_args(arguments)
+    try:
+        cells = paper_cells(given.table, designs=given.designs, methods=given.methods)
+        replications = run(
+            cells,
+            reps=given.reps,
+            n_boot=given.draws,
+            trees=given.trees,
+            seed=given.seed,
+            n_jobs=given.jobs,
+            out=given.out,
+        )
+    except KMDError as error:
+        parser.error(str(error))
+    table = compare(summarise(replications), given.table)
+    if given.csv:
+        table.to_csv(given.csv, index=False, float_format="%.5g")
+    print(table.to_string(index=False, na_rep="", float_format="{:.4f}".format))
+    print("\nFigures within three standard errors of the paper's, and failed fits:")
+    failed = replications.groupby("method")["failed"].agg(["sum", "size"])
+    for method, rows in table.groupby("method"):
+        gaps = rows["z"].dropna().abs()
+        share = f"{(gaps <= 3).sum()} of {len(gaps)}" if len(gaps) else "not in the paper"
+        cells_run = len(rows.groupby(CELL))
+        print(
+            f"  {method}: {share}; {failed['sum'][method]} of {failed['size'][method]} fits failed in {cells_run} cells"
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,128 @@
+"""The estimators that the paper compares with, where they are not a KMD fit themselves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+from scipy.optimize import least_squares
+
+import kmdstats
+from kmdstats.arrays import Array
+from kmdstats.errors import require_extra
+from kmdstats.simulation.designs import Draw
+
+FOLDS = 5
+
+
+def _least_squares(X: Array, y: Array, scale: Array | float = 1.0) -> Array:
+    return np.linalg.lstsq((X.T / scale).T, y / scale, rcond=None)[0]
+
+
+def _with_ones(*columns: Array) -> Array:
+    return np.column_stack([np.ones(len(columns[0])), *columns])
+
+
+def _minimise(moments: Callable[[Array], Array], start: Any) -> Array:
+    found = least_squares(moments, start, method="lm")
+    if not found.success:
+        raise kmdstats.KMDError("The comparator did not converge.")
+    return found.x
+
+
+def _span(columns: Array) -> Array:
+    """An orthonormal basis; squares of binary columns are redundant."""
+    left, values, _ = np.linalg.svd(columns, full_matrices=False)
+    return left[:, values > 1e-10 * values[0]]
+
+
+def ols(draw: Draw) -> Array:
+    return _least_squares(draw.arrays["X"], draw.arrays["y"])
+
+
+def fwls(draw: Draw) -> Array:
+    """Weighted least squares with a variance that is log-linear in X."""
+    X, y = draw.arrays["X"], draw.arrays["y"]
+    design = _with_ones(X)
+    logs = design @ _least_squares(design, np.log((y - X @ ols(draw)) ** 2))
+    return _least_squares(X, y, np.exp(logs / 2))
+
+
+def _box_cox_iv(draw: Draw, instruments: Array) -> Array:
+    """Nonlinear two-stage least squares, with the intercept and slopes concentrated out."""
+    basis, y = _span(instruments), draw.arrays["y"]
+    projected = basis.T @ _with_ones(draw.arrays["X"])
+    solver = np.linalg.pinv(projected)
+
+    def moments(power: Array) -> Array:
+        outcome = basis.T @ kmdstats.boxcox(y, power[0])
+        return outcome - projected @ (solver @ outcome)
+
+    power = _minimise(moments, [0.75])
+    return np.append(solver @ (basis.T @ kmdstats.boxcox(y, power[0])), power)
+
+
+def nl2s(draw: Draw) -> Array:
+    """Amemiya and Powell's estimator, with a constant, X and its squares as instruments."""
+    return _box_cox_iv(draw, _with_ones(draw.arrays["X"], draw.arrays["X"] ** 2))
+
+
+def _structural(draw: Draw, theta: Array, x: Array) -> Array:
+    return theta[0] * x if draw.arrays["linear"] else np.exp(1 + theta[0] * x)
+
+
+def _two_step_gmm(draw: Draw, instruments: Array, rows: Any = slice(None)) -> Array:
+    basis, y, x = _span(instruments[rows]), draw.arrays["y"][rows], draw.arrays["x"][rows]
+    first = _minimise(lambda theta: basis.T @ (y - _structural(draw, theta, x)), [0.0])
+    scores = basis * (y - _structural(draw, first, x))[:, None]
+    weighted = np.linalg.solve(np.linalg.cholesky(scores.T @ scores), basis.T)
+    return _minimise(lambda theta: weighted @ (y - _structural(draw, theta, x)), first)
+
+
+def oracle_gmm(draw: Draw) -> Array:
+    """GMM with what only the design knows: the variance, or the terms of the first stage."""
+    arrays = draw.arrays
+    if "parts" in arrays:
+        return _two_step_gmm(draw, _with_ones(*arrays["parts"]))
+    if "mean" not in arrays:
+        return _least_squares(arrays["X"], arrays["y"], arrays["scale"])
+    variance = arrays["scale"] ** 2
+    return _box_cox_iv(
+        draw, _with_ones(arrays["X"], arrays["mean"] ** 2 + variance) / variance[:, None]
+    )
+
+
+def plugin_2sls(draw: Draw) -> Array:
+    """Least squares with the true E[x | Z] in place of x."""
+    return _minimise(lambda t: draw.arrays["y"] - _structural(draw, t, draw.arrays["mean"]), [0.0])
+
+
+def _sieve(Z: Array) -> Array:
+    return _with_ones(Z, *(a * b for a, b in combinations_with_replacement(Z.T, 2)))
+
+
+def sieve_gmm(draw: Draw) -> Array:
+    """Two-step GMM on all polynomials of the instruments up to degree two."""
+    return _two_step_gmm(draw, _sieve(draw.arrays["Z"]))
+
+
+def forest_score(draw: Draw, rng: np.random.Generator, trees: int) -> Array:
+    """The root of the score whose instrument a random forest learns out of fold."""
+    forests = require_extra("sklearn.ensemble", "forest")
+    y, x, Z = (draw.arrays[name] for name in ("y", "x", "Z"))
+    folds, learned = rng.permutation(len(y)) % FOLDS, np.empty(len(y))
+    for fold in range(FOLDS):
+        train, target = folds != fold, x
+        if not draw.arrays["linear"]:
+            target = x * _structural(draw, _two_step_gmm(draw, _sieve(Z), train), x)
+        forest = forests.RandomForestRegressor(
+            trees,
+            min_samples_leaf=5,
+            max_features=max(Z.shape[1] // 3, 1),
+            random_state=int(rng.integers(2**31)),
+        )
+        learned[~train] = forest.fit(Z[train], target[train]).predict(Z[~train])
+    # The score has a second root far to the left; the sieve estimate starts next to the right one.
+    return _minimise(lambda t: np.array([learned @ (y - _structural(draw, t, x))]), sieve_gmm(draw))

@@ -1,0 +1,141 @@
+"""The Monte Carlo runner: seeded by replication, spread by joblib, resumable."""
+
+from __future__ import annotations
+
+import os
+import warnings
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+from tqdm.auto import tqdm
+
+import kmdstats
+from kmdstats.errors import OptionError, suggestion
+from kmdstats.simulation.designs import Cell
+from kmdstats.simulation.methods import METHODS, Trial
+
+BATCH = 250
+
+
+@dataclass(frozen=True)
+class _Job:
+    """Consecutive replications of one cell."""
+
+    cell: Cell
+    methods: tuple[str, ...]
+    replications: range
+    seed: int
+    n_boot: int
+    trees: int
+    folder: Path | None
+
+    @property
+    def name(self) -> str:
+        return "-".join(map(str, self.cell.key.values()))
+
+    def _generator(self, replication: int, purpose: str) -> np.random.Generator:
+        labels = (zlib.crc32(text.encode()) for text in (self.name, purpose))
+        return np.random.default_rng([self.seed, *labels, replication])
+
+    def _path(self, method: str) -> Path | None:
+        # Every setting that a result depends on is in its name, so runs never mix.
+        trees = f"-{self.trees}trees" * (method == "dml_os")
+        span = f"{self.replications.start}to{self.replications.stop}"
+        name = f"{self.name}-{method}{trees}-{self.n_boot}draws-seed{self.seed}-{span}.csv"
+        return None if self.folder is None else self.folder / name
+
+    def _replicate(self, replication: int, methods: list[str]) -> list[dict[str, Any]]:
+        draw = self.cell.design.sample(self._generator(replication, "sample"), self.cell)
+        trial, rows = Trial(draw, self.n_boot, self.trees), []
+        for method in methods:
+            try:
+                row = METHODS[method](trial, self._generator(replication, method))
+            except (kmdstats.KMDError, np.linalg.LinAlgError):
+                row = {}
+            failed = not row or not np.isfinite(list(row.values())).all()
+            rows.append({"replication": replication, "failed": failed, **({} if failed else row)})
+        return rows
+
+    def __call__(self) -> list[pd.DataFrame]:
+        paths = {method: self._path(method) for method in self.methods}
+        frames = {
+            method: pd.read_csv(path, float_precision="round_trip")
+            for method, path in paths.items()
+            if path is not None and path.exists()
+        }
+        if due := [method for method in self.methods if method not in frames]:
+            with warnings.catch_warnings(), np.errstate(all="ignore"), threadpool_limits(1):
+                warnings.simplefilter("ignore", kmdstats.KMDWarning)
+                rows = [self._replicate(replication, due) for replication in self.replications]
+            for method, own in zip(due, zip(*rows)):
+                frames[method] = pd.DataFrame(own)
+                if (path := paths[method]) is not None:
+                    frames[method].to_csv(path.with_suffix(".part"), index=False)
+                    path.with_suffix(".part").replace(path)
+        return [frames[method].assign(**self.cell.key, method=method) for method in self.methods]
+
+
+def run(
+    cells: Iterable[Cell] | Mapping[Cell, Sequence[str]],
+    methods: Sequence[str] = ("kmd",),
+    *,
+    reps: int = 1_000,
+    n_boot: int = 999,
+    trees: int = 1_000,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Run each method on ``reps`` samples of each cell.
+
+    Parameters
+    ----------
+    cells : iterable of Cell, or dict
+        A dict gives each cell its own methods.
+    methods : sequence of str
+        Keys of `METHODS`.
+    reps, n_boot, trees : int
+        Replications, bootstrap draws, and trees in each forest.
+    seed : int
+        A replication's sample depends only on this, its cell and its number.
+    n_jobs : int, optional
+        As in joblib. For Dask, call inside ``joblib.parallel_config(backend="dask")``.
+    out : path, optional
+        A folder for finished batches; a rerun reads them instead of computing them.
+        Empty it after changing a design's code.
+    progress : bool, optional
+        By default a bar is shown in a terminal.
+
+    Returns
+    -------
+    DataFrame
+        A row for each cell, method and replication, with ``failed`` set where a fit
+        raised an error or did not converge. `summarise` condenses it.
+    """
+    plan = cells if isinstance(cells, Mapping) else dict.fromkeys(cells, methods)
+    for method in {method for own in plan.values() for method in own} - set(METHODS):
+        raise OptionError(f"Unknown method {method!r}. {suggestion(method, METHODS)}")
+    if not plan or reps < 2 or n_boot < 1:
+        raise OptionError("A simulation needs a cell, at least 2 replications and 1 draw.")
+    folder = None if out is None else Path(out)
+    if folder is not None:
+        folder.mkdir(parents=True, exist_ok=True)
+    jobs = [
+        _Job(cell, tuple(own), range(first, min(first + BATCH, reps)), seed, n_boot, trees, folder)
+        for first in range(0, reps, BATCH)
+        for cell, own in plan.items()
+    ]
+    parallel = joblib.Parallel(n_jobs, return_as="generator", batch_size=1)
+    finished = parallel(joblib.delayed(_Job.__call__)(job) for job in jobs)
+    shown = tqdm(
+        finished, total=len(jobs), unit="batch", disable=None if progress is None else not progress
+    )
+    return pd.concat([frame for frames in shown for frame in frames], ignore_index=True)

@@ -1,0 +1,132 @@
+"""From replications to figures with Monte Carlo errors, beside the published ones."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.stats import norm
+
+from kmdstats.arrays import Array
+from kmdstats.errors import OptionError, suggestion
+from kmdstats.simulation import published
+from kmdstats.simulation.designs import DESIGNS, Cell
+
+CELL = ["design", "errors", "n", "p", "data"]
+FIGURE = [*CELL, "method", "measure", "parameter"]
+TABLES = {"estimation": ["bias", "rmse"], "coverage": ["coverage"], "rejection": ["rejection"]}
+#: Our extensions, and the measures under which each stands beside the paper's KMD.
+EXTENSIONS = {
+    "efficient": ["bias", "rmse", "coverage"],
+    "corrected": ["rejection"],
+    "adaptive": ["rejection"],
+}
+Figure = tuple[str, str, float, float]
+
+
+def _share(hits: Array) -> tuple[float, float]:
+    share = float(np.mean(hits))
+    return share, float(np.sqrt(share * (1 - share) / len(hits)))
+
+
+def _accuracy(label: str, errors: Array) -> Iterator[Figure]:
+    """Bias and RMSE; for a vector, the norm of the bias and the mean RMSE of its elements."""
+    root_n, bias, rmse = (
+        np.sqrt(len(errors)),
+        errors.mean(axis=0),
+        np.sqrt(np.mean(errors**2, axis=0)),
+    )
+    size = float(np.linalg.norm(bias)) if len(bias) > 1 else float(bias[0])
+    yield "bias", label, size, float(np.sqrt(errors.var(axis=0).mean()) / root_n)
+    yield (
+        "rmse",
+        label,
+        float(rmse.mean()),
+        float(np.mean(errors**2 / (2 * rmse), axis=1).std() / root_n),
+    )
+
+
+def _figures(rows: pd.DataFrame, alpha: float) -> Iterator[Figure]:
+    labels = [column[6:] for column in rows if column.startswith("error ")]
+    slopes = [label for label in labels if label.startswith("beta")]
+    groups = {label: [label] for label in labels if label not in slopes} | (
+        {"beta": slopes} if slopes else {}
+    )
+    for label, members in groups.items():
+        yield from _accuracy(label, rows[[f"error {member}" for member in members]].to_numpy())
+    for label in labels:
+        if f"se {label}" in rows:
+            covered = rows[f"error {label}"].abs() <= norm.isf(alpha / 2) * rows[f"se {label}"]
+            yield "coverage", label, *_share(covered)
+    if "pvalue" in rows:
+        yield "rejection", "", *_share(rows["pvalue"] <= alpha)
+
+
+def summarise(replications: pd.DataFrame, alpha: float = 0.05) -> pd.DataFrame:
+    """Bias, RMSE, coverage and rejection rates from `run`, one figure a row.
+
+    ``ours`` uses the fits that worked, ``error`` is its Monte Carlo standard error,
+    and ``failures`` counts the others among ``reps``.
+    """
+    found = []
+    for key, rows in replications.groupby([*CELL, "method"], sort=False):
+        good = rows[~rows["failed"]].dropna(axis=1, how="all")
+        figures = list(_figures(good, alpha)) if len(good) else [("", "", np.nan, np.nan)]
+        found += [(*key, *figure, len(rows), len(rows) - len(good)) for figure in figures]
+    return pd.DataFrame(found, columns=[*FIGURE, "ours", "error", "reps", "failures"])
+
+
+def _layout(table: str) -> pd.DataFrame:
+    """The published figures of a table, and empty ones for our extensions."""
+    if table not in (*TABLES, "all"):
+        raise OptionError(f"Unknown table {table!r}. {suggestion(table, [*TABLES, 'all'])}")
+    figures = published.figures()
+    figures = figures if table == "all" else figures[figures["measure"].isin(TABLES[table])]
+    kmd = figures[figures["method"] == "kmd"].assign(published=np.nan)
+    added = [kmd[kmd["measure"].isin(own)].assign(method=name) for name, own in EXTENSIONS.items()]
+    return pd.concat([figures, *added], ignore_index=True)
+
+
+def paper_cells(
+    table: str = "all",
+    *,
+    designs: Sequence[str] | None = None,
+    methods: Sequence[str] | None = None,
+) -> dict[Cell, list[str]]:
+    """The cells of the "estimation", "coverage" or "rejection" tables, with their methods."""
+    layout = _layout(table)
+    for column, wanted in (("design", designs), ("method", methods)):
+        for name in set(wanted or ()) - set(layout[column]):
+            raise OptionError(
+                f"No {column} {name!r} in this table. {suggestion(name, set(layout[column]))}"
+            )
+        layout = layout[layout[column].isin(wanted)] if wanted else layout
+    return {
+        Cell(DESIGNS[design], int(n), int(p), errors, data): list(rows["method"].unique())
+        for (design, errors, n, p, data), rows in layout.groupby(CELL, sort=False)
+    }
+
+
+def compare(summary: pd.DataFrame, table: str = "all") -> pd.DataFrame:
+    """`summarise`'s figures beside the published ones.
+
+    ``z`` is the gap, less half a printed digit, in standard errors of the difference
+    between our run and the paper's 1,000 replications.
+    """
+    merged = _layout(table).merge(summary, on=FIGURE)
+    used, is_share = (
+        merged["reps"] - merged["failures"],
+        merged["measure"].isin(["coverage", "rejection"]),
+    )
+    total = used + published.REPLICATIONS
+    pooled = (merged["ours"] * used + merged["published"] * published.REPLICATIONS) / total
+    variance = (pooled * (1 - pooled)).where(is_share, merged["error"] ** 2 * used)
+    spread = np.sqrt(variance * (1 / used + 1 / published.REPLICATIONS))
+    rounding = np.where(merged["design"].str.startswith("iv") & ~is_share, 5e-6, 5e-4)
+    gap = merged["ours"] - merged["published"]
+    merged["z"] = np.sign(gap) * (gap.abs() - rounding).clip(lower=0) / spread.clip(lower=1e-12)
+    columns = [*FIGURE, "ours", "published", "error", "z", "reps", "failures"]
+    return merged[columns].sort_values(
+        ["measure", *CELL, "parameter"], kind="stable", ignore_index=True
+    )
