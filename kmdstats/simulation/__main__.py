@@ -51,9 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         gaps = rows["z"].dropna().abs()
         share = f"{(gaps <= 3).sum()} of {len(gaps)}" if len(gaps) else "not in the paper"
         cells_run = len(rows.groupby(CELL))
-        print(
-            f"  {method}: {share}; {failed['sum'][method]} of {failed['size'][method]} fits failed in {cells_run} cells"
-        )
+        failures, fits = failed.loc[method]
+        print(f"  {method}: {share}; {failures} of {fits} fits failed in {cells_run} cells")
 
 
 if __name__ == "__main__":
