@@ -16,10 +16,14 @@ COEFFICIENT_TOLERANCE = 1e-3  # standard errors
 STATISTIC_TOLERANCE = 1e-3  # share of the statistic's mean under the null
 
 
-def exposure(estimate: Estimate, basis: Array, residuals: Array, omitted: Array) -> Array:
+def sensitivity(estimate: Estimate) -> Array:
+    """a's coordinates in the basis, (q, m, k)."""
+    return estimate.expansion.loadings @ estimate.bread @ estimate.expansion.to_params.T
+
+
+def exposure(directions: Array, basis: Array, residuals: Array, omitted: Array) -> Array:
     """The sums over rows in the bound, (q, 1 + k): Σρ²d, then Σ|a|√d for each parameter."""
-    expansion, roots = estimate.expansion, np.sqrt(omitted)
-    directions = expansion.loadings @ estimate.bread @ expansion.to_params.T
+    roots = np.sqrt(omitted)
     reach = [np.abs(direction.T @ basis.T) @ roots for direction in directions]
     return np.column_stack([omitted @ residuals**2, reach])
 
@@ -38,5 +42,5 @@ def is_accurate(estimate: Estimate) -> bool:
         return True
     influence = expansion.to_params @ estimate.bread
     variances = np.diag(influence @ estimate.score_products @ influence.T)
-    exposed = exposure(estimate, expansion.basis, expansion.residuals, omitted)
+    exposed = exposure(sensitivity(estimate), expansion.basis, expansion.residuals, omitted)
     return within_tolerance(exposed, variances, estimate.null_mean)

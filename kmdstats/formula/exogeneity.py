@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from itertools import combinations
 
 import numpy as np
@@ -61,24 +62,23 @@ class Coverage:
             dict.fromkeys(name for columns, _, right in pieces if right for name in columns)
         )
 
-    def refuse_conditioning_on_outcome(self, values: Array, outcomes: Array) -> None:
-        """E[ρ | X] = 0 cannot hold when X contains the outcome."""
-        specification = self.specification
-        for equation, outcome in zip(specification.equations, outcomes.T):
-            if equation.outcome is None or not (
-                used := specification.factors[equation.outcome].columns
-            ):
+    def refuse_conditioning_on_outcome(self, copies: Iterable[int] = ()) -> None:
+        """E[ρ | X] = 0 cannot hold when X contains the outcome.
+
+        ``copies`` are the equations whose outcome equals a conditioning column in value.
+        """
+        factors, copied = self.specification.factors, set(copies)
+        alone = {
+            factors[term[0]].columns for term in self.specification.conditioning if len(term) == 1
+        }
+        for position, equation in enumerate(self.specification.equations):
+            if equation.outcome is None or not (used := factors[equation.outcome].columns):
                 continue
-            alone = len(used) == 1 and any(
-                specification.factors[term[0]].columns == used
-                for term in specification.conditioning
-                if len(term) == 1
-            )
-            copied = any(
-                np.array_equal(outcome[:50], c[:50]) and np.array_equal(outcome, c)
-                for c in values.T
-            )
-            if alone or copied or self.covers((equation.outcome,)):
+            if (
+                (len(used) == 1 and used in alone)
+                or position in copied
+                or self.covers((equation.outcome,))
+            ):
                 raise FormulaError(
                     f"The outcome {equation.label!r} is among the conditioning variables, so the "
                     "model cannot hold. Remove it from them."
@@ -105,6 +105,5 @@ def functions_of(columns: Array, values: Array, categorical: Array) -> Array:
         )
     centred = columns - columns.mean(axis=0)
     left = centred - basis @ np.linalg.lstsq(basis, centred, rcond=1e-12)[0]
-    return column_norms(left) <= 1e-6 * column_norms(centred) + 1e-7 * column_norms(columns) * (
-        column_norms(centred) <= 1e-7 * column_norms(columns)
-    )
+    spread = column_norms(centred)
+    return (column_norms(left) <= 1e-6 * spread) | (spread <= 1e-7 * column_norms(columns))

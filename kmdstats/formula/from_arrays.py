@@ -67,9 +67,7 @@ def _learn(
         shown = ", ".join(f"{name}: {length:,}" for name, length in lengths.items())
         raise DataError(f"The inputs need one number of rows, but have {shown or 'no columns'}.")
     frame = pd.DataFrame(index=pd.RangeIndex(*set(lengths.values())) if index is None else index)
-    sample = build_sample(raw, frame, weights, None, missing)
-    if not len(sample):
-        raise DataError("No usable rows: the inputs or the positive weights are empty.")
+    sample = build_sample(raw, frame, weights, None, missing).require_rows(raw)
     factors = [Factor(column_code(name), (name,)).learn(sample, {})[0] for name in raw]
     return {factor.code: factor for factor in factors}, sample, frame
 

@@ -174,10 +174,6 @@ class FormulaPlan:
 
     def specify(self, sample: Sample) -> tuple[Specification, Sample]:
         """Learn the factors on ``sample``, less its singletons, and lay out the designs."""
-        if not len(sample):
-            raise DataError(
-                "No usable rows: the data, the subset or the positive weights are empty."
-            )
         sample = drop_singletons(sample, self.absorb, self.factors)
         learned = {code: f.learn(sample, self.values) for code, f in self.factors.items()}
         factors = {code: factor for code, (factor, _) in learned.items()}
@@ -217,7 +213,9 @@ class FormulaPlan:
         self, frame: pd.DataFrame, weights: Any, subset: Any, missing: str
     ) -> tuple[Specification, Sample]:
         """The specification and sample of an in-memory ``frame``."""
-        return self.specify(build_sample(self.raw, frame, weights, subset, missing))
+        return self.specify(
+            build_sample(self.raw, frame, weights, subset, missing).require_rows(self.raw)
+        )
 
 
 def _is_per_row(value: Any, n: int) -> bool:

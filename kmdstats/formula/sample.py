@@ -29,6 +29,15 @@ class Sample:
     def __len__(self) -> int:
         return len(self.index)
 
+    def require_rows(self, raw: Mapping[str, Any]) -> Sample:
+        """This sample, unless it is empty."""
+        if len(self):
+            return self
+        empty = [name for name, values in raw.items() if len(values) and missing_rows(values).all()]
+        counts = ", ".join(f"{count:,} {reason}" for reason, count in self.dropped.items())
+        cause = f"{listing(empty)} has no value at all" if empty else f"dropped: {counts or 'none'}"
+        raise DataError(f"No usable rows ({cause}). Check the data, the subset and the weights.")
+
     def without(self, rows: Array, reason: str) -> Sample:
         """The sample less the marked ``rows``."""
         if not rows.any():
@@ -121,8 +130,6 @@ def build_sample(
             )
         incomplete = np.any(list(gaps.values()), axis=0)
         kept, dropped = kept & ~incomplete, {"missing": int(incomplete.sum())}
-        if not kept.any() and missing == "drop":
-            raise DataError(f"No usable rows: each lacks a value in {where}. Use fewer columns.")
     rows = slice(None) if kept.all() else kept
     cleaned = {name: clean(values[rows], name) for name, values in raw.items()}
     sample = Sample(

@@ -8,17 +8,23 @@ import numpy as np
 
 from kmdstats.arrays import Array, column_dots
 from kmdstats.estimation.estimate import Estimate
+from kmdstats.estimation.expansion import Expansion
 from kmdstats.inference.dependence import Independent
 from kmdstats.inference.resampling import Outcome, Resampler
 
 
-def nothing_to_test(estimate: Estimate) -> str | None:
-    """Why the model restricts nothing, or None if it can be tested."""
-    if estimate.expansion.is_exact_fit:
+def why_untestable(expansion: Expansion, null_mean: float, unprojected_mean: float) -> str | None:
+    """Why the model restricts nothing, from the means of ρ′Kᵖρ and ρ′Kρ; None if it does."""
+    if expansion.is_exact_fit:
         return "the model fits every row exactly"
-    if estimate.null_mean <= 1e-9 * estimate.diagonal_form:
+    if null_mean <= 1e-9 * unprojected_mean:
         return "the parameters use up every restriction (the model is exactly identified)"
     return None
+
+
+def nothing_to_test(estimate: Estimate) -> str | None:
+    """`why_untestable` for an estimate in memory."""
+    return why_untestable(estimate.expansion, estimate.null_mean, estimate.diagonal_form)
 
 
 def projected_quadratic(estimate: Estimate, equations: Iterable[Array]) -> Array:

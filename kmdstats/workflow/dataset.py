@@ -48,7 +48,10 @@ class Dataset:
         sizes = [len(specification.coefficients(equation)) for equation in specification.equations]
         require_rows(len(self.sample), max(sizes) + len(self.model.start))
         outcomes = self.evaluation.outcomes(specification.parameters.start)
-        Coverage(specification).refuse_conditioning_on_outcome(self.space.values, outcomes)
+        values = self.space.values
+        pairs = np.argwhere((outcomes[:50, :, None] == values[:50, None, :]).all(axis=0))
+        copies = [e for e, j in pairs if np.array_equal(outcomes[:, e], values[:, j])]
+        Coverage(specification).refuse_conditioning_on_outcome(copies)
         warn_about_constants(
             list(self.space.names), self.space.moments, specification.formula is None
         )

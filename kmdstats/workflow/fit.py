@@ -33,6 +33,7 @@ from kmdstats.workflow.dataset import Dataset
 from kmdstats.workflow.options import FitOptions
 from kmdstats.workflow.recording import (
     Numbers,
+    kernel_record,
     make_record,
     parameter_counts,
     per_equation_correction,
@@ -217,11 +218,8 @@ def fit_dataset(dataset: Dataset, options: FitOptions, groups: list[Array]) -> t
         dict(zip(endogenous, strengths.tolist())),
         on_bounds,
     )
-    space, rank = dataset.space, backend.landmarks and backend.landmarks.rank
-    used = [name for name, constant in zip(space.names, space.moments.constant) if not constant]
-    kernel = KernelRecord(
-        kernel_map.kernel.label, kernel_map.bandwidth, used, rank, backend.trace_share, not accurate
-    )
+    rank = None if backend.landmarks is None else backend.landmarks.rank
+    kernel = kernel_record(dataset.space, kernel_map, rank, backend.trace_share, not accurate)
     record = fit.record(numbers, kernel)
     if len(problem.model.start):
         search = f"{convergence.iterations} iterations, gradient {convergence.decrement:.0e}"

@@ -14,6 +14,7 @@ from kmdstats.formula.evaluation import require_rows
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.expression import parse
 from kmdstats.formula.specification import Specification
+from kmdstats.kernels.space import KernelMap, Space
 from kmdstats.report.record import KernelRecord, Record, SampleRecord
 from kmdstats.workflow.caveats import Caveat, inference_caveats
 from kmdstats.workflow.options import FitOptions
@@ -68,6 +69,14 @@ def sample_record(
         ":".join(parse(code).column or code for code in term) for term in specification.absorb
     ]
     return SampleRecord(n, dropped, weighted, absorbed, clusters, df_model, n - int(counts.max()))
+
+
+def kernel_record(
+    space: Space, kernel_map: KernelMap, rank: int | None, trace_share: float, truncated: bool
+) -> KernelRecord:
+    used = [name for name, constant in zip(space.names, space.moments.constant) if not constant]
+    label, bandwidth = kernel_map.kernel.label, kernel_map.bandwidth
+    return KernelRecord(label, bandwidth, used, rank, float(trace_share), truncated)
 
 
 def _blocks(specification: Specification) -> dict[str, list[tuple[str, int]]]:

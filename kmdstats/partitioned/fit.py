@@ -1,0 +1,122 @@
+"""The estimate on partitioned rows at one rank: its covariance, strength and test."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kmdstats.estimation.accuracy import sensitivity, within_tolerance
+from kmdstats.estimation.estimate import Estimate
+from kmdstats.formula.exogeneity import Coverage
+from kmdstats.gram.lowrank import Landmarks
+from kmdstats.inference.bootstrap import why_untestable
+from kmdstats.inference.covariance import influence_map
+from kmdstats.inference.dependence import Independent, cluster_correction
+from kmdstats.inference.resampling import Resampler
+from kmdstats.inference.spectral import null_law, spectral_outcome
+from kmdstats.inference.strength import noise_from_features, own_directions
+from kmdstats.kernels.space import KernelMap
+from kmdstats.partitioned.compression import Compressed
+from kmdstats.partitioned.passes import reduce_partitions
+from kmdstats.partitioned.scores import ScorePass
+from kmdstats.report.outcomes import HypothesisTest
+from kmdstats.report.record import KernelRecord, Record
+from kmdstats.workflow import recording, testing
+from kmdstats.workflow.fit import require_clusters
+from kmdstats.workflow.options import FitOptions
+
+if TYPE_CHECKING:
+    from kmdstats.partitioned.source import PartitionedSource
+
+
+class PartitionedFit:
+    """The estimate at one rank, with the sums of its score pass."""
+
+    def __init__(
+        self,
+        source: PartitionedSource,
+        options: FitOptions,
+        groups: str | None,
+        compressed: Compressed,
+        kernel_map: KernelMap,
+        landmarks: Landmarks,
+    ) -> None:
+        specification, self.source, self.options = source.specification, source, options
+        estimate = compressed.estimate(source.options.equation_roots(specification.labels))
+        self.estimate: Estimate = estimate
+        expansion, controls = estimate.expansion, estimate.problem.transform.annihilator.basis
+        suspects = Coverage(specification).endogenous_parameters()
+        self.endogenous = [name for name in specification.model_names if name in suspects]
+        self.directions = own_directions(
+            estimate, ~np.isin(specification.model_names, self.endogenous)
+        )
+        to_rows, basis_features = compressed.to_rows, compressed.features @ expansion.basis
+        work = ScorePass(
+            source.layout,
+            source.mean_weight,
+            groups,
+            kernel_map,
+            landmarks,
+            to_rows @ expansion.residuals,
+            to_rows @ expansion.basis,
+            to_rows @ controls,
+            [to_rows @ expansion.basis @ signal for _, signal in self.directions],
+            basis_features,
+            compressed.features @ controls,
+            expansion.loadings,
+            sensitivity(estimate),
+        )
+        frame = source.layout.read.narrow(source.frame, groups)
+        # After the shuffle each cluster lies within one partition.
+        frame = frame if groups is None else frame.shuffle(on=groups)
+        meat, exposed, clusters, self.features, *self.signals = reduce_partitions(
+            frame, lambda part: work(part)
+        )
+        self.clusters = [] if groups is None else [clusters]
+        if groups is not None:
+            require_clusters(clusters)
+        to_estimates = influence_map(estimate.problem, expansion, estimate.bread)
+        self.covariance = to_estimates @ meat @ to_estimates.T
+        self.jacobian = np.concatenate(basis_features @ expansion.loadings)
+        self.law = null_law(self.features, self.jacobian, source.moments.count)[0]
+        self.null_mean = self.law.weights.sum() * source.moments.count
+        variances = self.covariance.diagonal()[: len(expansion.params)]
+        self.accurate = expansion.is_exact_fit or within_tolerance(
+            exposed, variances, self.null_mean
+        )
+
+    def record(self, kernel: KernelRecord) -> Record:
+        source, estimate, n = self.source, self.estimate, self.source.moments.count
+        counts, covariance = recording.parameter_counts(estimate.expansion, 0), self.covariance
+        weighted = source.layout.read.weights is not None
+        sample = recording.sample_record(
+            source.specification, n, source.dropped, weighted, self.clusters, counts
+        )
+        if self.options.corrected:
+            k = int(counts.max())
+            factor = (
+                cluster_correction(self.clusters[0], n, k)
+                if self.clusters
+                else Independent(n).correction(k)
+            )
+            covariance = recording.per_equation_correction(
+                factor * covariance, estimate.expansion, counts, n
+            )
+        strengths = {
+            name: 1 / noise_from_features(estimate, direction, signal, self.jacobian)
+            for name, (direction, _), signal in zip(self.endogenous, self.directions, self.signals)
+        }
+        names, objective = estimate.problem.model.names, estimate.quadratic_form / n**2
+        numbers = recording.Numbers(names, estimate.expansion, covariance, objective, strengths, {})
+        return recording.make_record(source.specification, numbers, self.options, sample, kernel)
+
+    def test(self) -> HypothesisTest:
+        n = self.source.moments.count
+        if reason := why_untestable(
+            self.estimate.expansion, self.null_mean, np.trace(self.features)
+        ):
+            return testing.no_test("spectral", reason)
+        resampler = Resampler(Independent(n), np.random.default_rng(0), 999)
+        outcome = spectral_outcome(self.estimate.projected_form / n, self.law, resampler)
+        return testing.as_test(testing.SPECIFICATION, "spectral", outcome)

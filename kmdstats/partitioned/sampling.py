@@ -1,0 +1,51 @@
+"""The same even sample of conditioning rows that an in-memory fit takes, in two passes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kmdstats.arrays import Array, evenly_spaced
+from kmdstats.kernels.scaling import Moments
+from kmdstats.kernels.space import SAMPLE_ROWS, sort_keys
+from kmdstats.partitioned.passes import reduce_partitions
+
+BINS = 2**21
+
+
+def _bins(keys: Array) -> Array:
+    return ((keys / (1 + np.abs(keys)) + 1) * ((BINS - 1) / 2)).astype(np.intp)
+
+
+def even_sample(
+    frame: Any, values_of: Callable[[pd.DataFrame], Array | None], moments: Moments
+) -> Array:
+    """Rows at evenly spaced ranks of `sort_keys`: count a histogram, then read the bins they fall in."""
+
+    def histogram(part: pd.DataFrame) -> tuple[Array] | None:
+        if (values := values_of(part)) is None:
+            return None
+        return (np.bincount(_bins(sort_keys(values, moments)), minlength=BINS),)
+
+    (counts,) = reduce_partitions(frame, histogram)
+    ranks = evenly_spaced(moments.count, SAMPLE_ROWS)
+    homes = np.searchsorted(counts.cumsum(), ranks, side="right")
+    wanted = np.unique(homes)
+
+    def gather(part: pd.DataFrame) -> tuple[list[Array]] | None:
+        if (values := values_of(part)) is None:
+            return None
+        keys = sort_keys(values, moments)
+        inside = np.isin(_bins(keys), wanted)
+        distinct, first, repeats = np.unique(keys[inside], return_index=True, return_counts=True)
+        return ([np.column_stack([distinct, repeats, values[inside][first]])],)
+
+    found = np.concatenate(reduce_partitions(frame, gather)[0])
+    found = found[found[:, 0].argsort()]
+    counts[wanted] = 0  # what is left counts the rows that were passed over
+    return found[
+        np.searchsorted(found[:, 1].cumsum(), ranks - counts.cumsum()[homes], side="right"), 2:
+    ]
