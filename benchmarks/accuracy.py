@@ -38,6 +38,8 @@ if __name__ == "__main__":
         if auto.rank:
             exact = kmd(formula, data, approximation="none").fit()
             pvalues = [res.spec_test(n_boot=399).pvalue for res in (auto, exact)]
-            rows[label]["largest shift / s.e."] = f"{((auto.params - exact.params) / exact.bse).abs().max():.0e}"
+            rows[label]["largest shift / s.e."] = (
+                f"{((auto.params - exact.params) / exact.bse).abs().max():.0e}"
+            )
             rows[label]["shift in p"] = f"{abs(pvalues[0] - pvalues[1]):.4f}"
     print_table(rows)

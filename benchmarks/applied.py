@@ -73,7 +73,9 @@ def dependent_fit(rng, kind, strength=1.0, endogenous=False):
         group, options = np.zeros(400), {"cov_type": "HAC", "cov_kwds": {"maxlags": 5}}
     else:
         group = np.repeat(np.arange(50), 6)
-        z, w, v, e = (rng.standard_normal((4, 50))[:, group] + rng.standard_normal((4, 300))) / 2**0.5
+        z, w, v, e = (
+            rng.standard_normal((4, 50))[:, group] + rng.standard_normal((4, 300))
+        ) / 2**0.5
         options = {"cov_type": "cluster", "cov_kwds": {"groups": group}}
     x = strength * z + v
     data = {"y": x + w + e + 0.8 * v * endogenous, "x": x, "z": z, "w": w, "group": group}
@@ -163,5 +165,10 @@ def power_table(reps):
 
 
 if __name__ == "__main__":
-    tables = {"size": size_table, "coverage": coverage_table, "dependence": dependence_table, "power": power_table}
+    tables = {
+        "size": size_table,
+        "coverage": coverage_table,
+        "dependence": dependence_table,
+        "power": power_table,
+    }
     main(tables, __doc__)

@@ -38,7 +38,11 @@ def against_grid(rng, design):
     res = model.fit()
     worse = res.objective > np.sum(residuals @ K * residuals, axis=1).min() / 100**2 * (1 + 1e-8)
     flagged = "WARNING" in res._repr_html_()
-    return {"worse than the grid": worse, "silently worse": worse and not flagged, "flagged": flagged}
+    return {
+        "worse than the grid": worse,
+        "silently worse": worse and not flagged,
+        "flagged": flagged,
+    }
 
 
 def optimiser_table(reps):
@@ -51,7 +55,9 @@ def efficiency(rng, design, p, errors):
     first, truth = sample.model().fit(), np.array(list(sample.truth.values()))
     second, name = first.efficient(), first.params.index[0]
     row = {
-        "delta method covers": covers(first.delta_method(f"exp({name})").conf_int(), np.exp(truth[0])),
+        "delta method covers": covers(
+            first.delta_method(f"exp({name})").conf_int(), np.exp(truth[0])
+        ),
         "efficient covers": np.mean(np.abs(second.params - truth) <= 1.959964 * second.bse),
         "RMSE, first step": np.mean((first.params - truth) ** 2),
         "efficient": np.mean((second.params - truth) ** 2),
@@ -65,7 +71,11 @@ def efficiency(rng, design, p, errors):
 
 def efficiency_table(reps):
     rows = {}
-    for cell in [("regression", 10, "homoskedastic"), ("regression", 3, "heteroskedastic"), ("iv_exponential", 3, "homoskedastic")]:
+    for cell in [
+        ("regression", 10, "homoskedastic"),
+        ("regression", 3, "heteroskedastic"),
+        ("iv_exponential", 3, "homoskedastic"),
+    ]:
         means = replicate(efficiency, cell, reps).mean()
         rows["{}, p = {}, {}".format(*cell)] = {**means[:2], **np.sqrt(means[2:])}
     return rows
@@ -105,7 +115,10 @@ def local_power(rng, size):
     X, errors = rng.standard_normal((400, 2)), rng.standard_normal(400)
     y, drift, exog = X.sum(axis=1) + errors, size * X[:, 0] ** 2, np.column_stack([np.ones(400), X])
     drifted = KMD(y + drift / 20, exog).fit().spec_test("bootstrap", n_boot=399, rng=rng)
-    return {"local_power": KMD(y, exog).fit().local_power(drift), "simulated": drifted.pvalue <= 0.05}
+    return {
+        "local_power": KMD(y, exog).fit().local_power(drift),
+        "simulated": drifted.pvalue <= 0.05,
+    }
 
 
 def power_table(reps):
@@ -114,7 +127,9 @@ def power_table(reps):
 
 if __name__ == "__main__":
     tables = {
-        "optimiser": optimiser_table, "efficiency": efficiency_table,
-        "misspecified": misspecified_table, "power": power_table,
+        "optimiser": optimiser_table,
+        "efficiency": efficiency_table,
+        "misspecified": misspecified_table,
+        "power": power_table,
     }
     main(tables, __doc__)

@@ -34,18 +34,27 @@ if __name__ == "__main__":
     parser.add_argument("--millions", type=int, default=30)
     millions = parser.parse_args().millions
     cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, memory_limit="1.5GB", host="127.0.0.1", dashboard_address=None
+        n_workers=2,
+        threads_per_worker=1,
+        memory_limit="1.5GB",
+        host="127.0.0.1",
+        dashboard_address=None,
     )
     with cluster, Client(cluster) as client, tempfile.TemporaryDirectory() as folder:
         paths = write_parts(Path(folder), millions)
         few = dd.read_parquet(paths[:2])
         shift = gap(kmd(FORMULA, few.compute()).fit(), kmd(FORMULA, few).fit())
-        print(f"2,000,000 rows: Dask differs from memory by {shift:.1e} standard errors", flush=True)
+        print(
+            f"2,000,000 rows: Dask differs from memory by {shift:.1e} standard errors", flush=True
+        )
 
         began = time.perf_counter()
         whole = kmd(FORMULA, dd.read_parquet(paths)).fit()
         seconds = time.perf_counter() - began
-        print(f"{whole.nobs:,} rows: {seconds:.0f} s, rank {whole.rank}, p = {whole.spec_test().pvalue:.3f}", flush=True)
+        print(
+            f"{whole.nobs:,} rows: {seconds:.0f} s, rank {whole.rank}, p = {whole.spec_test().pvalue:.3f}",
+            flush=True,
+        )
 
         threading.Timer(seconds / 2, cluster.scale, [1]).start()
         shift = gap(whole, kmd(FORMULA, dd.read_parquet(paths)).fit())

@@ -52,13 +52,19 @@ def prepare(task, n, instruments):
     if task == "linearmodels":
         from linearmodels.iv import IV2SLS
 
-        return lambda: IV2SLS.from_formula(f"y ~ 1 + [x ~ {z}]", data).fit(cov_type="robust").std_errors
+        return lambda: (
+            IV2SLS.from_formula(f"y ~ 1 + [x ~ {z}]", data).fit(cov_type="robust").std_errors
+        )
     if task == "pyfixest":
         import pyfixest
 
         return lambda: pyfixest.feols(f"y ~ 1 | x ~ {z}", data, vcov="hetero").se()
     if task in ("dense", "arrays"):
-        y, X, Z = data["y"].to_numpy(), np.c_[np.ones(n), data["x"]], data.to_numpy()[:, :instruments]
+        y, X, Z = (
+            data["y"].to_numpy(),
+            np.c_[np.ones(n), data["x"]],
+            data.to_numpy()[:, :instruments],
+        )
         if task == "dense":
             return lambda: dense_formulas([y], X, Z)
     from kmdstats import KMD, KMDWarning, kmd
@@ -70,7 +76,9 @@ def prepare(task, n, instruments):
         "bootstrap": lambda: kmd(f"y ~ x | {z}", data).fit().spec_test("bootstrap"),
         "exact fit": lambda: kmd(f"y ~ x | {z}", data, approximation="none").fit().bse,
         "exact test": lambda: kmd(f"y ~ x | {z}", data, approximation="none").fit().spec_test(),
-        "exponential": lambda: kmd(f"y = exp(a + b*x) | {z}", data, start={"a": 0, "b": 0}).fit().bse,
+        "exponential": lambda: (
+            kmd(f"y = exp(a + b*x) | {z}", data, start={"a": 0, "b": 0}).fit().bse
+        ),
         "arrays": lambda: KMD(y, X, Z).fit().spec_test(),
     }[task]
 
@@ -129,7 +137,10 @@ def engel(path):
     right = "I(logexp - t*nkids) + I((logexp - t*nkids)**2) + nkids | logwages + nkids"
     model = f"{' + '.join(goods)} ~ {right}"
     ours = best_time(lambda: kmd(model, data, start={"t": 0}).fit().spec_test(n_boot=2999))
-    X, Z = np.c_[np.ones(len(data)), data[["logexp", "nkids"]]], data[["logwages", "nkids"]].to_numpy()
+    X, Z = (
+        np.c_[np.ones(len(data)), data[["logexp", "nkids"]]],
+        data[["logwages", "nkids"]].to_numpy(),
+    )
     dense = best_time(lambda: dense_formulas(data[goods].to_numpy().T, X, Z, 2999))
     print(f"| QUAIDS | dense, linear | {ours:.3g} | {dense:.3g} | {ours / dense:.3g} | | |")
 
@@ -158,7 +169,11 @@ if __name__ == "__main__":
     parser.add_argument("--engel", type=Path, help="the Engel data, for the QUAIDS timing")
     parser.add_argument("--plot", type=Path, help="where to save time against n")
     given = parser.parse_args()
-    print("| ours | reference | seconds | its seconds | ratio | peak MB | its peak MB |\n" + "|---" * 7 + "|")
+    print(
+        "| ours | reference | seconds | its seconds | ratio | peak MB | its peak MB |\n"
+        + "|---" * 7
+        + "|"
+    )
     for group in given.groups or COMPARISONS:
         for ours, theirs in COMPARISONS[group]:
             (seconds, peak), (its_seconds, its_peak) = measure(*ours), measure(*theirs)

@@ -1,0 +1,126 @@
+"""Every kernel and back end against dense formulas."""
+
+import numpy as np
+import pytest
+import reference as ref
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+
+from kmdstats import KMDWarning, kernels, kmd
+from kmdstats.gram import backend, effects, exact, lowrank
+
+
+@pytest.fixture(params=["dense", "tiled", "stored", "streamed"])
+def options(request, monkeypatch):
+    if request.param == "tiled":
+        monkeypatch.setattr(backend, "DENSE_ROWS", 10)
+        monkeypatch.setattr(exact, "TILE", 70)
+    if request.param == "streamed":
+        monkeypatch.setattr(lowrank, "STORED_ENTRIES", 0)
+    return {} if request.param in ("dense", "tiled") else {"approximation": "lowrank", "rank": 200}
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_back_ends_match_dense_formulas(make_data, options, tied):
+    data = make_data(700).round({"z": 0, "z2": 1} if tied else {})
+    res = kmd("y ~ x | z + z2", data, **options).fit()
+    beta, covariance, _, statistic = ref.fit(
+        data.y, ref.ones_and(data, "x"), ref.gram(data[["z", "z2"]])
+    )
+    assert_allclose(res.params, beta, rtol=1e-7)
+    assert_allclose(res.cov_params(), covariance, rtol=1e-6)
+    assert_allclose(res.spec_test("bootstrap", n_boot=9).statistic, statistic, rtol=1e-6)
+
+
+def test_back_ends_agree_with_all_options_at_once(data, options, monkeypatch):
+    def numbers(**more):
+        formula = {"a": "y ~ I(x + t*z2) | z + z2", "b": "ye = exp(0.5 + 0.3*x + t*z2) | z + z2"}
+        model = kmd(
+            formula, data, start={"t": 0}, controls="w", absorb="firm", weights="wt", **more
+        )
+        res = model.fit(cov_type="cluster", cov_kwds={"groups": "firm"})
+        tests = [
+            res.spec_test(method, n_boot=99).pvalue
+            for method in ("bootstrap", "spectral", "corrected")
+        ]
+        return [*res.params, *res.bse, *res.strength, *tests]
+
+    with pytest.warns(KMDWarning, match="Weak"):
+        found = numbers(**options)
+        monkeypatch.undo()
+        assert_allclose(found, numbers(), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "name", ["laplace", "matern", "indicator", "callable", "product", "categorical"]
+)
+def test_kernels(data, name):
+    Z = ((data[["z", "z2"]] - data[["z", "z2"]].mean()) / data[["z", "z2"]].std()).to_numpy()
+    d = np.sqrt(-np.log(ref.gram(Z)))
+    below = (Z[:, None] <= Z).all(axis=2) * 1.0
+    kernel, more, K = {
+        "laplace": (name, "", np.exp(-d)),
+        "matern": (name, "", (1 + 3**0.5 * d) * np.exp(-(3**0.5) * d)),
+        "indicator": (name, "", below @ below.T),
+        "callable": (lambda A, B: (1 + A @ B.T) ** 2, "", (1 + Z @ Z.T) ** 2),
+        "product": (
+            kernels.Gaussian(columns=["z"]) * kernels.Gaussian(),
+            "",
+            ref.gram(data.z) * ref.gram(data.z2),
+        ),
+        "categorical": (
+            "gaussian",
+            " + g",
+            ref.gram(Z) * np.where(data.g.to_numpy(str)[:, None] == data.g.to_numpy(str), 1, 0.5),
+        ),
+    }[name]
+    res = kmd("y ~ x | z + z2" + more, data, kernel=kernel).fit()
+    assert_allclose(res.params, ref.fit(data.y, ref.ones_and(data, "x"), K)[0], rtol=1e-7)
+
+
+def test_distance_kernel_is_the_martingale_difference_divergence(data):
+    res, D = kmd("y ~ x | z", data, kernel="distance").fit(), cdist(data[["z"]], data[["z"]])
+    x, y = data.x - data.x.mean(), data.y - data.y.mean()
+    assert res.params["x"] == pytest.approx(x @ D @ y / (x @ D @ x))
+    assert res.resid.mean() == pytest.approx(0, abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ x | z + z2", "y ~ x + g | z + g", "ye = exp(a + b*x) | z + z2"]
+)
+def test_auto_is_practically_exact(make_data, formula):
+    data = make_data(4_200)
+    data.loc[:2, "g"], data.loc[5, "z2"] = "rare", 9.0
+    start = {"a": 0, "b": 0} if "=" in formula else None
+    auto, full = (kmd(formula, data, start=start, approximation=a).fit() for a in ("auto", "none"))
+    assert auto.rank and full.rank is None
+    assert ((auto.params - full.params) / full.bse).abs().max() < 1e-3
+    assert auto.spec_test(n_boot=199).pvalue == pytest.approx(
+        full.spec_test(n_boot=199).pvalue, abs=0.005
+    )
+
+
+def test_truncation_is_announced(make_data, monkeypatch):
+    monkeypatch.setattr(backend, "EXACT_ROWS", 100)
+    monkeypatch.setattr(backend, "affordable_rank", lambda n: 30)
+    with pytest.warns(KMDWarning, match="truncated to rank 30"):
+        res = kmd("y ~ x | z + z2 + w", make_data(2_500)).fit()
+    assert "truncated kernel, keeping" in str(res.summary())
+
+
+@pytest.mark.parametrize("direct", [0, 1_500])
+def test_fixed_effects_match_pyhdfe(data, direct, monkeypatch):
+    pyhdfe = pytest.importorskip("pyhdfe")
+    monkeypatch.setattr(effects, "DIRECT_LEVELS", direct)
+    ids, columns = data[["firm", "year"]].to_numpy(), data[["x", "y"]].to_numpy()
+    ours, theirs = (
+        effects.FixedEffects(list(ids.T), None),
+        pyhdfe.create(ids, drop_singletons=False, options={"tol": 1e-13}),
+    )
+    assert_allclose(ours.remove(columns), theirs.residualize(columns), atol=1e-9)
+    assert ours.n_parameters == theirs.degrees
+    assert_allclose(
+        ours.leverage,
+        1 - ref.annihilator(ours.dummies.toarray()).diagonal(),
+        atol=1e-9 if direct else 0.08,
+    )

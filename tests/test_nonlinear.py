@@ -1,0 +1,112 @@
+"""Nonlinear models, derivatives and the optimiser."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from kmdstats import KMD, KMDError, KMDWarning, boxcox, kmd
+from kmdstats.residuals.derivatives import derivative
+
+EXP, START = "ye = exp(a + b*x) | z", {"a": 0, "b": 0}
+
+
+def test_four_ways_to_write_a_linear_model(data):
+    start, X = dict.fromkeys("abcd", 0), np.c_[np.ones(300), data.x, data.w, data.w**2]
+    first, *others = (
+        model.fit()
+        for model in [
+            kmd("y ~ w + I(w**2) | x | z", data),
+            KMD(data.y, X, np.c_[data.z, data.w, data.w**2]),
+            kmd(
+                "y = a + b*x + c*w + k*w**2 | z + w + I(w**2)", data, start=dict.fromkeys("abck", 0)
+            ),
+            KMD.from_residuals(
+                lambda p: data.y - X @ p.to_numpy(),
+                np.c_[data.z, data.w, data.w**2],
+                start,
+                jac=lambda p: -X,
+            ),
+        ]
+    )
+    for other in others:
+        assert_allclose([other.params, other.bse], [first.params, first.bse], rtol=1e-6)
+        assert other.spec_test().statistic == pytest.approx(first.spec_test().statistic, rel=1e-6)
+
+
+X = np.exp(np.linspace(-2, 2, 501))
+
+
+@pytest.mark.parametrize(
+    ("function", "at", "expected"),
+    [
+        (lambda t: boxcox(X, t[0]), 0.0, np.log(X) ** 2 / 2),
+        (lambda t: np.abs(X - t[0]), 1.000001, -np.sign(X - 1.000001)),
+        (
+            lambda t: np.sign(X - 2) * np.abs(X - 2) ** t[0],
+            0.5,
+            np.sign(X - 2) * np.abs(X - 2) ** 0.5 * np.log(np.abs(X - 2)),
+        ),
+        (lambda t: np.exp(t[0] * X * 1e8), 0.0, X * 1e8),
+        (lambda t: np.exp(t[0] * X * 1e-8), 0.0, X * 1e-8),
+    ],
+)
+def test_derivatives(function, at, expected):
+    found = derivative(function, np.array([at]), 0).values
+    assert np.linalg.norm(found - expected) < 1e-7 * np.linalg.norm(expected)
+
+
+def test_wrong_jac_is_refused(data):
+    with pytest.raises(KMDError, match="jac disagrees"):
+        KMD.from_residuals(
+            lambda p: data.y - p.b * data.x, data.z, {"b": 0}, jac=lambda p: data.x
+        ).fit()
+
+
+@pytest.mark.parametrize("start", [{"a": -8, "b": -3}, {"a": 3, "b": 8}])
+def test_poor_start_values(data, start):
+    assert_allclose(
+        kmd(EXP, data, start=start).fit().params,
+        kmd(EXP, data, start=START).fit().params,
+        rtol=1e-6,
+    )
+
+
+def test_global_minimum_within_bounds(data):
+    data = data.eval("u = z + 1").eval("h = 1.5625*u + 1.25*u**2 + w")
+    res = kmd("h = t**2*u + t*u**2", data, start={"t": -3}, bounds={"t": (-5, 5)}).fit()
+    assert res.params["t"] == pytest.approx(1.25, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("formula", "model", "fit", "message"),
+    [
+        (EXP, {"start": START}, {"maxiter": 1}, "No convergence"),
+        (EXP, {"start": START, "bounds": {"b": (-1, 0.2)}}, {}, "on its bound 0.2"),
+        ("y = 1 + t**2*x | z", {"start": {"t": 0.5}}, {}, "Rival minimum"),
+    ],
+)
+def test_trouble_is_named(data, formula, model, fit, message):
+    with pytest.warns(KMDWarning, match=message):
+        res = kmd(formula, data, **model).fit(**fit)
+    assert "WARNING" in str(res.summary())
+    assert res.bse.isna().any() == (message != "Rival minimum")
+
+
+def test_fixed_parameters(data):
+    held = kmd("y ~ x + w | z + w", data, fixed={"w": 0.5}).fit()
+    assert_allclose(held.params.iloc[:2], kmd("I(y - 0.5*w) ~ x | z + w", data).fit().params)
+    assert held.params["w"] == 0.5 and np.isnan(held.bse["w"])
+    logs = kmd("boxcox(exp(y), lam) ~ x | z", data, start={"lam": 1}, fixed={"lam": 0}).fit()
+    assert_allclose(logs.bse.iloc[:2], kmd("y ~ x | z", data).fit().bse)
+
+
+def test_equation_weights_rescale_equations(data):
+    def shared(factor, **options):
+        system = {"a": "y = 1 + b*x | z", "c": f"{factor}*y2 = {factor}*(2 - b*x) | z"}
+        return kmd(system, data, start={"b": 0}, **options).fit().params["b"]
+
+    assert shared(1, equation_weights=[1, 9]) == pytest.approx(shared(3))
+    assert shared(1) != pytest.approx(shared(3))
+    assert shared(50, equation_weights="inverse_variance") == pytest.approx(
+        shared(1, equation_weights="inverse_variance"), abs=1e-3
+    )

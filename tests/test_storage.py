@@ -1,0 +1,112 @@
+"""Saving, loading and prediction."""
+
+import copy
+import os
+import pickletools
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from kmdstats import KMD, KMDError, KMDResults, kmd
+from kmdstats.workflow import storage
+
+FORMAT_1 = Path(__file__).parent / "data" / "format1.pickle"
+
+
+def models(data):
+    def double(values):
+        return 2 * values
+
+    return [
+        kmd("y + y2 ~ center(x) + g + double(w) | z + g + w", data, weights="wt"),
+        kmd(
+            "ye = exp(a + b*x) | z",
+            data,
+            start={"a": 0, "b": 0},
+            kernel=lambda A, B: (1 + A @ B.T) ** 3,
+        ),
+        kmd("y ~ x | z", data, controls="bs(w, df=4)", absorb="g", approximation="lowrank", rank=9),
+        KMD(data.y, data[["x", "w"]], data[["z", "w"]]),
+    ]
+
+
+def test_new_process(data, tmp_path):
+    data = data.set_axis(pd.date_range("2000", periods=300, tz="UTC"))
+    fits = [model.fit() for model in models(data)]
+    for number, res in enumerate(fits):
+        res.save(tmp_path / f"{number}")
+        res.save(tmp_path / f"{number}bare", remove_data=True)
+    data.to_pickle(tmp_path / "data")
+    script = """
+import pandas as pd, sys
+from kmdstats import KMDResults as R
+d, out = pd.read_pickle(sys.argv[1] + '/data'), []
+for j in range(4):
+    r, b = R.load(f'{sys.argv[1]}/{j}'), R.load(f'{sys.argv[1]}/{j}bare')
+    out.append((r.resid, r.spec_test('bootstrap').pvalue, b.predict(d[5:9]), str(b.summary())))
+pd.to_pickle(out, sys.argv[1] + '/out')
+"""
+    subprocess.run([sys.executable, "-c", script, tmp_path], check=True)
+    for res, (resid, pvalue, predicted, summary) in zip(fits, pd.read_pickle(tmp_path / "out")):
+        assert resid.index.equals(data.index)
+        assert_allclose(resid, res.resid)
+        assert_allclose(predicted, res.fittedvalues[5:9])
+        assert (pvalue, summary) == (res.spec_test("bootstrap").pvalue, str(res.summary()))
+
+
+def test_copy_and_remove_data(data):
+    res = KMD.from_residuals(lambda p: data.y - 1 - p.b * data.x, data.z, {"b": 0}).fit()
+    twin = copy.deepcopy(res)
+    res.remove_data()
+    assert res.spec_test().pvalue == twin.spec_test().pvalue and not hasattr(res, "resid")
+    assert len(twin.resid) == 300
+
+
+def test_prediction(data):
+    res = kmd("ye = exp(a + b*x) | z", data, start={"a": 0, "b": 0}).fit()
+    frame = res.get_prediction(
+        pd.DataFrame({"w": 0, "x": [np.nan, 2.0]}, index=["p", "q"])
+    ).summary_frame()
+    expected = res.delta_method("exp(a + 2*b)")
+    assert frame.loc["p"].isna().all()
+    assert_allclose(
+        frame.loc["q"], [*expected.effect, *expected.sd, *expected.conf_int()[0]], rtol=1e-7
+    )
+    assert res.predict({"x": 2.0}).item() == pytest.approx(expected.effect[0])
+
+
+def test_bad_files_and_failed_saves(data, tmp_path, monkeypatch):
+    res, path = kmd("y ~ x | z", data).fit(), tmp_path / "result"
+    monkeypatch.setattr(storage, "FORMAT", 2)
+    res.save(path)
+    monkeypatch.undo()
+    with pytest.raises(KMDError, match="newer kmdstats"):
+        KMDResults.load(path)
+    path.write_bytes(old := path.read_bytes()[:900])
+    with pytest.raises(KMDError, match="truncated"):
+        KMDResults.load(path)
+    monkeypatch.setattr(os, "fsync", lambda _: os.close(-1))
+    with pytest.raises(KMDError, match="Could not save"):
+        res.save(path)
+    assert path.read_bytes() == old and list(tmp_path.iterdir()) == [path]
+
+
+def test_format_1_opens():
+    """The file holds the model below, fitted on 120 simulated rows."""
+    imports = [
+        op.name for op, _, _ in pickletools.genops(FORMAT_1.read_bytes()) if "GLOBAL" in op.name
+    ]
+    assert len(imports) == 1
+    old = KMDResults.load(FORMAT_1)
+    rows = pd.DataFrame(old.model._dataset.sample.columns)
+    new = kmd(
+        "y + y2 ~ center(x) | z", rows, controls="g", weights=old.model._dataset.sample.weights
+    ).fit()
+    assert_allclose([old.params, old.bse], [new.params, new.bse])
+    assert_allclose(old.predict(rows), new.fittedvalues)
+    assert old.spec_test("spectral").pvalue == pytest.approx(new.spec_test("spectral").pvalue)
