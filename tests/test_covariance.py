@@ -95,6 +95,7 @@ def test_misspecified_matches_the_formula(data):
     assert res.objective_conf_int()[1] == pytest.approx(res.objective + margin)
 
 
+@pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
 def test_few_clusters_warn_and_two_way_tests_are_refused(data):
     model = kmd("y ~ x | z", data)
     with pytest.warns(KMDWarning, match="Only 3 clusters"):

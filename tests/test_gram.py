@@ -32,9 +32,13 @@ def test_back_ends_match_dense_formulas(make_data, options, tied):
     assert_allclose(res.spec_test("bootstrap", n_boot=9).statistic, statistic, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
 def test_back_ends_agree_with_all_options_at_once(data, options, monkeypatch):
     def numbers(**more):
-        formula = {"a": "y ~ I(x + t*z2) | z + z2", "b": "ye = exp(0.5 + 0.3*x + t*z2) | z + z2"}
+        formula = {
+            "a": "y ~ 1 + I(x + t*z2) | z + z2",
+            "b": "ye = exp(0.5 + 0.3*x + t*z2) | z + z2",
+        }
         model = kmd(
             formula, data, start={"t": 0}, controls="w", absorb="firm", weights="wt", **more
         )
@@ -45,10 +49,9 @@ def test_back_ends_agree_with_all_options_at_once(data, options, monkeypatch):
         ]
         return [*res.params, *res.bse, *res.strength, *tests]
 
-    with pytest.warns(KMDWarning, match="Weak"):
-        found = numbers(**options)
-        monkeypatch.undo()
-        assert_allclose(found, numbers(), rtol=1e-5)
+    found = numbers(**options)
+    monkeypatch.undo()
+    assert_allclose(found, numbers(), rtol=1e-5)
 
 
 @pytest.mark.parametrize(

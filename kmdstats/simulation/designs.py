@@ -12,6 +12,7 @@ from scipy.special import expit
 
 import kmdstats
 from kmdstats.arrays import Array
+from kmdstats.errors import OptionError, suggestion
 
 THETA, ALPHA = 0.5, 0.5
 
@@ -65,7 +66,13 @@ class Cell:
 
     def error_scale(self, exponent: Array) -> Array:
         """exp(``exponent``) under heteroskedasticity, else one."""
-        return np.exp(exponent * {"homoskedastic": 0, "heteroskedastic": 1}[self.errors])
+        return np.exp(exponent * _pick({"homoskedastic": 0, "heteroskedastic": 1}, self.errors))
+
+
+def _pick(choices: dict[str, Any], name: str) -> Any:
+    if name not in choices:
+        raise OptionError(f"This design has no variant {name!r}. {suggestion(name, choices)}")
+    return choices[name]
 
 
 def _columns(prefix: str, matrix: Array) -> dict[str, Array]:
@@ -79,12 +86,13 @@ def _linear_index(
     lags = np.abs(np.subtract.outer(np.arange(cell.p), np.arange(cell.p)))
     X = rng.standard_normal((cell.n, cell.p)) @ np.linalg.cholesky(0.5**lags).T
     slopes = np.where(np.arange(cell.p) < cell.p / 2, 1.0, -1.0)
-    omitted = {
+    terms = {
         "true_model": 0.0,
         "quadratic": 0.5 * X[:, 0] ** 2,
         "bump": bump * (np.abs(X[:, 0]) <= 0.5),
         "interaction": 0.5 * X[:, 0] * X[:, min(1, cell.p - 1)],
-    }[cell.data]
+    }
+    omitted = _pick(terms, cell.data)
     scale = cell.error_scale(0.25 * X[:, 0])
     return X, slopes, scale, X @ slopes + omitted + scale * rng.standard_normal(cell.n)
 
@@ -122,7 +130,7 @@ def _instrumented(
 
 
 def _is_alternative(cell: Cell) -> bool:
-    return {"true_model": False, "alternative": True}[cell.data]
+    return _pick({"true_model": False, "alternative": True}, cell.data)
 
 
 def iv_linear(rng: np.random.Generator, cell: Cell) -> Draw:

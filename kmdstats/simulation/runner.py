@@ -66,7 +66,7 @@ class _Job:
     def __call__(self) -> list[pd.DataFrame]:
         paths = {method: self._path(method) for method in self.methods}
         frames = {
-            method: pd.read_csv(path, float_precision="round_trip")
+            method: pd.read_csv(path)
             for method, path in paths.items()
             if path is not None and path.exists()
         }
