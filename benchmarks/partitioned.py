@@ -52,7 +52,8 @@ if __name__ == "__main__":
         whole = kmd(FORMULA, dd.read_parquet(paths)).fit()
         seconds = time.perf_counter() - began
         print(
-            f"{whole.nobs:,} rows: {seconds:.0f} s, rank {whole.rank}, p = {whole.spec_test().pvalue:.3f}",
+            f"{whole.nobs:,} rows: {seconds:.0f} s, rank {whole.rank}, p = "
+            f"{whole.spec_test().pvalue:.3f}",
             flush=True,
         )
 

@@ -177,8 +177,8 @@ if __name__ == "__main__":
     for group in given.groups or COMPARISONS:
         for ours, theirs in COMPARISONS[group]:
             (seconds, peak), (its_seconds, its_peak) = measure(*ours), measure(*theirs)
-            cells = f"{seconds:.3g} | {its_seconds:.3g} | {seconds / its_seconds:.3g} | {peak:.0f} | {its_peak:.0f}"
-            print(f"| {ours} | {theirs} | {cells} |", flush=True)
+            cells = f"{seconds:.3g} | {its_seconds:.3g} | {seconds / its_seconds:.3g}"
+            print(f"| {ours} | {theirs} | {cells} | {peak:.0f} | {its_peak:.0f} |", flush=True)
     if given.engel:
         engel(given.engel)
     if given.plot:

@@ -195,7 +195,7 @@ class KMDResults(LikelihoodModelResults, ResultsWrapper):
     def wald_test(
         self, r_matrix: Any, cov_p: Any = None, *, use_f: bool | None = None, scalar: bool = True
     ) -> ContrastResults:
-        """Test linear restrictions jointly, such as ``"a = 0, b = 0"``. Results are always scalars."""
+        """Test linear restrictions jointly, such as ``"a = 0, b = 0"``; always gives scalars."""
         return contrasts.linear_wald(
             self._record, r_matrix, self._covariance(cov_p), self._choose(use_f)
         )
@@ -483,7 +483,7 @@ class KMDResults(LikelihoodModelResults, ResultsWrapper):
 
         The summary, that test, tests on parameters and prediction on new data remain.
         """
-        vars(self).update(vars(self._without_data()))
+        self.__dict__.update(vars(self._without_data()))
 
     def __reduce__(self) -> tuple[Any, ...]:
         source: Any = self.model._specification

@@ -94,19 +94,19 @@ def expand(problem: Problem, params: Array | None = None) -> Expansion:
     control_slopes = np.zeros((q, len(transform.to_controls), k))
     raw_sizes = np.zeros(len(theta))
     for e, X in enumerate(terms.regressors):
-        columns = np.concatenate([own[e], shared])
+        columns, own_names = np.concatenate([own[e], shared]), names[own[e]].tolist()
         if e and not derivatives and X is terms.regressors[0]:
             blocks.append(blocks[0])
             control_slopes[e][:, columns] = control_slopes[0][:, own[0]]
             continue
         jacobian = side_by_side([-X, *(found.values[:, e] for found in derivatives)])
-        parts = [transform.require_variation(jacobian[:, : X.shape[1]], names[own[e]])]
+        parts = [transform.require_variation(jacobian[:, : X.shape[1]], own_names)]
         if derivatives:
             raw_sizes += roots[e] ** 2 * column_norms(transform.weigh(jacobian))[X.shape[1] :] ** 2
             parts.append(transform(jacobian[:, X.shape[1] :]))
         basis, triangle = orthonormalise(side_by_side(parts) if derivatives else parts[0])
         own_triangle = triangle[:, : X.shape[1]]
-        require_independent(own_triangle, names[own[e]], transform.tolerance, "regressors")
+        require_independent(own_triangle, own_names, transform.tolerance, "regressors")
         blocks.append((sum(part.shape[1] for part in bases), triangle))
         bases.append(basis)
         control_slopes[e][:, columns] = explained(jacobian)
@@ -117,7 +117,7 @@ def expand(problem: Problem, params: Array | None = None) -> Expansion:
         columns = np.concatenate([own[e], shared])
         slopes[e][first : first + len(triangle), columns] = roots[e] * triangle
     stacked = np.concatenate([slopes[e][a : a + len(R)] for e, (a, R) in enumerate(blocks)])
-    whole = np.linalg.qr(stacked, mode="r") if k else np.empty((0, 0))
+    whole = orthonormalise(stacked)[1]
     _require_identified(whole, np.sqrt(raw_sizes), model.theta_names, theta, transform.partials)
 
     raw = terms.residuals(coefficients)

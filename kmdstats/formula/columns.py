@@ -102,7 +102,7 @@ def missing_rows(values: Any) -> Array:
         values.dtype.kind == "f"
     ):
         missing = np.isnan(values.to_numpy(dtype=float, na_value=np.nan))
-    return missing if missing.ndim == 1 else missing.any(axis=1)
+    return missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))
 
 
 def clean(values: Any, name: str) -> tuple[Column, str]:

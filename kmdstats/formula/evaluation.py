@@ -123,7 +123,7 @@ class Evaluation:
         return side_by_side(parts or [np.ones(self.n)]).astype(float, copy=False)
 
     def residual_model(self, kept: Array) -> ResidualModel:
-        """The model of all free parameters; ``kept`` marks the rows of a function's output to use."""
+        """The model of the free parameters; ``kept`` marks a function's rows to use."""
         specification, parameters = self.specification, self.specification.parameters
         names = list(parameters.start)
         subsets: list[tuple[Array, Evaluation]] = []
@@ -164,7 +164,8 @@ class Evaluation:
             tuple(specification.model_names),
             tuple(len(equation.design.names) for equation in specification.equations),
             np.array(list(parameters.start.values())),
-            *bounds.reshape(-1, 2).T,
+            bounds.reshape(-1, 2)[:, 0],
+            bounds.reshape(-1, 2)[:, 1],
             jacobian=None if jac is None else lambda theta: call(jac, theta, "jac", 3),
         )
         return model.fix(parameters.fixed)

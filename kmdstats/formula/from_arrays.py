@@ -29,7 +29,9 @@ def named_columns(values: Any, argument: str, prefix: str) -> dict[str, Any]:
             raise DataError(f"{argument} repeats a column name. Rename or drop the repeats.")
         return {str(name): column for name, column in frame.items()}
     try:
-        array = values.astype(float).filled(np.nan) if np.ma.isMA(values) else np.asarray(values)
+        array = (
+            np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
+        )
     except ValueError:
         array = np.empty(())
     if array.ndim not in (1, 2) or not array.size:

@@ -46,7 +46,8 @@ def _lines(sides: Sides, label: str | None, start: Mapping[str, float]) -> list[
         or len(split_at(sides.left, "-")) > 1
     ):
         raise FormulaError(
-            f"The left side {sides.left!r} must be outcomes joined by '+'. For arithmetic, wrap it: "
+            f"The left side {sides.left!r} must be outcomes joined by '+'. For "
+            "arithmetic, wrap it: "
             f"I({sides.left})."
         )
     if label is not None and len(outcomes) > 1:
@@ -245,7 +246,8 @@ def _check_outcome(outcome: Factor, right: Any) -> None:
     for side in filter(None, (outcome, right)):
         if side.levels is not None and len(side.levels) > 2:
             raise DataError(
-                f"{side.code!r} has {len(side.levels):,} levels ({listing(side.levels, 4)}), but an "
+                f"{side.code!r} has {len(side.levels):,} levels "
+                f"({listing(side.levels, 4)}), but an "
                 "outcome must be numeric or have two. Convert it to numbers or to one dummy."
             )
         if side.width > 1:

@@ -37,7 +37,8 @@ def _with_placeholders(text: str, names: Sequence[str]) -> str:
 
     ordered = sorted((name for name in names if not name.isdigit()), key=len, reverse=True)
     known = "|".join(map(pattern, ordered)) or "(?!)"
-    search = rf"""(?<![\w.])(?:({known})(?![\w.\[(:])|`([^`]*)`|Q\(["'](.*?)["']\)|([^\W\d][^\s,=+*/-]*))"""
+    quoted = r"""`([^`]*)`|Q\(["'](.*?)["']\)"""
+    search = rf"(?<![\w.])(?:({known})(?![\w.\[(:])|{quoted}|([^\W\d][^\s,=+*/-]*))"
     return re.sub(search, lambda m: f" p{parameter_position(m[m.lastindex or 0], names)}_ ", text)
 
 

@@ -100,7 +100,8 @@ class Specification:
         if names is not None:
             raise OptionError(
                 f"Two parameters would be called {listing(names[names.duplicated()].unique())}. "
-                "Use each term only once, in the formula or in controls=, and distinct names in start."
+                "Use each term only once, in the formula or in controls=, and distinct "
+                "names in start."
             )
         for name in self.parameters.fixed:
             if name not in self.model_names:

@@ -61,7 +61,8 @@ class Tied(Congruent):
     def _spread(self, columns: Array) -> Array:
         return columns.take(self.codes, axis=0)
 
-    _carry = _spread
+    def _carry(self, diagonal: Array) -> Array:
+        return diagonal.take(self.codes)
 
     def factor(self) -> Factor:
         factor = self.base.factor()

@@ -30,7 +30,7 @@ def _extra_kernels(space: Space, fitted: KernelMap) -> Iterator[tuple[str, Backe
     if wide.bandwidth is not None:
         for divisor in (2, 4):
             yield f"bandwidth / {divisor}", Backend.for_testing(space, wide.rescaled(1 / divisor))
-    varying = np.flatnonzero(~space.moments.constant)
+    varying = np.flatnonzero(~space.moments.constant).tolist()
     for column in varying if len(varying) > 1 else []:
         alone = space.variable(column)
         narrow = alone.fit(Gaussian(), standardize=True).rescaled(SINGLE_VARIABLE_BANDWIDTH)

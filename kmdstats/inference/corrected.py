@@ -6,6 +6,8 @@ draws are r* = M((r / √h) ∘ signs), and S = (r′Kᵖr − Σᵢ Kᵖᵢᵢr
 
 from __future__ import annotations
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 
 from kmdstats.arrays import Array, column_dots, nonzero_or_one, row_dots
@@ -31,10 +33,10 @@ class CorrectedStatistic:
         self._blocks = self._diagonal_blocks()
 
     def _diagonal_blocks(self) -> dict[tuple[int, int], Array]:
-        """Kᵖᵢᵢ / √(hᵢₑhᵢ𝒻) for each pair of equations that estimation links."""
+        """Kᵖᵢᵢ / √(h h′) for each pair of equations that estimation links."""
         estimate, blocks = self.estimate, {}
         smoothed, loadings = estimate.smoothed_basis, estimate.expansion.loadings
-        for e, f in zip(*np.triu_indices(len(loadings))):
+        for e, f in combinations_with_replacement(range(len(loadings)), 2):
             link = loadings[e] @ estimate.bread @ loadings[f].T
             if e == f or np.abs(link).max() > 1e-12 * np.abs(estimate.bread).max():
                 used = row_dots(smoothed @ link, smoothed)

@@ -23,7 +23,7 @@ def _bins(keys: Array) -> Array:
 def even_sample(
     frame: Any, values_of: Callable[[pd.DataFrame], Array | None], moments: Moments
 ) -> Array:
-    """Rows at evenly spaced ranks of `sort_keys`: count a histogram, then read the bins they fall in."""
+    """Rows at evenly spaced ranks of `sort_keys`: count bins, then read the ones needed."""
 
     def histogram(part: pd.DataFrame) -> tuple[Array] | None:
         if (values := values_of(part)) is None:

@@ -34,7 +34,7 @@ from kmdstats.workflow.options import FitOptions, ModelOptions
 
 @dataclass(frozen=True)
 class PartitionedSource:
-    """The lazy ``frame``, with R of √w Z for weights of mean one and a few ``edges`` of the data."""
+    """The lazy ``frame``, with R of √w Z for weights of mean one, and its extreme rows."""
 
     frame: Any
     layout: Layout

@@ -24,7 +24,8 @@ from kmdstats.partitioned.passes import reduce_partitions
 def refuse(what: str, remedy: str = "") -> UnsupportedError:
     """The error for something that works only in memory."""
     return UnsupportedError(
-        f"{what} is not supported on a Dask DataFrame. {remedy}To fit in memory, pass data.compute()."
+        f"{what} is not supported on a Dask DataFrame. {remedy}To fit in memory, pass "
+        "data.compute()."
     )
 
 

@@ -9,7 +9,7 @@ from kmdstats.arrays import Array
 
 @dataclass(frozen=True)
 class KernelRecord:
-    """The kernel as it was used. ``truncated`` says that it may differ visibly from the exact one."""
+    """The kernel as it was used. ``truncated`` means visibly unlike the exact one."""
 
     label: str
     bandwidth: float | None

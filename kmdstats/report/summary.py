@@ -93,7 +93,7 @@ def summarise(
     alpha: float,
     title: str | None,
 ) -> Summary:
-    """``frame`` is the tidy coefficient frame; ``test`` is the default test or why there is none."""
+    """``frame`` holds the coefficients; ``test`` is the default test or why there is none."""
     coefficients = _coefficients(record, frame, use_t, alpha)
     parts = [_top(record), _description(record), *coefficients, _diagnostics(record, test)]
     notes = [f"[{number}] {note}" for number, note in enumerate(record.notes, start=1)]

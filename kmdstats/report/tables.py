@@ -51,7 +51,7 @@ def by_equation(record: Record, frame: pd.DataFrame, digits: int) -> Summary:
     parts = [Table(rows, ["", *terms])] if rows else []
     if named := [(f"{name}:", " ".join(cells(j))) for name, j in record.blocks.get("", [])]:
         parts.append(Table(named))
-    note = f"Standard errors ({record.cov_description}) in parentheses; {record.sample.nobs:,} observations."
+    note = f"Standard errors ({record.cov_description}) in parentheses; N = {record.sample.nobs:,}."
     return Summary(f"{record.estimator} estimates", parts, [note, *record.notes], record.alerts)
 
 

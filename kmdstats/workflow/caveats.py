@@ -27,13 +27,15 @@ def search_caveats(
     """Reasons why the estimate is not a clear interior minimum; ``value`` is ρ′Kρ there."""
     if not convergence.converged:
         yield (
-            f"No convergence after {convergence.iterations} iterations, so the values shown are not "
+            f"No convergence after {convergence.iterations} iterations, so the values "
+            "shown are not "
             "estimates. Try other start values, bounds=, or a larger maxiter.",
             ConvergenceWarning,
         )
     for name, bound in convergence.on_bounds:
         yield (
-            f"{name!r} is on its bound {bound:g}. It has no standard error, and the others treat it "
+            f"{name!r} is on its bound {bound:g}. It has no standard error, and the "
+            "others treat it "
             "as known. Widen the bounds, or hold it with fixed=.",
             ConvergenceWarning,
         )

@@ -133,7 +133,8 @@ class ModelOptions:
             weights = np.empty(0)
         if weights.shape != (len(labels),) or not (np.isfinite(weights) & (weights > 0)).all():
             raise OptionError(
-                f"equation_weights needs one positive number for each of {list(labels)}; got {given!r}."
+                f"equation_weights needs one positive number for each of {list(labels)}; "
+                f"got {given!r}."
             )
         return np.sqrt(weights)
 
@@ -216,7 +217,8 @@ class DrawOptions:
         count = whole_number(n_boot, "n_boot", 1)
         if count > MAX_DRAWS:
             raise OptionError(
-                f"n_boot={count:,} would keep {8e-9 * count:,.1f} GB of draws for each statistic. Use "
+                f"n_boot={count:,} would keep {8e-9 * count:,.1f} GB of draws for each "
+                "statistic. Use "
                 f"at most {MAX_DRAWS:,}, or spec_test('spectral') for very small p-values."
             )
         try:

@@ -59,7 +59,8 @@ def require_rowwise(specification: Specification, codes: list[str]) -> None:
     if shared := [code for code in codes if not specification.factors[code].rowwise]:
         raise UnsupportedError(
             f"{listing(shared)} depends on the other rows, so on new data it would mean something "
-            "else. Use center() or standardize(), which remember the fit's data, or make it a column."
+            "else. Use center() or standardize(), which remember the fit's data, or make "
+            "it a column."
         )
 
 

@@ -70,7 +70,8 @@ def as_test(heading: tuple[str, str], method: str, outcome: Outcome, **more: Any
         outcome.critical_values,
         outcome.null_distribution,
     )
-    return HypothesisTest(*heading, method, *numbers, components=outcome.components, **more)
+    title, null = heading
+    return HypothesisTest(title, null, method, *numbers, components=outcome.components, **more)
 
 
 def require_testable(fit: Fit, record: Record) -> None:
