@@ -21,8 +21,9 @@ level, square = "I(logexp - theta*nkids)", "I((logexp - theta*nkids)**2)"
 linear = kmd(f"{shares} ~ logexp + nkids | {given}", engel).fit()
 quaids = kmd(f"{shares} ~ {level} + {square} + nkids | {given}", engel, start={"theta": 0}).fit()
 for name, res in {"Linear": linear, "QUAIDS": quaids}.items():
-    # The linear form's p-value is close to 5%, so it takes many draws to place it.
-    print(f"{name}: specification p = {res.spec_test('bootstrap', n_boot=19_999).pvalue:.3f}")
+    # The paper's test puts the linear form right at 5%; the adaptive one rejects it clearly.
+    paper, adaptive = res.spec_test("bootstrap", n_boot=2_999), res.spec_test("adaptive")
+    print(f"{name}: the paper's test p = {paper.pvalue:.3f}, adaptive p = {adaptive.pvalue:.3f}")
 print(quaids.equation_table(), "\nWald tests that expenditure does not matter:")
 for good in goods:
     wald = quaids.wald_test(f"{good}_{level} = 0, {good}_{square} = 0")

@@ -22,7 +22,7 @@ EXPECTED = {
     "card": "2SLS",
     "panel": "firm, year",
     "stata_to_latex": "wages.tex",
-    "engel": "Linear: specification p = 0.04",
+    "engel": "adaptive p = 0.00",
 }
 pytestmark = pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
 
