@@ -25,7 +25,8 @@ class Annihilator:
         if not self.basis.shape[1]:
             return columns
         # Transposed, so that contiguous columns stay contiguous.
-        explained = ((columns.T @ self.basis) @ self.basis.T).T
+        product = np.multiply if self.basis.shape[1] == 1 else np.matmul
+        explained = product(columns.T @ self.basis, self.basis.T).T
         return np.subtract(columns, explained, out=explained)
 
     def including(self, columns: Array) -> Annihilator:

@@ -24,7 +24,9 @@ POOL_ROWS = 4_000
 WORST_ROWS = 1_000
 MAX_RANK = 5_000
 #: Shares of the trace that successive attempts at an accurate low rank may leave out.
-TOLERANCES = (3e-7, 1e-9, 1e-12)
+TOLERANCES = (2e-6, 1e-8, 1e-11)
+#: A factor that leaves out more than this will not pass the accuracy check.
+HOPELESS = 3e-5
 
 
 def affordable_rank(n: int) -> int:
@@ -133,7 +135,7 @@ class Backend:
         exact_is_affordable = n <= EXACT_ROWS
         max_rank = min(affordable_rank(n), n // 12) if exact_is_affordable else affordable_rank(n)
         landmarks, lost = Landmarks.choose(self.kernel, self.pool, TOLERANCES[attempt], max_rank)
-        if exact_is_affordable and lost > 100 * TOLERANCES[0]:
+        if exact_is_affordable and lost > HOPELESS:
             return replace(self, landmarks=None, attempt=None)
         is_last = landmarks.rank == max_rank or attempt + 1 == len(TOLERANCES)
         return replace(self, landmarks=landmarks, attempt=None if is_last else attempt)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from kmdstats.arrays import Array, Rows, column_dots, row_dots, spans
 from kmdstats.gram.base import Factor, Gram
@@ -30,9 +29,9 @@ class Landmarks:
     ) -> tuple[Landmarks, float]:
         """Landmarks among ``pool``, and the share of the pool's trace that they leave out."""
         pivoted = pivoted_cholesky(kernel, pool, tolerance, max_rank)
-        triangle = pivoted.factor[pivoted.pivots]
-        inverse = solve_triangular(triangle, np.eye(len(triangle)), lower=True)
-        return cls(pool[pivoted.pivots], np.ascontiguousarray(inverse.T)), pivoted.lost
+        # NumPy, not SciPy: waking SciPy's BLAS threads leaves them spinning against NumPy's.
+        mix = np.linalg.inv(np.triu(pivoted.factor[pivoted.pivots].T))
+        return cls(pool[pivoted.pivots], mix), pivoted.lost
 
     @property
     def rank(self) -> int:
@@ -68,8 +67,10 @@ class LowRank(Gram):
 
     def project(self, columns: Array) -> Array:
         """Φ′V. The first sweep also records how much of each row's diagonal Φ captures."""
+        if self._stored is not None:
+            return (columns.T @ self._stored.raw(slice(None))).T
         if self._captured is not None:
-            return (self._stored or self._streamed).project(columns)
+            return self._streamed.project(columns)
         captured = np.empty(self.n)
 
         def block_sum(rows: slice) -> Array:

@@ -56,8 +56,12 @@ class SquaredNormals:
     def isf(self, level: float) -> float:
         """The value that X exceeds with probability ``level``."""
         mean = float(np.sum(self.weights + np.square(self.means)))
-        gap = lambda ratio: self.sf(self.shift + ratio * mean) - level  # noqa: E731
-        return self.shift + mean * brentq(gap, 0.0, 4 - 4 * np.log(level), xtol=1e-9)
+
+        def gap(ratio: float) -> float:
+            # The tail is nearly linear in logs, so few steps are needed.
+            return float(np.log(max(self.sf(self.shift + ratio * mean), 1e-300) / level))
+
+        return self.shift + mean * brentq(gap, 0.0, 4 - 4 * np.log(level), xtol=1e-7)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """``count`` random values."""
