@@ -144,7 +144,8 @@ class KMD(GenericLikelihoodModel):
             from kmdstats.partitioned.source import PartitionedSource
 
             plan = FormulaPlan(formula, data._meta, parameters, controls, absorb, names)
-            return cls._of(PartitionedSource.of(plan, data, checked, weights, subset, missing))
+            with reporting("Reading"):
+                return cls._of(PartitionedSource.of(plan, data, checked, weights, subset, missing))
         frame = as_frame(data)
         plan = FormulaPlan(formula, frame, parameters, controls, absorb, names)
         return cls._of(

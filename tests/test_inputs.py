@@ -1,6 +1,7 @@
 """What users really pass in: the clean result, or a message that names the cause."""
 
 import contextlib
+import io
 
 import numpy as np
 import pandas as pd
@@ -188,3 +189,30 @@ def test_constant_conditioning_column_is_ignored(data):
     with pytest.warns(KMDWarning, match="'k' is constant"):
         res = kmd("y ~ x | z + k", data.assign(k=3)).fit()
     assert_allclose(res.params, kmd("y ~ x | z", data).fit().params)
+
+
+@pytest.mark.parametrize(
+    ("title", "written", "read", "message"),
+    [
+        ("", {"sep": ";"}, {}, "wrong separator"),
+        ("", {"sep": ";", "decimal": ","}, {"sep": ";"}, "decimal="),
+        ("Wages,,\n,,\n", {}, {}, "title rows"),
+    ],
+)
+def test_misread_files_name_the_cause(data, title, written, read, message):
+    text = title + data[["y", "x", "z"]].to_csv(index=False, **written)
+    with pytest.raises(KMDError, match=message):
+        kmd("y ~ x | z", pd.read_csv(io.StringIO(text), **read))
+
+
+def test_shifted_regressor_and_exact_fit(data):
+    shifted = kmd("y ~ w", data.assign(w=data.w + 1e9)).fit()
+    assert shifted.bse["w"] == pytest.approx(kmd("y ~ w", data).fit().bse["w"], rel=1e-6)
+    assert "rounding noise" in str(kmd("y ~ x", data.assign(y=1.0)).fit().summary())
+
+
+def test_sampled_bandwidth_ignores_row_order(make_data):
+    data = make_data(21_000)
+    first, second = (kmd("y ~ x | z + z2", frame).fit() for frame in (data, data[::-1]))
+    assert first.bandwidth == pytest.approx(second.bandwidth, rel=1e-12)
+    assert first.bandwidth == pytest.approx(2 * np.log(2) ** 0.5, rel=0.01)

@@ -24,9 +24,9 @@ POOL_ROWS = 4_000
 WORST_ROWS = 1_000
 MAX_RANK = 5_000
 #: Shares of the trace that successive attempts at an accurate low rank may leave out.
-TOLERANCES = (2e-6, 1e-8, 1e-11)
+TOLERANCES = (1.5e-5, 1e-7, 1e-11)
 #: A factor that leaves out more than this will not pass the accuracy check.
-HOPELESS = 3e-5
+HOPELESS = 1e-4
 
 
 def affordable_rank(n: int) -> int:

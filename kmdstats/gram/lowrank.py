@@ -39,10 +39,10 @@ class Landmarks:
 
     def whiten(self, sections: Array) -> Array:
         """``sections @ mix``, skipping most of the zero triangle."""
-        out = np.empty_like(sections)
-        for band in spans(self.rank, max(self.rank // 4 + 1, 48)):
-            np.matmul(sections[:, : band.stop], self.mix[: band.stop, band], out=out[:, band])
-        return out
+        out = np.empty((self.rank, len(sections)))
+        for band in spans(self.rank, max(self.rank // 6 + 1, 32)):
+            np.matmul(self.mix[: band.stop, band].T, sections[:, : band.stop].T, out=out[band])
+        return out.T
 
 
 class LowRank(Gram):

@@ -80,7 +80,9 @@ class Gaussian(Radial):
 
     def embed(self, points: Array) -> Array:
         scaled = super().embed(points)
-        return np.column_stack([scaled, row_dots(scaled, scaled), np.ones(len(scaled))])
+        embedded = np.ones((len(scaled), scaled.shape[1] + 2))
+        embedded[:, :-2], embedded[:, -2] = scaled, row_dots(scaled, scaled)
+        return embedded
 
     def width(self, n_columns: int) -> int:
         return n_columns + 2

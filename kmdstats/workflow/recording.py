@@ -138,6 +138,8 @@ def make_record(
         for equation in specification.equations
         if equation.outcome and (factor := specification.factors[equation.outcome]).levels
     ]
+    if numbers.expansion.is_exact_fit:
+        notes.append("The model fits every row exactly, so the standard errors are rounding noise.")
     return Record(
         names=names,
         params=np.array([by_name[name] for name in names]),
