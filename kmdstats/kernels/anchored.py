@@ -43,7 +43,7 @@ class Anchored(Kernel):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Distance(Anchored):
-    """k = 1 − |a − b| + u(a) + u(b) − mean u, where u(a) is a's mean distance to the sample.
+    """k = 1 − d(a, b) + u(a) + u(b) − mean u, with u(a) the mean distance to the sample.
 
     In a model with an intercept this gives the martingale difference divergence
     slopes, and the added 1 makes the residuals sum to zero. Above 20,000 rows, u
