@@ -6,7 +6,7 @@ import reference as ref
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
-from kmdstats import KMDWarning, kernels, kmd
+from kmdstats import KMDWarning, kernels, kmd, parallel
 from kmdstats.gram import backend, effects, exact, lowrank
 
 
@@ -127,3 +127,17 @@ def test_fixed_effects_match_pyhdfe(data, direct, monkeypatch):
         1 - ref.annihilator(ours.dummies.toarray()).diagonal(),
         atol=1e-9 if direct else 0.08,
     )
+
+
+def test_threads_and_blocks_change_nothing(make_data, monkeypatch):
+    def numbers():
+        model = kmd("y ~ x | z + z2", make_data(9_000), controls="w", absorb="year")
+        res = model.fit(cov_type="HAC", cov_kwds={"maxlags": 3})
+        return [*res.params, *res.bse, *res.strength, res.spec_test("spectral").pvalue]
+
+    expected = numbers()
+    monkeypatch.setattr(lowrank, "STORED_ENTRIES", 0)
+    monkeypatch.setattr(parallel, "BLOCK_ENTRIES", 1)
+    monkeypatch.setattr(parallel, "BLOCKS_PER_JOB", 1)
+    monkeypatch.setattr(parallel, "_thread_budget", lambda: 2)
+    assert_allclose(numbers(), expected, rtol=1e-6)
