@@ -26,7 +26,8 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def _thread_budget() -> int:
+def thread_budget() -> int:
+    """How many threads this caller may keep busy."""
     # The BLAS limit is process-wide, so only the main thread may change it. Following
     # that limit also keeps joblib and Dask workers, which lower it, at one thread.
     if threading.current_thread() is not threading.main_thread():
@@ -36,7 +37,7 @@ def _thread_budget() -> int:
 
 def map_jobs(work: Callable[[Job], Outcome], jobs: Sequence[Job]) -> Iterator[Outcome]:
     """``work(job)`` for each job, in order, with few outcomes waiting at any time."""
-    threads = _thread_budget() if len(jobs) > 3 else 1
+    threads = thread_budget() if len(jobs) > 3 else 1
     outcomes = map(work, jobs) if threads == 1 else _threaded(work, jobs, threads)
     return track(outcomes, len(jobs))
 

@@ -139,5 +139,5 @@ def test_threads_and_blocks_change_nothing(make_data, monkeypatch):
     monkeypatch.setattr(lowrank, "STORED_ENTRIES", 0)
     monkeypatch.setattr(parallel, "BLOCK_ENTRIES", 1)
     monkeypatch.setattr(parallel, "BLOCKS_PER_JOB", 1)
-    monkeypatch.setattr(parallel, "_thread_budget", lambda: 2)
+    monkeypatch.setattr(parallel, "thread_budget", lambda: 2)
     assert_allclose(numbers(), expected, rtol=1e-6)

@@ -97,10 +97,12 @@ def unknown_column(frame: pd.DataFrame, name: str, advice: str = "") -> DataErro
 
 def missing_rows(values: Any) -> Array:
     """Which rows of a Series or matrix hold a missing value."""
-    missing = np.asarray(pd.isna(values))
-    if isinstance(getattr(values, "dtype", None), pd.api.extensions.ExtensionDtype) and (
-        values.dtype.kind == "f"
-    ):
+    # Nullable floats can hold NaN beside NA; NumPy's view shows both as NaN.
+    if values.dtype.kind != "f":
+        missing = np.asarray(pd.isna(values))
+    elif isinstance(values.dtype, np.dtype):
+        missing = np.isnan(np.asarray(values))
+    else:
         missing = np.isnan(values.to_numpy(dtype=float, na_value=np.nan))
     return missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))
 

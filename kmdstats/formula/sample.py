@@ -130,8 +130,8 @@ def build_sample(
             )
         incomplete = np.any(list(gaps.values()), axis=0)
         kept, dropped = kept & ~incomplete, {"missing": int(incomplete.sum())}
-    rows = slice(None) if kept.all() else kept
-    cleaned = {name: clean(values[rows], name) for name, values in raw.items()}
+    rows = slice(None) if (whole := kept.all()) else kept
+    cleaned = {name: clean(values if whole else values[rows], name) for name, values in raw.items()}
     sample = Sample(
         {name: column for name, (column, _) in cleaned.items()},
         {name: kind for name, (_, kind) in cleaned.items()},

@@ -5,12 +5,13 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.blas import dtrmm
 
 from kmdstats.arrays import Array, column_dots, spans
 from kmdstats.gram.base import Factor, Gram
 from kmdstats.gram.cholesky import ROUNDING, pivoted_cholesky, pivoted_factor
 from kmdstats.kernels.base import Kernel
-from kmdstats.parallel import map_jobs
+from kmdstats.parallel import map_jobs, thread_budget
 
 TILE = 512
 SKETCH_ENTRIES = 12_000_000
@@ -82,6 +83,11 @@ class Dense(Gram):
         if self.n > 500 and columns.shape[1] > 100 and 2 * self._root.shape[1] < self.n:
             projected = self._root.T @ columns
             return column_dots(projected, projected)
+        # A triangular product is a quarter faster, unless SciPy's threads spin against NumPy's.
+        if self.n <= TILE and thread_budget() == 1:
+            halved = self.matrix.T.copy(order="F")
+            halved[np.diag_indices(self.n)] /= 2
+            return column_dots(dtrmm(2.0, halved, columns, lower=True), columns)
         total = np.zeros(columns.shape[1])
         for rows in spans(self.n, max(self.n // 4, 64)):
             band = 2 * self.matrix[: rows.stop, rows]

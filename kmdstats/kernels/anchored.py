@@ -83,14 +83,15 @@ class Indicator(Anchored):
     def _below(self, points: Array) -> Array:
         anchors = self._anchors()
         below = np.ones((len(points), len(anchors)), dtype=bool)
-        for column in range(points.shape[1]):
-            below &= points[:, column, None] <= anchors[:, column]
+        for column, limits in zip(points.T, np.ascontiguousarray(anchors.T)):
+            below &= column[:, None] <= limits
         return below
 
     def evaluate(self, left: Array, right: Array) -> Array:
         # Single precision holds these counts exactly.
-        counts = self._below(left).astype(np.float32) @ self._below(right).astype(np.float32).T
-        return counts.astype(float) / len(self._anchors())
+        below = self._below(left).astype(np.float32)
+        other = below if right is left else self._below(right).astype(np.float32)
+        return np.divide(below @ other.T, len(self._anchors()), dtype=float)
 
     def evaluate_diagonal(self, points: Array) -> Array:
         out = np.empty(len(points))

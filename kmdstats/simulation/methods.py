@@ -19,7 +19,7 @@ Row = dict[str, float]
 
 @dataclass
 class Trial:
-    """A sample, the settings, and the default fit that several methods share."""
+    """A sample, the settings, and the fits that several methods share."""
 
     draw: Draw
     n_boot: int
@@ -43,6 +43,7 @@ class Trial:
             "pvalue": result.spec_test(method, n_boot=self.n_boot, rng=rng, progress=False).pvalue
         }
 
+    @cached_property
     def indicator_fit(self) -> Any:
         return _converged(self.draw.model(kernel="indicator").fit(progress=False))
 
@@ -73,8 +74,8 @@ METHODS: dict[str, Callable[[Trial, np.random.Generator], Row]] = {
     "efficient": lambda t, rng: t.estimates(t.fit.efficient()),
     "corrected": lambda t, rng: t.test(t.fit, "corrected", rng),
     "adaptive": lambda t, rng: t.test(t.fit, "adaptive", rng),
-    "shin_md": lambda t, rng: t.errors(t.indicator_fit().params),
-    "dominguez_lobato": lambda t, rng: t.test(t.indicator_fit(), "bootstrap", rng),
+    "shin_md": lambda t, rng: t.errors(t.indicator_fit.params),
+    "dominguez_lobato": lambda t, rng: t.test(t.indicator_fit, "bootstrap", rng),
     "smd_h1": lambda t, rng: t.errors(t.smooth_fit(1.0).params),
     "smd_hdim": _smooth_by_dimension,
     "dml_os": lambda t, rng: t.errors(comparators.forest_score(t.draw, rng, t.trees)),
