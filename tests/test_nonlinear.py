@@ -92,6 +92,21 @@ def test_trouble_is_named(data, formula, model, fit, message):
     assert res.bse.isna().any() == (message != "Rival minimum")
 
 
+def test_a_rival_minimum_is_named_unless_the_interval_covers_it(data):
+    # t² makes −t fit exactly as well as t, and 2t over its standard error is 4 times the slope's.
+    slope = kmd("y ~ 0 + x | z", data).fit()
+
+    def fit(slope_statistic):
+        offset = slope.params["x"] - slope_statistic * slope.bse["x"]
+        formula = f"y = ({offset} + t**2)*x | z"
+        return kmd(formula, data, start={"t": 0.1}, bounds={"t": (-0.3, 0.3)}).fit()
+
+    for statistic in (0.3, 0.6, 1.2):
+        with pytest.warns(KMDWarning, match="Rival minimum"):
+            fit(statistic)
+    assert "WARNING" not in str(fit(0.2).summary())
+
+
 def test_fixed_parameters(data):
     held = kmd("y ~ x + w | z + w", data, fixed={"w": 0.5}).fit()
     assert_allclose(held.params.iloc[:2], kmd("I(y - 0.5*w) ~ x | z + w", data).fit().params)

@@ -16,6 +16,8 @@ from kmdstats.estimation.profile import Point, Profile
 from kmdstats.progress import track
 
 MAX_DIPS = 6
+#: Points closer than this, in noises of the quadratic model, are one minimum found twice.
+SAME_POINT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,11 @@ def _scan(profile: Profile, maxiter: int, margin: float) -> list[Minimum]:
     return minima
 
 
+def _apart(first: Point, second: Point) -> float:
+    gap = first.theta - second.theta
+    return max(float(gap @ point.curvature @ gap) for point in (first, second))
+
+
 def _choose(profile: Profile, minima: list[Minimum], margin: float) -> Search:
     """The lowest regular minimum, and distinct points within ``margin`` noises or lower."""
     if not minima:
@@ -91,8 +98,7 @@ def _choose(profile: Profile, minima: list[Minimum], margin: float) -> Search:
     noise, rivals = _noise(profile, best.point), list[Point]()
     for other in minima if regular else []:
         allowed = margin * noise if other.converged and other.regular else -1e-6 * noise
-        gaps = [other.point.theta - seen.theta for seen in (best.point, *rivals)]
-        distinct = all(gap @ best.point.curvature @ gap > 0.5 * noise for gap in gaps)
+        distinct = all(_apart(other.point, p) > SAME_POINT * noise for p in (best.point, *rivals))
         if distinct and other.point.value <= best.point.value + allowed:
             rivals.append(other.point)
     return Search(best, tuple(rivals))

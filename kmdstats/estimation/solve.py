@@ -36,6 +36,12 @@ class Solution:
     estimate: Estimate
     convergence: Convergence
 
+    @property
+    def params(self) -> dict[str, float]:
+        """Every parameter by name, those on a bound included."""
+        names, values = self.estimate.problem.model.names, self.estimate.expansion.params
+        return dict(zip(names, values.tolist())) | dict(self.convergence.on_bounds)
+
 
 def _from_search(problem: Problem, search: Search) -> Solution:
     model, best = problem.model, search.best
@@ -92,9 +98,7 @@ def solve_off_diagonal(problem: Problem, first: Solution, maxiter: int) -> Solut
     problem, model = problem.off_diagonal, problem.model
     if not len(model.start):
         return Solution(estimate_at(problem), Convergence())
-    found = dict(zip(first.estimate.problem.model.names, first.estimate.expansion.params))
-    found.update(first.convergence.on_bounds)
-    start = np.array([found[name] for name in model.theta_names])
+    start = np.array([first.params[name] for name in model.theta_names])
     profile = Profile.of(replace(problem, model=replace(model, start=start)))
     if np.isfinite(model.upper - model.lower).all():
         return _from_search(problem, minimise(profile, maxiter))

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from kmdstats.arrays import Array
 from kmdstats.errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -12,7 +15,7 @@ from kmdstats.errors import (
     WeakInstrumentWarning,
     listing,
 )
-from kmdstats.estimation.solve import Convergence
+from kmdstats.estimation.solve import Solution
 from kmdstats.inference.strength import WEAK
 from kmdstats.report.record import Record, format_share
 
@@ -22,24 +25,27 @@ CROWDED = 0.125  # parameters a row at which the paper's asymptotics visibly fai
 
 
 def search_caveats(
-    convergence: Convergence, theta_names: tuple[str, ...], value: float, derivative_error: float
+    solution: Solution, theta_names: tuple[str, ...], covariance: Array
 ) -> Iterator[Caveat]:
-    """Reasons why the estimate is not a clear interior minimum; ``value`` is ρ′Kρ there."""
+    """Reasons why the estimate is not a clear interior minimum."""
+    convergence, estimate = solution.convergence, solution.estimate
     if not convergence.converged:
         yield (
-            f"No convergence after {convergence.iterations} iterations, so the values "
-            "shown are not "
-            "estimates. Try other start values, bounds=, or a larger maxiter.",
+            f"No convergence after {convergence.iterations} iterations, so the values shown are "
+            "not estimates. Try other start values, bounds=, or a larger maxiter.",
             ConvergenceWarning,
         )
     for name, bound in convergence.on_bounds:
         yield (
-            f"{name!r} is on its bound {bound:g}. It has no standard error, and the "
-            "others treat it "
-            "as known. Widen the bounds, or hold it with fixed=.",
+            f"{name!r} is on its bound {bound:g}. It has no standard error, and the others treat "
+            "it as known. Widen the bounds, or hold it with fixed=.",
             ConvergenceWarning,
         )
+    value, found = estimate.quadratic_form, np.array([solution.params[n] for n in theta_names])
+    variances = dict(zip(estimate.problem.model.names, covariance.diagonal()))
     for theta, rival in convergence.rivals:
+        if ((theta - found) ** 2 <= [variances.get(name, 0.0) for name in theta_names]).all():
+            continue  # within one standard error, so the intervals cover it
         where = ", ".join(f"{name} = {number:.4g}" for name, number in zip(theta_names, theta))
         lower = rival < value - 1e-6 * abs(value)
         verdict = "the objective falls lower still" if lower else "it fits about as well"
@@ -48,11 +54,11 @@ def search_caveats(
             "plot_objective, and give bounds= to say which region you mean.",
             ConvergenceWarning,
         )
-    if derivative_error > 1e-3:
+    if (error := estimate.expansion.derivative_error) > 1e-3:
         yield (
             f"The residuals are not smooth in the parameters (derivatives are good to only "
-            f"{derivative_error:.0e}), so the standard errors are unreliable. Smooth any step, and "
-            "compute in double precision.",
+            f"{error:.0e}), so the standard errors are unreliable. Smooth any step, and compute "
+            "in double precision.",
             ConvergenceWarning,
         )
 

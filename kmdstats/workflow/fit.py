@@ -192,14 +192,13 @@ def fit_dataset(dataset: Dataset, options: FitOptions, groups: list[Array]) -> t
     )
     suspects = dataset.endogenous_parameters(model, expansion.params)
     endogenous = [name for name in model.names if name in suspects]
-    params = dict(zip(model.names, expansion.params.tolist())) | on_bounds
     fit = Fit(
         dataset,
         options,
         groups,
         backend.landmarks,
         problem.equation_roots,
-        params,
+        solution.params,
         on_bounds,
         endogenous,
     )
@@ -224,9 +223,7 @@ def fit_dataset(dataset: Dataset, options: FitOptions, groups: list[Array]) -> t
     if len(problem.model.start):
         search = f"{convergence.iterations} iterations, gradient {convergence.decrement:.0e}"
         record = replace(record, converged=convergence.converged, search=search)
-    alerts = search_caveats(
-        convergence, problem.model.theta_names, estimate.quadratic_form, expansion.derivative_error
-    )
+    alerts = search_caveats(solution, problem.model.theta_names, numbers.covariance)
     return fit, with_caveats(record, alerts)
 
 
