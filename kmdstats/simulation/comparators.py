@@ -94,9 +94,19 @@ def oracle_gmm(draw: Draw) -> Array:
     )
 
 
+def _plug_in(draw: Draw, x: Array) -> Array:
+    return _minimise(lambda theta: draw.arrays["y"] - _structural(draw, theta, x), [0.0])
+
+
 def plugin_2sls(draw: Draw) -> Array:
     """Least squares with the true E[x | Z] in place of x."""
-    return _minimise(lambda t: draw.arrays["y"] - _structural(draw, t, draw.arrays["mean"]), [0.0])
+    return _plug_in(draw, draw.arrays["mean"])
+
+
+def plugin_fitted(draw: Draw) -> Array:
+    """Least squares with x replaced by its fit on a constant and the true E[x | Z]."""
+    first_stage = _with_ones(draw.arrays["mean"])
+    return _plug_in(draw, first_stage @ _least_squares(first_stage, draw.arrays["x"]))
 
 
 def _sieve(Z: Array) -> Array:
@@ -106,6 +116,11 @@ def _sieve(Z: Array) -> Array:
 def sieve_gmm(draw: Draw) -> Array:
     """Two-step GMM on all polynomials of the instruments up to degree two."""
     return _two_step_gmm(draw, _sieve(draw.arrays["Z"]))
+
+
+def sieve_additive(draw: Draw) -> Array:
+    """Two-step GMM on a constant, the instruments and their squares."""
+    return _two_step_gmm(draw, _with_ones(draw.arrays["Z"], draw.arrays["Z"] ** 2))
 
 
 def forest_score(draw: Draw, rng: np.random.Generator, trees: int) -> Array:
@@ -126,3 +141,7 @@ def forest_score(draw: Draw, rng: np.random.Generator, trees: int) -> Array:
         learned[~train] = forest.fit(Z[train], target[train]).predict(Z[~train])
     # The score has a second root far to the left; the sieve estimate starts next to the right one.
     return _minimise(lambda t: np.array([learned @ (y - _structural(draw, t, x))]), sieve_gmm(draw))
+
+
+#: The comparators that need nothing but the sample.
+DETERMINISTIC = [ols, fwls, oracle_gmm, nl2s, plugin_2sls, plugin_fitted, sieve_gmm, sieve_additive]

@@ -79,8 +79,5 @@ METHODS: dict[str, Callable[[Trial, np.random.Generator], Row]] = {
     "smd_h1": lambda t, rng: t.errors(t.smooth_fit(1.0).params),
     "smd_hdim": _smooth_by_dimension,
     "dml_os": lambda t, rng: t.errors(comparators.forest_score(t.draw, rng, t.trees)),
-    **{
-        name: partial(_comparator, getattr(comparators, name))
-        for name in ("ols", "fwls", "oracle_gmm", "nl2s", "plugin_2sls", "sieve_gmm")
-    },
+    **{each.__name__: partial(_comparator, each) for each in comparators.DETERMINISTIC},
 }

@@ -22,6 +22,8 @@ EXTENSIONS = {
     "corrected": ["rejection"],
     "adaptive": ["rejection"],
 }
+#: Second readings of comparators that the paper leaves open, and the figures each is held to.
+READINGS = {"plugin_fitted": "plugin_2sls", "sieve_additive": "sieve_gmm"}
 Figure = tuple[str, str, float, float]
 
 
@@ -78,13 +80,14 @@ def summarise(replications: pd.DataFrame, alpha: float = 0.05) -> pd.DataFrame:
 
 
 def _layout(table: str) -> pd.DataFrame:
-    """The published figures of a table, and empty ones for our extensions."""
+    """The published figures of a table, also for second readings; empty ones for extensions."""
     if table not in (*TABLES, "all"):
         raise OptionError(f"Unknown table {table!r}. {suggestion(table, [*TABLES, 'all'])}")
     figures = published.figures()
     figures = figures if table == "all" else figures[figures["measure"].isin(TABLES[table])]
     kmd = figures[figures["method"] == "kmd"].assign(published=np.nan)
     added = [kmd[kmd["measure"].isin(own)].assign(method=name) for name, own in EXTENSIONS.items()]
+    added += [figures[figures["method"] == of].assign(method=name) for name, of in READINGS.items()]
     return pd.concat([figures, *added], ignore_index=True)
 
 
