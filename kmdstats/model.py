@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
 from kmdstats.arrays import Array
+from kmdstats.coefficients import no_likelihood
 from kmdstats.errors import NoDataError, OptionError
 from kmdstats.formula.columns import as_frame
 from kmdstats.formula.from_arrays import from_arrays, from_function
@@ -21,10 +22,11 @@ from kmdstats.formula.from_formula import FormulaPlan
 from kmdstats.formula.sample import cluster_codes, used_rows
 from kmdstats.formula.specification import Parameters, Specification
 from kmdstats.progress import reporting
-from kmdstats.results import KMDResults, no_likelihood
+from kmdstats.results import KMDResults
 from kmdstats.workflow import storage
 from kmdstats.workflow.dataset import Dataset
-from kmdstats.workflow.fit import Fit, fit_dataset
+from kmdstats.workflow.fit import Fit
+from kmdstats.workflow.fitting import fit_dataset
 from kmdstats.workflow.options import FitOptions, ModelOptions, known_keywords, missing_rule
 from kmdstats.workflow.prediction import Rows
 
@@ -219,7 +221,9 @@ class KMD(GenericLikelihoodModel):
         options, groups = FitOptions.checked(cov_type, cov_kwds, use_t, statistic, maxiter)
         with reporting("Fitting", progress):
             if self._source is not None and not isinstance(self._source, Dataset):
-                record, test = self._source.fit(options, groups)
+                from kmdstats.partitioned.fit import fit_partitions
+
+                record, test = fit_partitions(self._source, options, groups)
                 return KMDResults(self, record, default_test=test)
             dataset = self._dataset
             codes = [

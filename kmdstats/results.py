@@ -3,33 +3,24 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
-from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.base.wrapper import ResultsWrapper
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from kmdstats.arrays import Array
-from kmdstats.errors import NoDataError, OptionError, StorageError, UnsupportedError
-from kmdstats.formula.restrictions import (
-    linear_restrictions,
-    parameter_function,
-    parameter_position,
-)
-from kmdstats.inference.wald import linearise
+from kmdstats.coefficients import Coefficients
+from kmdstats.errors import NoDataError, StorageError, UnsupportedError
 from kmdstats.progress import reporting
 from kmdstats.report import plots, tables
 from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest, Prediction, labelled
 from kmdstats.report.record import Record
 from kmdstats.report.render import Summary
 from kmdstats.report.summary import summarise
-from kmdstats.workflow import contrasts, curves, storage, testing, theory
+from kmdstats.workflow import curves, files, storage, testing, theory, weak_iv
 from kmdstats.workflow.fit import Fit
+from kmdstats.workflow.fitting import efficient_record
 from kmdstats.workflow.options import DrawOptions, choice, known_keywords, level
 from kmdstats.workflow.prediction import Effects, Rows, by_name, estimate_effects
 
@@ -37,15 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@property  # type: ignore[misc]
-def no_likelihood(self: object) -> Any:
-    """Absent: a conditional moment model has no likelihood."""
-    raise AttributeError(
-        "A conditional moment model has no likelihood; see objective and spec_test."
-    )
-
-
-class KMDResults(LikelihoodModelResults, ResultsWrapper):
+class KMDResults(Coefficients):
     """What `KMD.fit` returns: estimates, tests, predictions and plots, labelled with pandas.
 
     Attributes
@@ -64,12 +47,6 @@ class KMDResults(LikelihoodModelResults, ResultsWrapper):
         The regressors that the conditioning variables do not determine.
     """
 
-    # Table packages recognise results by ResultsWrapper. The labels are applied here
-    # directly, so its forwarding to an inner object is switched off.
-    __getattribute__ = object.__getattribute__
-    __dir__ = object.__dir__
-    llf = llnull = aic = bic = no_likelihood
-
     def __init__(
         self,
         model: Any,
@@ -78,11 +55,9 @@ class KMDResults(LikelihoodModelResults, ResultsWrapper):
         default_test: HypothesisTest | None = None,
         effects: Effects | None = None,
     ) -> None:
-        self.model, self._record, self._state = model, record, fit
+        super().__init__(model, record)
+        self._state = fit
         self._default_test, self._known_effects = default_test, effects
-        self.nobs, self.df_model = record.sample.nobs, record.sample.df_model
-        self.df_resid, self.df_resid_inference = record.sample.df_resid, record.sample.df_inference
-        self.cov_type, self.use_t, self.scale = record.cov_type, record.use_t, 1.0
         self.objective, self.converged = record.objective, record.converged
         self.bandwidth, self.rank = record.kernel.bandwidth, record.kernel.rank
         self.endogenous = list(record.endogenous)
@@ -93,160 +68,10 @@ class KMDResults(LikelihoodModelResults, ResultsWrapper):
             raise NoDataError(what)
         return self._state
 
-    def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, index=self._record.names, copy=True)
-
-    @property
-    def _errors(self) -> Array:
-        record = self._record
-        errors = np.sqrt(np.abs(record.covariance.diagonal()))
-        return np.where([name in record.held for name in record.names], np.nan, errors)
-
-    @property
-    def _distribution(self) -> Any:
-        return stats.t(self.df_resid_inference) if self.use_t else stats.norm
-
-    def _critical(self, alpha: float) -> float:
-        return float(self._distribution.isf(level(alpha) / 2))
-
-    @property
-    def params(self) -> pd.Series:
-        """Term coefficients, equation by equation, then the names in ``start``."""
-        return self._series(self._record.params)
-
-    @property
-    def bse(self) -> pd.Series:
-        """Standard errors; missing for a parameter that is fixed or on a bound."""
-        return self._series(self._errors)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """Estimates over their standard errors."""
-        return self.params / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values of `tvalues`."""
-        return self._series(2 * self._distribution.sf(np.abs(self.tvalues.to_numpy())))
-
     @property
     def strength(self) -> pd.Series:
         """Each endogenous parameter's F given the others: near 1 with no signal, weak under 10."""
         return pd.Series(self._record.strength, dtype=float, name="strength")
-
-    @property
-    def normalized_cov_params(self) -> pd.DataFrame:
-        return self.cov_params()
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals, in columns 0 and 1."""
-        ends = self._record.params[:, None] + np.outer(self._errors, [-1, 1]) * self._critical(
-            alpha
-        )
-        return pd.DataFrame(ends, index=self._record.names)
-
-    def _covariance(self, cov_p: Any) -> Array:
-        covariance = self._record.covariance if cov_p is None else np.asarray(cov_p, dtype=float)
-        if covariance.shape != self._record.covariance.shape:
-            raise OptionError(f"cov_p must have shape {self._record.covariance.shape}.")
-        return covariance
-
-    def cov_params(
-        self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: Any = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
-        """The covariance V; its ``column`` block (names or positions); or r_matrix V other′."""
-        names, covariance = self._record.names, self._covariance(cov_p)
-        if scale is not None or (column is not None and r_matrix is not None):
-            raise OptionError("cov_params takes column or r_matrix, not both, and no scale.")
-        if r_matrix is not None:
-            left, right = (
-                linear_restrictions(m, names)[0]
-                for m in (r_matrix, r_matrix if other is None else other)
-            )
-            return contrasts.transformed_covariance(left, covariance, right)
-        frame = pd.DataFrame(covariance, index=names, columns=names, copy=True)
-        if column is None:
-            return frame
-        listed = column if np.ndim(column) else [column]
-        rows = [parameter_position(c, names) if isinstance(c, str) else c for c in listed]
-        return frame.iloc[rows, rows] if np.ndim(column) else covariance[rows[0], rows[0]]
-
-    def _choose(self, use_t: bool | None) -> bool:
-        return self.use_t if use_t is None else use_t
-
-    @known_keywords
-    def t_test(
-        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
-    ) -> ContrastResults:
-        """Test each linear restriction, such as ``"a - b = 1"``, on its own."""
-        record = self._record
-        matrix, null = linear_restrictions(r_matrix, record.names)
-        covariance = contrasts.transformed_covariance(matrix, self._covariance(cov_p), matrix)
-        return contrasts.t_contrast(
-            record, matrix @ record.params, null, covariance, self._choose(use_t)
-        )
-
-    @known_keywords
-    def wald_test(
-        self, r_matrix: Any, cov_p: Any = None, *, use_f: bool | None = None, scalar: bool = True
-    ) -> ContrastResults:
-        """Test linear restrictions jointly, such as ``"a = 0, b = 0"``; always gives scalars."""
-        return contrasts.linear_wald(
-            self._record, r_matrix, self._covariance(cov_p), self._choose(use_f)
-        )
-
-    def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
-        """`wald_test` with the F distribution."""
-        return self.wald_test(r_matrix, cov_p, use_f=True)
-
-    @known_keywords
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
-        combine_terms: Sequence[str] | None = None,
-        scalar: bool = True,
-    ) -> WaldTestResults:
-        """A Wald test for each term; ``combine_terms`` adds one for all terms containing a text."""
-        return contrasts.term_tests(
-            self._record,
-            self.model._specification,
-            self.use_t,
-            skip_single,
-            extra_constraints or (),
-            combine_terms or (),
-        )
-
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
-        raise UnsupportedError("t_test_pairwise is not available. Pass the differences to t_test.")
-
-    def _linearised(self, expr: Any) -> tuple[Array, Array, list[str]]:
-        function, labels = parameter_function(expr, self._record.names)
-        value, jacobian = linearise(function, self._record.params)
-        return (
-            value,
-            contrasts.transformed_covariance(jacobian, self._record.covariance, jacobian),
-            labels,
-        )
-
-    def delta_method(self, expr: Any) -> ContrastResults:
-        """Functions of the parameters, with ``effect``, ``sd``, ``pvalue`` and ``conf_int()``.
-
-        ``expr`` is a string such as ``'-a / (2 * Q("I(x ** 2)"))'``, with commas
-        between several, or a function of the `params` Series.
-        """
-        value, covariance, labels = self._linearised(expr)
-        return contrasts.t_contrast(self._record, value, 0 * value, covariance, self.use_t, labels)
-
-    def wald_test_nonlinear(self, expr: Any) -> ContrastResults:
-        """Test jointly that `delta_method`'s functions are zero; ``"a * b = 1"`` works too."""
-        value, covariance, _ = self._linearised(expr)
-        return contrasts.wald_contrast(self._record, value, covariance, self.use_t)
 
     @known_keywords
     def spec_test(
@@ -312,7 +137,7 @@ class KMDResults(LikelihoodModelResults, ResultsWrapper):
         With several, give a dict by name or a sequence in the order of `strength`.
         """
         with reporting("Testing"):
-            return testing.weak_iv_test(
+            return weak_iv.weak_iv_test(
                 self._fit("weak_iv_test"), value, DrawOptions.checked(n_boot, rng)
             )
 
@@ -323,13 +148,14 @@ class KMDResults(LikelihoodModelResults, ResultsWrapper):
         """The values of the one endogenous parameter that `weak_iv_test` does not reject."""
         fit, draws = self._fit("weak_iv_conf_set"), DrawOptions.checked(n_boot, rng)
         with reporting("Inverting the test"):
-            return testing.weak_iv_conf_set(fit, self._record, level(alpha), draws)
+            return weak_iv.weak_iv_conf_set(fit, self._record, level(alpha), draws)
 
     def efficient(self) -> KMDResults:
         """The estimate after one step with estimated optimal instruments, with its own errors."""
         fit = self._fit("efficient")
         with reporting("Estimating optimal instruments"):
-            return KMDResults(self.model, fit.efficient(self._record), fit, self._default_test)
+            record = efficient_record(fit, self._record)
+        return KMDResults(self.model, record, fit, self._default_test)
 
     def objective_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """An interval for the population minimum of Q, valid only if the model is wrong."""
@@ -344,7 +170,7 @@ class KMDResults(LikelihoodModelResults, ResultsWrapper):
         a function of a data frame of the model's columns.
         """
         fit = self._fit("local_power")
-        values = curves.drift_values(
+        values = theory.drift_values(
             drift, fit.dataset.sample, self.model._rows, len(self._record.outcomes)
         )
         with reporting("Computing power"):
@@ -497,12 +323,12 @@ class KMDResults(LikelihoodModelResults, ResultsWrapper):
 
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Write to a path or binary file. ``remove_data`` affects only what is written."""
-        storage.write(self._without_data() if remove_data else self, fname)
+        files.write(self._without_data() if remove_data else self, fname)
 
     @classmethod
     def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> KMDResults:
         """Read a saved result. The file is a pickle and can run code: load only what you trust."""
-        found = storage.read(fname)
+        found = files.read(fname)
         if not isinstance(found, KMDResults):
             raise StorageError(f"The file holds a {type(found).__name__}, not kmdstats results.")
         return found

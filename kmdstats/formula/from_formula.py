@@ -46,9 +46,8 @@ def _lines(sides: Sides, label: str | None, start: Mapping[str, float]) -> list[
         or len(split_at(sides.left, "-")) > 1
     ):
         raise FormulaError(
-            f"The left side {sides.left!r} must be outcomes joined by '+'. For "
-            "arithmetic, wrap it: "
-            f"I({sides.left})."
+            f"The left side {sides.left!r} must be outcomes joined by '+'. For arithmetic, wrap "
+            f"it: I({sides.left})."
         )
     if label is not None and len(outcomes) > 1:
         raise FormulaError(f"The equation {label!r} has several outcomes. Give each its own entry.")
@@ -246,9 +245,8 @@ def _check_outcome(outcome: Factor, right: Any) -> None:
     for side in filter(None, (outcome, right)):
         if side.levels is not None and len(side.levels) > 2:
             raise DataError(
-                f"{side.code!r} has {len(side.levels):,} levels "
-                f"({listing(side.levels, 4)}), but an "
-                "outcome must be numeric or have two. Convert it to numbers or to one dummy."
+                f"{side.code!r} has {len(side.levels):,} levels ({listing(side.levels, 4)}), but "
+                "an outcome must be numeric or have two. Convert it to numbers or to one dummy."
             )
         if side.width > 1:
             raise FormulaError(f"{side.code!r} has several columns. Join outcomes with '+'.")

@@ -12,7 +12,7 @@ import patsy.builtins
 from numpy.typing import ArrayLike
 
 from kmdstats.arrays import Array
-from kmdstats.kernels.scaling import Moments
+from kmdstats.moments import Moments
 
 
 def boxcox(y: ArrayLike, lam: float) -> Array:

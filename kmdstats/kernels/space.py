@@ -14,7 +14,8 @@ from kmdstats.kernels.anchored import Distance, Indicator
 from kmdstats.kernels.base import Kernel, Product, UserKernel
 from kmdstats.kernels.categorical import SoftCategorical
 from kmdstats.kernels.radial import EXACT_MEDIAN_ROWS, Gaussian, Laplace, Matern, Radial
-from kmdstats.kernels.scaling import Moments, Scaling
+from kmdstats.kernels.scaling import Scaling
+from kmdstats.moments import Moments
 
 SAMPLE_ROWS = 20_000
 NAMED_KERNELS: dict[str, type[Kernel]] = {

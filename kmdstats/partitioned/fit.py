@@ -1,14 +1,16 @@
-"""The estimate on partitioned rows at one rank: its covariance, strength and test."""
+"""The fit on partitioned rows: the estimate, its covariance, strength and test."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
+from kmdstats.arrays import evenly_spaced
 from kmdstats.estimation.accuracy import sensitivity, within_tolerance
-from kmdstats.estimation.estimate import Estimate
+from kmdstats.estimation.estimate import Estimate, SingularMomentsError
 from kmdstats.formula.exogeneity import Coverage
+from kmdstats.gram.backend import POOL_ROWS, TOLERANCES, affordable_rank, edge_rows
 from kmdstats.gram.lowrank import Landmarks
 from kmdstats.inference.bootstrap import why_untestable
 from kmdstats.inference.covariance import influence_map
@@ -20,14 +22,13 @@ from kmdstats.kernels.space import KernelMap
 from kmdstats.partitioned.compression import Compressed
 from kmdstats.partitioned.passes import reduce_partitions
 from kmdstats.partitioned.scores import ScorePass
+from kmdstats.partitioned.source import PartitionedSource
+from kmdstats.partitioned.survey import refuse
 from kmdstats.report.outcomes import HypothesisTest
 from kmdstats.report.record import KernelRecord, Record
 from kmdstats.workflow import recording, testing
 from kmdstats.workflow.fit import require_clusters
 from kmdstats.workflow.options import FitOptions
-
-if TYPE_CHECKING:
-    from kmdstats.partitioned.source import PartitionedSource
 
 
 class PartitionedFit:
@@ -120,3 +121,37 @@ class PartitionedFit:
         resampler = Resampler(Independent(n), np.random.default_rng(0), 999)
         outcome = spectral_outcome(self.estimate.projected_form / n, self.law, resampler)
         return testing.as_test(testing.SPECIFICATION, "spectral", outcome)
+
+
+def fit_partitions(
+    source: PartitionedSource, options: FitOptions, groups: list[Any]
+) -> tuple[Record, HypothesisTest]:
+    """The record and the spectral test: two passes to sample, and two for each rank tried."""
+    if options.statistic == "U":
+        raise refuse("statistic='U'")
+    if options.cov_type in ("HAC", "misspecified"):
+        raise refuse(f"cov_type={options.cov_type!r}")
+    if groups and (len(groups) > 1 or not isinstance(groups[0], str)):
+        raise refuse("Two-way clustering, or an array for groups,", "Name one column. ")
+    space, rank, group = source.space, source.options.rank, groups[0] if groups else None
+    kernel_map = space.fit(source.options.kernel, source.options.standardize)
+    points = kernel_map.embed(space.values)
+    even = points[evenly_spaced(len(points), POOL_ROWS)]
+    pool = np.concatenate([even, points[edge_rows(points)], kernel_map.embed(source.edges)])
+    max_rank = rank or affordable_rank(source.moments.count)
+    for tolerance in TOLERANCES:
+        landmarks = Landmarks.choose(kernel_map.kernel, pool, 0 if rank else tolerance, max_rank)[0]
+        compressed, share, worst = source.project(kernel_map, landmarks)
+        pool = np.concatenate([pool, worst])
+        is_last = bool(rank) or landmarks.rank == max_rank or tolerance == TOLERANCES[-1]
+        try:
+            fit = PartitionedFit(source, options, group, compressed, kernel_map, landmarks)
+        except SingularMomentsError:
+            if is_last:
+                raise
+            continue
+        if is_last or fit.accurate:
+            break
+    truncated = not (rank or fit.accurate)
+    kernel = recording.kernel_record(space, kernel_map, landmarks.rank, share, truncated)
+    return recording.with_caveats(fit.record(kernel)), fit.test()

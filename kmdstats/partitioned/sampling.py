@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from kmdstats.arrays import Array, evenly_spaced
-from kmdstats.kernels.scaling import Moments
 from kmdstats.kernels.space import SAMPLE_ROWS, sort_keys
+from kmdstats.moments import Moments
 from kmdstats.partitioned.passes import reduce_partitions
 
 BINS = 2**21

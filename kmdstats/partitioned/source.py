@@ -1,4 +1,4 @@
-"""A Dask DataFrame as a model's rows, and its fit."""
+"""A Dask DataFrame as a model's rows."""
 
 from __future__ import annotations
 
@@ -9,27 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array, evenly_spaced
+from kmdstats.arrays import Array
 from kmdstats.estimation.columns import orthonormalise
-from kmdstats.estimation.estimate import SingularMomentsError
 from kmdstats.formula.evaluation import conditioning_layout, require_rows
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.from_formula import FormulaPlan
 from kmdstats.formula.specification import Specification
-from kmdstats.gram.backend import POOL_ROWS, TOLERANCES, affordable_rank, edge_rows, worst_rows
+from kmdstats.gram.backend import worst_rows
 from kmdstats.gram.lowrank import Landmarks, LowRank
-from kmdstats.kernels.scaling import Moments
 from kmdstats.kernels.space import KernelMap, Space
+from kmdstats.moments import Moments
 from kmdstats.partitioned.compression import Compressed, Layout
-from kmdstats.partitioned.fit import PartitionedFit
 from kmdstats.partitioned.passes import reduce_partitions
 from kmdstats.partitioned.sampling import even_sample
 from kmdstats.partitioned.survey import Reader, refuse, survey
-from kmdstats.report.outcomes import HypothesisTest
-from kmdstats.report.record import Record
-from kmdstats.workflow import recording
 from kmdstats.workflow.dataset import warn_about_constants
-from kmdstats.workflow.options import FitOptions, ModelOptions
+from kmdstats.workflow.options import ModelOptions
 
 
 @dataclass(frozen=True)
@@ -95,14 +90,14 @@ class PartitionedSource:
         return self.layout.specification
 
     @cached_property
-    def _space(self) -> Space:
+    def space(self) -> Space:
         values = even_sample(
             self.layout.read.narrow(self.frame), self.layout.conditioning, self.moments
         )
         names, categorical = conditioning_layout(self.specification)
         return Space(values, tuple(names), categorical, self.moments, np.arange(len(values)))
 
-    def _project(
+    def project(
         self, kernel_map: KernelMap, landmarks: Landmarks
     ) -> tuple[Compressed, float, Array]:
         """Φ′√w Z, the share of the trace that Φ keeps, and the points that it serves worst."""
@@ -123,39 +118,3 @@ class PartitionedSource:
         rows = np.concatenate(worst)
         worst_points = rows[worst_rows(rows[:, 0]), 1:]
         return Compressed(layout, self.triangle, projected), kept / (kept + omitted), worst_points
-
-    def fit(self, options: FitOptions, groups: list[Any]) -> tuple[Record, HypothesisTest]:
-        """The record and the spectral test: two passes to sample, and two for each rank tried."""
-        if options.cov_type in ("HAC", "misspecified") or options.statistic == "U":
-            raise refuse(
-                "statistic='U'" if options.statistic == "U" else f"cov_type={options.cov_type!r}"
-            )
-        if groups and (len(groups) > 1 or not isinstance(groups[0], str)):
-            raise refuse("Two-way clustering, or an array for groups,", "Name one column. ")
-        space, rank = self._space, self.options.rank
-        kernel_map = space.fit(self.options.kernel, self.options.standardize)
-        points = kernel_map.embed(space.values)
-        even = points[evenly_spaced(len(points), POOL_ROWS)]
-        pool = np.concatenate([even, points[edge_rows(points)], kernel_map.embed(self.edges)])
-        max_rank = rank or affordable_rank(self.moments.count)
-        for tolerance in TOLERANCES:
-            landmarks = Landmarks.choose(
-                kernel_map.kernel, pool, 0 if rank else tolerance, max_rank
-            )[0]
-            compressed, share, worst = self._project(kernel_map, landmarks)
-            pool = np.concatenate([pool, worst])
-            is_last = bool(rank) or landmarks.rank == max_rank or tolerance == TOLERANCES[-1]
-            try:
-                fit = PartitionedFit(
-                    self, options, groups[0] if groups else None, compressed, kernel_map, landmarks
-                )
-            except SingularMomentsError:
-                if is_last:
-                    raise
-                continue
-            if is_last or fit.accurate:
-                break
-        kernel = recording.kernel_record(
-            space, kernel_map, landmarks.rank, share, not (rank or fit.accurate)
-        )
-        return recording.with_caveats(fit.record(kernel)), fit.test()

@@ -17,7 +17,7 @@ from kmdstats.formula.factors import Factor
 from kmdstats.formula.from_formula import FormulaPlan
 from kmdstats.formula.sample import Sample, build_sample
 from kmdstats.formula.specification import Specification
-from kmdstats.kernels.scaling import Moments
+from kmdstats.moments import Moments
 from kmdstats.partitioned.passes import reduce_partitions
 
 

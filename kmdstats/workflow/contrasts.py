@@ -11,9 +11,9 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from kmdstats.arrays import Array
 from kmdstats.errors import OptionError
-from kmdstats.formula.restrictions import linear_restrictions
+from kmdstats.formula.restrictions import linear_restrictions, parameter_function
 from kmdstats.formula.specification import Specification
-from kmdstats.inference.wald import wald_statistic
+from kmdstats.inference.wald import linearise, wald_statistic
 from kmdstats.report.record import Record
 from kmdstats.workflow.options import level
 
@@ -30,6 +30,13 @@ def transformed_covariance(left: Array, covariance: Array, right: Array) -> Arra
     unknown = np.isnan(covariance)
     product = left @ np.where(unknown, 0.0, covariance) @ right.T
     return np.where((left != 0) @ unknown @ (right != 0).T, np.nan, product)
+
+
+def linearised(record: Record, expression: Any) -> tuple[Array, Array, list[str]]:
+    """Values, delta-method covariance and labels of functions of the parameters."""
+    function, labels = parameter_function(expression, record.names)
+    value, jacobian = linearise(function, record.params)
+    return value, transformed_covariance(jacobian, record.covariance, jacobian), labels
 
 
 def t_contrast(

@@ -1,4 +1,4 @@
-"""The numbers behind the plots, and the drift for local power."""
+"""The numbers behind the plots."""
 
 from __future__ import annotations
 
@@ -7,16 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array, evenly_spaced, side_by_side
-from kmdstats.errors import DataError, OptionError, suggestion
+from kmdstats.arrays import Array, evenly_spaced
+from kmdstats.errors import OptionError, suggestion
 from kmdstats.estimation.solve import profiled_objective
-from kmdstats.formula.columns import Column, clean, missing_rows
+from kmdstats.formula.columns import Column
 from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.expression import parse
-from kmdstats.formula.factors import Factor
 from kmdstats.formula.restrictions import parameter_position
-from kmdstats.formula.sample import Sample, used_rows
-from kmdstats.formula.split import normalise
 from kmdstats.inference.misfit import smoothed_misfit
 from kmdstats.report.plots import Curves
 from kmdstats.report.record import Record
@@ -127,29 +124,3 @@ def objective_curves(
     with_diagonal = profiled_objective(problem, name, grid, fit.params) / n**2
     without = profiled_objective(problem.off_diagonal, name, grid, fit.params) / (n * (n - 1))
     return name, float(centre), grid, np.column_stack([with_diagonal, without])
-
-
-def drift_values(drift: Any, sample: Sample, frame: pd.DataFrame, q: int) -> Array:
-    """(n, q) values from an array, an expression in the model's columns, or a function of them."""
-    if isinstance(drift, str):
-        code = normalise(drift)
-        used = tuple(name for name in parse(code).values if name != "np")
-        for name in set(used) - set(sample.columns):
-            raise OptionError(
-                f"The model uses no column {name!r}. {suggestion(name, sample.columns)}"
-            )
-        drift = Factor(code, used).evaluate(sample.columns, {}, len(sample))
-    elif callable(drift):
-        drift = drift(pd.DataFrame(sample.columns, index=sample.index))
-    table = pd.DataFrame(drift if np.ndim(drift) else np.full(len(sample), drift))
-    is_pandas = isinstance(drift, pd.Series | pd.DataFrame)
-    columns = [
-        used_rows(c if is_pandas else c.to_numpy(), frame, sample, "drift")
-        for _, c in table.items()
-    ]
-    if len(columns) != q or any(missing_rows(column).any() for column in columns):
-        raise DataError(f"drift must have {q} complete column(s), one for each equation.")
-    cleaned = [clean(column, "drift") for column in columns]
-    if any(kind != "number" or not np.isfinite(values).all() for values, kind in cleaned):
-        raise DataError("drift must hold finite numbers.")
-    return side_by_side([values.astype(float) for values, _ in cleaned])

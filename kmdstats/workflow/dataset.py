@@ -15,8 +15,8 @@ from kmdstats.formula.exogeneity import Coverage, functions_of
 from kmdstats.formula.sample import Sample
 from kmdstats.formula.specification import Specification
 from kmdstats.gram.backend import Backend
-from kmdstats.kernels.scaling import Moments
 from kmdstats.kernels.space import KernelMap, Space
+from kmdstats.moments import Moments
 from kmdstats.residuals.model import ResidualModel
 from kmdstats.workflow.options import ModelOptions
 

@@ -57,7 +57,8 @@ def known_keywords(method: Method) -> Method:
                     "weights": "the model",
                 }.get(name)
                 hint = f"It belongs to {home}." if home else suggestion(name, known)
-                raise OptionError(f"{method.__qualname__} has no option {name!r}. {hint}")
+                owner = method.__name__.replace("__init__", "KMD")
+                raise OptionError(f"{owner} has no option {name!r}. {hint}")
         return method(*args, **keywords)
 
     return cast(Method, checked)
@@ -217,9 +218,8 @@ class DrawOptions:
         count = whole_number(n_boot, "n_boot", 1)
         if count > MAX_DRAWS:
             raise OptionError(
-                f"n_boot={count:,} would keep {8e-9 * count:,.1f} GB of draws for each "
-                "statistic. Use "
-                f"at most {MAX_DRAWS:,}, or spec_test('spectral') for very small p-values."
+                f"n_boot={count:,} would keep {8e-9 * count:,.1f} GB of draws for each statistic. "
+                f"Use at most {MAX_DRAWS:,}, or spec_test('spectral') for very small p-values."
             )
         try:
             generator = np.random.default_rng(rng)

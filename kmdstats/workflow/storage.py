@@ -9,14 +9,10 @@ pickles, and one that no longer loads does not keep the rest from opening.
 from __future__ import annotations
 
 import datetime
-import os
 import pickle
-import secrets
-import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -30,8 +26,9 @@ from kmdstats.formula.sample import Sample
 from kmdstats.formula.specification import Equation, Parameters, Specification
 from kmdstats.gram.lowrank import Landmarks
 from kmdstats.kernels.base import UserKernel
-from kmdstats.kernels.scaling import Moments, Scaling
+from kmdstats.kernels.scaling import Scaling
 from kmdstats.kernels.space import KernelMap
+from kmdstats.moments import Moments
 from kmdstats.report.outcomes import HypothesisTest
 from kmdstats.report.record import KernelRecord, Record, SampleRecord
 from kmdstats.workflow.dataset import Dataset
@@ -200,43 +197,3 @@ def unpack(state: dict[str, Any]) -> dict[str, Any]:
             f"reads up to format {FORMAT}. Upgrade kmdstats."
         )
     return {name: decode(item) for name, item in state["contents"].items()}
-
-
-def write(value: Any, target: str | os.PathLike[str] | IO[bytes]) -> None:
-    """Pickle ``value``; a path is replaced only once the new file is whole."""
-    data = pickle.dumps(value, protocol=4)
-    if not isinstance(target, str | os.PathLike):
-        target.write(data)
-        return
-    path = Path(target).resolve()
-    scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with open(scratch, "xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.is_file():
-            shutil.copymode(path, scratch)
-        os.replace(scratch, path)
-    except OSError as error:
-        raise StorageError(
-            f"Could not save to {os.fspath(target)!r}: {error.strerror}. Any earlier file there is "
-            "unchanged; check the folder and its free space."
-        ) from error
-    finally:
-        if scratch.exists():
-            scratch.unlink()
-
-
-def read(source: str | os.PathLike[str] | IO[bytes]) -> Any:
-    """Unpickle a path or an open binary file."""
-    data = Path(source).read_bytes() if isinstance(source, str | os.PathLike) else source.read()
-    try:
-        return pickle.loads(data)
-    except StorageError:
-        raise
-    except Exception as error:
-        raise StorageError(
-            f"The file is truncated, damaged or not a saved result ({error}). Restore it from a "
-            "copy, or fit and save the model again."
-        ) from error

@@ -1,24 +1,18 @@
-"""Choose and run a fit's specification test and its weak-instrument test."""
+"""Choose and run a fit's specification test."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from kmdstats.arrays import Array
-from kmdstats.errors import InferenceWarning, KMDError, OptionError, UnsupportedError, listing, warn
+from kmdstats.errors import InferenceWarning, UnsupportedError, warn
 from kmdstats.inference.adaptive import adaptive_test
 from kmdstats.inference.bootstrap import bootstrap_test, nothing_to_test
 from kmdstats.inference.corrected import corrected_test
 from kmdstats.inference.resampling import Outcome, Resampler
 from kmdstats.inference.spectral import spectral_test
-from kmdstats.inference.weak_iv import QuadraticCurve, accepted_on_grid, null_imposed, restrict
-from kmdstats.progress import track
-from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest
+from kmdstats.report.outcomes import HypothesisTest
 from kmdstats.report.record import Record
 from kmdstats.workflow.caveats import CROWDED
 from kmdstats.workflow.fit import Fit
@@ -107,94 +101,3 @@ def specification_test(
         warn(note, InferenceWarning)
     equation = None if outcome.equation is None else record.outcomes[outcome.equation]
     return as_test(SPECIFICATION, method, outcome, equation=equation, note=note)
-
-
-def _endogenous(fit: Fit) -> list[str]:
-    fit.dependence.require_testable()
-    if not (names := [*fit.endogenous, *fit.on_bounds]):
-        raise UnsupportedError("The model has no endogenous regressor. Use t_test or conf_int.")
-    return names
-
-
-def _hypothesis(names: list[str], value: Any) -> dict[str, float]:
-    if isinstance(value, Mapping | pd.Series):
-        values = [value[name] for name in names] if set(value.keys()) == set(names) else []
-    else:
-        values = list(np.ravel(value))
-    if len(values) != len(names) or not all(
-        isinstance(v, Real) and np.isfinite(float(v)) for v in values
-    ):
-        raise OptionError(
-            f"value must give one number for each of {listing(names, 20)}; got {value!r}."
-        )
-    return {name: float(number) for name, number in zip(names, values)}
-
-
-def _null_imposed_outcome(fit: Fit, held: dict[str, float], draws: DrawOptions) -> Outcome:
-    restricted = restrict(fit.problem, held, fit.params)
-    resampler = Resampler(fit.dependence, draws.rng, draws.count)
-    (values,) = null_imposed(
-        fit.problem, restricted.annihilators, [restricted.residuals], resampler
-    )
-    return Outcome.from_draws(values[0], values[1:])
-
-
-def weak_iv_test(fit: Fit, value: Any, draws: DrawOptions) -> HypothesisTest:
-    held = _hypothesis(_endogenous(fit), value)
-    null = ", ".join(f"{name} = {number:g}" for name, number in held.items())
-    heading = ("Weak-instrument-robust test", f"{null}, and the model holds")
-    return as_test(heading, "null-imposed", _null_imposed_outcome(fit, held, draws))
-
-
-def weak_iv_conf_set(fit: Fit, record: Record, alpha: float, draws: DrawOptions) -> ConfidenceSet:
-    name, *others = _endogenous(fit)
-    if others:
-        raise UnsupportedError(
-            f"weak_iv_conf_set needs one endogenous parameter, but {listing([name, *others])} all "
-            "are. Test joint values with weak_iv_test, or hold the others with fixed=."
-        )
-    if alpha < 1 / (draws.count + 1):
-        raise OptionError(
-            f"With n_boot={draws.count} no p-value can reach alpha={alpha}. Raise n_boot."
-        )
-    centre, position = fit.params[name], record.names.index(name)
-    unit = np.sqrt(record.covariance[position, position])
-    unit = float(unit) if unit > 0 else 0.1 * max(abs(centre), 1.0)
-    model = fit.problem.model
-    if len(model.start):
-        return _set_on_grid(fit, name, alpha, unit, draws)
-    fits = [restrict(fit.problem, {name: centre + t * unit}, fit.params) for t in (-1, 0, 1)]
-    resampler = Resampler(fit.dependence, draws.rng, draws.count)
-    values = null_imposed(fit.problem, fits[0].annihilators, [f.residuals for f in fits], resampler)
-    curve = QuadraticCurve.through(values, centre, unit)
-    intervals = curve.accepted(alpha)
-    marks = [centre - 3 * unit, centre + 3 * unit, *filter(np.isfinite, np.ravel(intervals))]
-    margin = 0.3 * np.ptp(marks)
-    grid = np.linspace(min(marks) - margin, max(marks) + margin, 400)
-    return ConfidenceSet(name, alpha, intervals, centre, grid, curve.pvalues(grid))
-
-
-def _set_on_grid(
-    fit: Fit, name: str, alpha: float, unit: float, draws: DrawOptions
-) -> ConfidenceSet:
-    """Invert the test point by point, within the bounds or else ±100 standard errors."""
-    centre, seed = fit.params[name], draws.rng.bit_generator.state
-    low, high = fit.dataset.specification.parameters.bounds.get(name, (-np.inf, np.inf))
-    grid: Array = centre + unit * np.sinh(np.linspace(-5.3, 5.3, 41))
-    if np.isfinite(high - low):
-        grid = np.append(grid, np.linspace(low, high, 21))
-    grid = np.unique(np.clip(grid, low, high))
-
-    def pvalue(value: float) -> float:
-        draws.rng.bit_generator.state = seed  # the same multipliers at every value
-        try:
-            return _null_imposed_outcome(fit, {name: value}, draws).pvalue
-        except KMDError:
-            return 0.0  # outside the residuals' domain
-
-    pvalues = np.array([pvalue(value) for value in track(grid, len(grid))])
-    intervals = accepted_on_grid(pvalue, grid, pvalues, alpha)
-    # A set that reaches the end of the search may go on, as far as the bounds allow.
-    widened = [(low if a == grid[0] else a, high if b == grid[-1] else b) for a, b in intervals]
-    note = f"Searched from {grid[0]:.4g} to {grid[-1]:.4g}."
-    return ConfidenceSet(name, alpha, widened, centre, grid, pvalues, note)

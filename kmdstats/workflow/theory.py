@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
-from kmdstats.arrays import Array
-from kmdstats.errors import UnsupportedError
+import numpy as np
+import pandas as pd
+
+from kmdstats.arrays import Array, side_by_side
+from kmdstats.errors import DataError, OptionError, UnsupportedError, suggestion
+from kmdstats.formula.columns import clean, missing_rows
+from kmdstats.formula.expression import parse
+from kmdstats.formula.factors import Factor
+from kmdstats.formula.sample import Sample, used_rows
+from kmdstats.formula.split import normalise
 from kmdstats.inference.bootstrap import nothing_to_test
 from kmdstats.inference.covariance import objective_variance
 from kmdstats.inference.spectral import Spectrum
@@ -26,6 +34,32 @@ def objective_interval(fit: Fit, record: Record, critical: float) -> tuple[float
     margin = critical * np.sqrt(objective_variance(estimate, fit.dependence))
     ends = (estimate.quadratic_form + np.array([-margin, margin])) / (n * (n - off_diagonal))
     return max(float(ends[0]), 0.0), max(float(ends[1]), 0.0)
+
+
+def drift_values(drift: Any, sample: Sample, frame: pd.DataFrame, q: int) -> Array:
+    """(n, q) values from an array, an expression in the model's columns, or a function of them."""
+    if isinstance(drift, str):
+        code = normalise(drift)
+        used = tuple(name for name in parse(code).values if name != "np")
+        for name in set(used) - set(sample.columns):
+            raise OptionError(
+                f"The model uses no column {name!r}. {suggestion(name, sample.columns)}"
+            )
+        drift = Factor(code, used).evaluate(sample.columns, {}, len(sample))
+    elif callable(drift):
+        drift = drift(pd.DataFrame(sample.columns, index=sample.index))
+    table = pd.DataFrame(drift if np.ndim(drift) else np.full(len(sample), drift))
+    is_pandas = isinstance(drift, pd.Series | pd.DataFrame)
+    columns = [
+        used_rows(c if is_pandas else c.to_numpy(), frame, sample, "drift")
+        for _, c in table.items()
+    ]
+    if len(columns) != q or any(missing_rows(column).any() for column in columns):
+        raise DataError(f"drift must have {q} complete column(s), one for each equation.")
+    cleaned = [clean(column, "drift") for column in columns]
+    if any(kind != "number" or not np.isfinite(values).all() for values, kind in cleaned):
+        raise DataError("drift must hold finite numbers.")
+    return side_by_side([values.astype(float) for values, _ in cleaned])
 
 
 def local_power(fit: Fit, record: Record, drift: Array, alpha: float) -> float:

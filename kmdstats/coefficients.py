@@ -1,0 +1,188 @@
+"""Estimates and tests on them, in statsmodels' interface. None of it needs the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from kmdstats.arrays import Array
+from kmdstats.errors import OptionError, UnsupportedError
+from kmdstats.formula.restrictions import (
+    linear_restrictions,
+    parameter_position,
+)
+from kmdstats.report.record import Record
+from kmdstats.workflow import contrasts
+from kmdstats.workflow.options import known_keywords, level
+
+
+@property  # type: ignore[misc]
+def no_likelihood(self: object) -> Any:
+    """Absent: a conditional moment model has no likelihood."""
+    raise AttributeError(
+        "A conditional moment model has no likelihood; see objective and spec_test."
+    )
+
+
+class Coefficients(LikelihoodModelResults, ResultsWrapper):
+    """The part of `KMDResults` that follows from the estimates and their covariance."""
+
+    # Table packages recognise results by ResultsWrapper. The labels are applied here
+    # directly, so its forwarding to an inner object is switched off.
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+    llf = llnull = aic = bic = no_likelihood
+
+    def __init__(self, model: Any, record: Record) -> None:
+        self.model, self._record = model, record
+        self.nobs, self.df_model = record.sample.nobs, record.sample.df_model
+        self.df_resid, self.df_resid_inference = record.sample.df_resid, record.sample.df_inference
+        self.cov_type, self.use_t, self.scale = record.cov_type, record.use_t, 1.0
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self._record.names, copy=True)
+
+    @property
+    def _errors(self) -> Array:
+        record = self._record
+        errors = np.sqrt(np.abs(record.covariance.diagonal()))
+        return np.where([name in record.held for name in record.names], np.nan, errors)
+
+    @property
+    def _distribution(self) -> Any:
+        return stats.t(self.df_resid_inference) if self.use_t else stats.norm
+
+    def _critical(self, alpha: float) -> float:
+        return float(self._distribution.isf(level(alpha) / 2))
+
+    @property
+    def params(self) -> pd.Series:
+        """Term coefficients, equation by equation, then the names in ``start``."""
+        return self._series(self._record.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; missing for a parameter that is fixed or on a bound."""
+        return self._series(self._errors)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Estimates over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of `tvalues`."""
+        return self._series(2 * self._distribution.sf(np.abs(self.tvalues.to_numpy())))
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        return self.cov_params()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals, in columns 0 and 1."""
+        ends = self._record.params[:, None] + np.outer(self._errors, [-1, 1]) * self._critical(
+            alpha
+        )
+        return pd.DataFrame(ends, index=self._record.names)
+
+    def _covariance(self, cov_p: Any) -> Array:
+        covariance = self._record.covariance if cov_p is None else np.asarray(cov_p, dtype=float)
+        if covariance.shape != self._record.covariance.shape:
+            raise OptionError(f"cov_p must have shape {self._record.covariance.shape}.")
+        return covariance
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance V; its ``column`` block (names or positions); or r_matrix V other′."""
+        names, covariance = self._record.names, self._covariance(cov_p)
+        if scale is not None or (column is not None and r_matrix is not None):
+            raise OptionError("cov_params takes column or r_matrix, not both, and no scale.")
+        if r_matrix is not None:
+            left, right = (
+                linear_restrictions(m, names)[0]
+                for m in (r_matrix, r_matrix if other is None else other)
+            )
+            return contrasts.transformed_covariance(left, covariance, right)
+        frame = pd.DataFrame(covariance, index=names, columns=names, copy=True)
+        if column is None:
+            return frame
+        listed = column if np.ndim(column) else [column]
+        rows = [parameter_position(c, names) if isinstance(c, str) else c for c in listed]
+        return frame.iloc[rows, rows] if np.ndim(column) else covariance[rows[0], rows[0]]
+
+    def _choose(self, use_t: bool | None) -> bool:
+        return self.use_t if use_t is None else use_t
+
+    @known_keywords
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test each linear restriction, such as ``"a - b = 1"``, on its own."""
+        record = self._record
+        matrix, null = linear_restrictions(r_matrix, record.names)
+        covariance = contrasts.transformed_covariance(matrix, self._covariance(cov_p), matrix)
+        return contrasts.t_contrast(
+            record, matrix @ record.params, null, covariance, self._choose(use_t)
+        )
+
+    @known_keywords
+    def wald_test(
+        self, r_matrix: Any, cov_p: Any = None, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear restrictions jointly, such as ``"a = 0, b = 0"``; always gives scalars."""
+        return contrasts.linear_wald(
+            self._record, r_matrix, self._covariance(cov_p), self._choose(use_f)
+        )
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
+        """`wald_test` with the F distribution."""
+        return self.wald_test(r_matrix, cov_p, use_f=True)
+
+    @known_keywords
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """A Wald test for each term; ``combine_terms`` adds one for all terms containing a text."""
+        return contrasts.term_tests(
+            self._record,
+            self.model._specification,
+            self.use_t,
+            skip_single,
+            extra_constraints or (),
+            combine_terms or (),
+        )
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        raise UnsupportedError("t_test_pairwise is not available. Pass the differences to t_test.")
+
+    def delta_method(self, expr: Any) -> ContrastResults:
+        """Functions of the parameters, with ``effect``, ``sd``, ``pvalue`` and ``conf_int()``.
+
+        ``expr`` is a string such as ``'-a / (2 * Q("I(x ** 2)"))'``, with commas
+        between several, or a function of the `params` Series.
+        """
+        value, covariance, labels = contrasts.linearised(self._record, expr)
+        return contrasts.t_contrast(self._record, value, 0 * value, covariance, self.use_t, labels)
+
+    def wald_test_nonlinear(self, expr: Any) -> ContrastResults:
+        """Test jointly that `delta_method`'s functions are zero; ``"a * b = 1"`` works too."""
+        value, covariance, _ = contrasts.linearised(self._record, expr)
+        return contrasts.wald_contrast(self._record, value, covariance, self.use_t)
