@@ -141,3 +141,10 @@ def test_threads_and_blocks_change_nothing(make_data, monkeypatch):
     monkeypatch.setattr(parallel, "BLOCKS_PER_JOB", 1)
     monkeypatch.setattr(parallel, "thread_budget", lambda: 2)
     assert_allclose(numbers(), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_both_dense_products_give_the_quadratic_forms(data, threads, monkeypatch):
+    monkeypatch.setattr(exact, "thread_budget", lambda: threads)
+    K, columns = ref.gram(data[["z", "z2"]]), data[["y", "x", "w"]].to_numpy()
+    assert_allclose(exact.Dense(K).quadratic(columns), np.diag(columns.T @ K @ columns), rtol=1e-12)

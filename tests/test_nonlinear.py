@@ -107,6 +107,12 @@ def test_a_rival_minimum_is_named_unless_the_interval_covers_it(data):
     assert "WARNING" not in str(fit(0.2).summary())
 
 
+def test_the_u_statistic_names_a_rival_that_is_close_but_not_tied(data):
+    model = kmd("y = 1 + t**2*x + 0.01*t | z", data, start={"t": 0.5}, bounds={"t": (-3, 3)})
+    with pytest.warns(KMDWarning, match="Rival minimum"):
+        model.fit(statistic="U")
+
+
 def test_fixed_parameters(data):
     held = kmd("y ~ x + w | z + w", data, fixed={"w": 0.5}).fit()
     assert_allclose(held.params.iloc[:2], kmd("I(y - 0.5*w) ~ x | z + w", data).fit().params)

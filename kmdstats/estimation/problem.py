@@ -106,7 +106,4 @@ class Problem:
     @cached_property
     def off_diagonal(self) -> Problem:
         """The same problem for the U-statistic."""
-        gram: Gram = OffDiagonal(self.gram)
-        if self.transform.partials:
-            gram = Partialled(gram, self.transform.annihilator)
-        return replace(self, gram=gram)
+        return replace(self, gram=OffDiagonal(self.gram, self.transform.annihilator))

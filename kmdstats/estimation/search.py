@@ -36,7 +36,7 @@ def _unit_points(dimension: int) -> Array:
 
 def _noise(profile: Profile, point: Point) -> float:
     """About the mean of ρ′Kρ at the truth: smaller differences cannot rank two minima."""
-    return point.noise * float(profile.gram.diagonal().mean())
+    return point.noise * profile.gram.mean_diagonal()
 
 
 def _dips(profile: Profile, known: Minimum | None) -> list[Array]:

@@ -74,6 +74,10 @@ class Gram(ABC):
     def factor(self) -> Factor:
         """Φ with ΦΦ′ equal or close to K."""
 
+    def mean_diagonal(self) -> float:
+        """The mean of ρ′Kρ / ρ′ρ for pure noise, with any dropped diagonal counted in."""
+        return float(self.diagonal().mean())
+
     def inner(self, columns: Array) -> Array:
         """V′KV."""
         return columns.T @ self.apply(columns)

@@ -132,16 +132,20 @@ class Partialled(Congruent):
 
 
 class OffDiagonal(Gram):
-    """K − diag(K), the U-statistic's matrix. It is indefinite, so it has no factor."""
+    """M(K − diag K)M, the U-statistic's matrix. It is indefinite, so it has no factor."""
 
-    def __init__(self, base: Gram) -> None:
-        self.base, self.n = base, base.n
+    def __init__(self, base: Gram, annihilator: Annihilator) -> None:
+        self.base, self.annihilator, self.n = base, annihilator, base.n
 
     def apply(self, columns: Array) -> Array:
-        return self.base.apply(columns) - self.base.diagonal()[:, None] * columns
+        columns = self.annihilator(columns)
+        return self.annihilator(self.base.apply(columns) - self.base.diagonal()[:, None] * columns)
+
+    def mean_diagonal(self) -> float:
+        return self.base.mean_diagonal()
 
     def diagonal(self) -> Array:
-        return np.zeros(self.n)
+        raise TypeError("Ask the full matrix for its diagonal.")
 
     def factor(self) -> Factor:
         raise TypeError("An indefinite matrix has no factor.")
