@@ -11,12 +11,27 @@ from kmdstats.simulation import compare, paper_cells, run, summarise
 from kmdstats.simulation.tables import CELL, TABLES
 
 
+def _method_and_count(text: str) -> tuple[str, int]:
+    method, _, count = text.partition("=")
+    if not count.isdigit():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a pair such as dml_os=100")
+    return method, int(count)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m kmdstats.simulation", description=__doc__)
     parser.add_argument("table", nargs="?", default="all", choices=[*TABLES, "all"])
     parser.add_argument("--designs", nargs="+", help="only these designs")
     parser.add_argument("--methods", nargs="+", help="only these methods")
     parser.add_argument("--reps", type=int, default=1_000, help="replications a cell")
+    parser.add_argument(
+        "--fewer",
+        nargs="+",
+        type=_method_and_count,
+        default=[],
+        metavar="METHOD=REPS",
+        help="fewer replications for slow methods",
+    )
     parser.add_argument("--draws", type=int, default=999, help="bootstrap draws")
     parser.add_argument("--trees", type=int, default=1_000, help="trees in each forest")
     parser.add_argument("--seed", type=int, default=0)
@@ -33,13 +48,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
         replications = run(
             cells,
             reps=given.reps,
+            fewer=dict(given.fewer),
             n_boot=given.draws,
             trees=given.trees,
             seed=given.seed,
             n_jobs=given.jobs,
             out=given.out,
         )
-    except KMDError as error:
+    except (KMDError, ImportError) as error:
         parser.error(str(error))
     table = compare(summarise(replications), given.table)
     if given.csv:

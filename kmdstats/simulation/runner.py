@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 import kmdstats
-from kmdstats.errors import OptionError, suggestion
+from kmdstats.errors import OptionError, require_extra, suggestion
 from kmdstats.simulation.designs import Cell
 from kmdstats.simulation.methods import METHODS, Trial
 
@@ -82,11 +82,18 @@ class _Job:
         return [frames[method].assign(**self.cell.key, method=method) for method in self.methods]
 
 
+def _batches(first: int, counts: dict[str, int]) -> dict[range, tuple[str, ...]]:
+    """The methods that share each span of replications from ``first``, and so share their fits."""
+    spans = {method: range(first, min(first + BATCH, count)) for method, count in counts.items()}
+    return {span: tuple(m for m in spans if spans[m] == span) for span in spans.values() if span}
+
+
 def run(
     cells: Iterable[Cell] | Mapping[Cell, Sequence[str]],
     methods: Sequence[str] = ("kmd",),
     *,
     reps: int = 1_000,
+    fewer: Mapping[str, int] | None = None,
     n_boot: int = 999,
     trees: int = 1_000,
     seed: int = 0,
@@ -104,6 +111,8 @@ def run(
         Keys of `METHODS`.
     reps, n_boot, trees : int
         Replications, bootstrap draws, and trees in each forest.
+    fewer : dict, optional
+        Smaller numbers of replications for slow methods, by name.
     seed : int
         A replication's sample depends only on this, its cell and its number.
     n_jobs : int, optional
@@ -121,17 +130,24 @@ def run(
         raised an error or did not converge. `summarise` condenses it.
     """
     plan = cells if isinstance(cells, Mapping) else dict.fromkeys(cells, methods)
-    for method in {method for own in plan.values() for method in own} - set(METHODS):
+    used = {method for own in plan.values() for method in own}
+    counts = dict.fromkeys(used, reps) | dict(fewer or {})
+    for method in set(counts) - set(METHODS):
         raise OptionError(f"Unknown method {method!r}. {suggestion(method, METHODS)}")
-    if not plan or reps < 2 or n_boot < 1:
-        raise OptionError("A simulation needs a cell, at least 2 replications and 1 draw.")
+    if not used or min(counts.values()) < 2 or min(n_boot, trees) < 1:
+        raise OptionError("A simulation needs a cell, 2 replications, 1 draw and 1 tree at least.")
+    if n_jobs == 0 or seed < 0:
+        raise OptionError("n_jobs cannot be 0, nor seed negative. Use n_jobs=-1 for all cores.")
+    if "dml_os" in used:
+        require_extra("sklearn.ensemble", "forest")
     folder = None if out is None else Path(out)
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
     jobs = [
-        _Job(cell, tuple(own), range(first, min(first + BATCH, reps)), seed, n_boot, trees, folder)
+        _Job(cell, together, span, seed, n_boot, trees, folder)
         for first in range(0, reps, BATCH)
         for cell, own in plan.items()
+        for span, together in _batches(first, {m: min(counts[m], reps) for m in own}).items()
     ]
     parallel = joblib.Parallel(n_jobs, return_as="generator", batch_size=1)
     finished = parallel(joblib.delayed(_Job.__call__)(job) for job in jobs)

@@ -5,8 +5,10 @@ import pytest
 import statsmodels.api as sm
 from linearmodels.iv import IV2SLS, IVGMM
 from numpy.testing import assert_allclose
+from scipy.stats import norm, zscore
 
-from kmdstats.simulation import DESIGNS, Cell, comparators
+from kmdstats.simulation import DESIGNS, METHODS, Cell, comparators
+from kmdstats.simulation.methods import Trial
 
 
 def sample(name, n, p=3, **options):
@@ -48,12 +50,36 @@ def test_regression_comparators_match_statsmodels():
     assert_allclose(comparators.oracle_gmm(draw), sm.WLS(y, X, np.exp(-0.5 * X[:, 0])).fit().params)
 
 
-def test_sieve_gmm_matches_linearmodels():
+@pytest.mark.parametrize("name", ["sieve_gmm", "sieve_additive", "oracle_gmm"])
+def test_gmm_comparators_match_linearmodels(name):
     draw = sample("iv_linear", 200, p=2, errors="heteroskedastic")
     a, b = draw.arrays["Z"].T
-    sieve = np.column_stack([np.ones(200), a, b, a * a, a * b, b * b])
-    expected = IVGMM(draw.arrays["y"], None, draw.arrays["x"], sieve).fit().params
-    assert_allclose(comparators.sieve_gmm(draw), expected, rtol=1e-6)
+    columns = {
+        "sieve_gmm": [a, b, a * a, a * b, b * b],
+        "sieve_additive": [a, b, a * a, b * b],
+        "oracle_gmm": [a, b * b],
+    }
+    instruments = sm.add_constant(np.column_stack(columns[name]))
+    expected = IVGMM(draw.arrays["y"], None, draw.arrays["x"], instruments).fit().params
+    assert_allclose(getattr(comparators, name)(draw), expected, rtol=1e-6)
+
+
+def test_plug_in_comparators_are_ols_and_2sls():
+    draw = sample("iv_linear", 200)
+    y, x, mean = (draw.arrays[name] for name in ("y", "x", "mean"))
+    assert_allclose(comparators.plugin_2sls(draw), sm.OLS(y, mean).fit().params, rtol=1e-6)
+    expected = IV2SLS(y, None, x, sm.add_constant(mean)).fit().params
+    assert_allclose(comparators.plugin_fitted(draw), expected, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
+@pytest.mark.parametrize(("method", "width"), [("smd_h1", 1.0), ("smd_hdim", 200 ** (-1 / 7))])
+def test_smooth_minimum_distance_by_its_formula(method, width):
+    draw = sample("iv_linear", 200)
+    y, x, Z = draw.arrays["y"], draw.arrays["x"], zscore(draw.arrays["Z"], ddof=1)
+    K = norm.pdf(Z[:, None] - Z, scale=width).prod(axis=2) * (1 - np.eye(200))
+    found = METHODS[method](Trial(draw, 1, 1), None)
+    assert found["error theta"] + 0.5 == pytest.approx((x @ K @ y) / (x @ K @ x))
 
 
 def test_nl2s_coefficients_are_2sls_at_its_own_power():

@@ -1,8 +1,12 @@
 """Seeding, resuming, failed fits, the summary figures and the command."""
 
+import sys
+
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
 
 from kmdstats import KMDError
@@ -14,6 +18,14 @@ CELLS = [Cell(DESIGNS["regression"], n, 3) for n in (100, 200)]
 
 def test_results_do_not_depend_on_the_number_of_workers():
     assert_frame_equal(*(run(CELLS, reps=3, n_boot=19, n_jobs=jobs) for jobs in (1, 2)))
+
+
+def test_a_dask_client_gives_the_same_results():
+    cluster = LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster) as client, joblib.parallel_config(backend="dask"):
+        found = run(CELLS, reps=3, n_boot=19, n_jobs=2)
+        assert client.run(lambda dask_worker: dask_worker.state.executed_count).popitem()[1] >= 2
+    assert_frame_equal(found, run(CELLS, reps=3, n_boot=19))
 
 
 def test_methods_run_apart_see_the_same_samples():
@@ -82,8 +94,27 @@ def test_a_misspelt_method_gets_a_suggestion():
         run(CELLS, ["osl"])
 
 
+def test_a_missing_extra_stops_the_run_before_any_work(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "sklearn.ensemble", None)
+    cells = paper_cells("estimation", methods=["ols", "dml_os"])
+    with pytest.raises(ImportError, match="'forest' extra"):
+        run(cells, reps=2, out=tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
 def test_command_prints_and_writes_the_comparison(tmp_path, capsys):
-    options = "estimation --designs regression --methods ols --reps 5 --jobs 1"
+    options = "estimation --designs regression --methods ols fwls --reps 5 --fewer fwls=3 --jobs 1"
     main([*options.split(), "--out", str(tmp_path), "--csv", str(tmp_path / "table.csv")])
     assert "0 of 60 fits failed in 12 cells" in capsys.readouterr().out
-    assert pd.read_csv(tmp_path / "table.csv")["published"].notna().sum() == 24
+    table = pd.read_csv(tmp_path / "table.csv").dropna(subset="published")
+    assert table.value_counts(["method", "reps"]).to_dict() == {("ols", 5): 24, ("fwls", 3): 24}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [("--fewer osl=3", "Did you mean 'ols'"), ("--fewer ols", "such as"), ("--jobs 0", "n_jobs")],
+)
+def test_command_explains_bad_options(options, message, capsys, tmp_path):
+    with pytest.raises(SystemExit):
+        main([*options.split(), "--out", str(tmp_path)])
+    assert message in capsys.readouterr().err
