@@ -86,19 +86,22 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
     def normalized_cov_params(self) -> pd.DataFrame:
         return self.cov_params()
 
+    @known_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals, in columns 0 and 1."""
-        ends = self._record.params[:, None] + np.outer(self._errors, [-1, 1]) * self._critical(
-            alpha
-        )
-        return pd.DataFrame(ends, index=self._record.names)
+        margins = np.outer(self._errors, [-1, 1]) * self._critical(alpha)
+        return pd.DataFrame(self._record.params[:, None] + margins, index=self._record.names)
 
     def _covariance(self, cov_p: Any) -> Array:
+        names = self._record.names
+        if isinstance(cov_p, pd.DataFrame) and set(cov_p.index) == set(cov_p.columns) == set(names):
+            cov_p = cov_p.loc[names, names]
         covariance = self._record.covariance if cov_p is None else np.asarray(cov_p, dtype=float)
         if covariance.shape != self._record.covariance.shape:
             raise OptionError(f"cov_p must have shape {self._record.covariance.shape}.")
         return covariance
 
+    @known_keywords
     def cov_params(
         self,
         r_matrix: Any = None,
@@ -111,6 +114,8 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         names, covariance = self._record.names, self._covariance(cov_p)
         if scale is not None or (column is not None and r_matrix is not None):
             raise OptionError("cov_params takes column or r_matrix, not both, and no scale.")
+        if other is not None and r_matrix is None:
+            raise OptionError("cov_params takes other only together with r_matrix.")
         if r_matrix is not None:
             left, right = (
                 linear_restrictions(m, names)[0]
@@ -122,6 +127,8 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
             return frame
         listed = column if np.ndim(column) else [column]
         rows = [parameter_position(c, names) if isinstance(c, str) else c for c in listed]
+        if not all(row in range(-len(names), len(names)) for row in rows):
+            raise OptionError(f"column must hold names, or positions under {len(names)}.")
         return frame.iloc[rows, rows] if np.ndim(column) else covariance[rows[0], rows[0]]
 
     def _choose(self, use_t: bool | None) -> bool:
@@ -134,7 +141,7 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         """Test each linear restriction, such as ``"a - b = 1"``, on its own."""
         record = self._record
         matrix, null = linear_restrictions(r_matrix, record.names)
-        covariance = contrasts.transformed_covariance(matrix, self._covariance(cov_p), matrix)
+        covariance = contrasts.contrast_covariance(matrix, self._covariance(cov_p))
         return contrasts.t_contrast(
             record, matrix @ record.params, null, covariance, self._choose(use_t)
         )
@@ -148,6 +155,7 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
             self._record, r_matrix, self._covariance(cov_p), self._choose(use_f)
         )
 
+    @known_keywords
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
         """`wald_test` with the F distribution."""
         return self.wald_test(r_matrix, cov_p, use_f=True)
@@ -173,6 +181,7 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
         raise UnsupportedError("t_test_pairwise is not available. Pass the differences to t_test.")
 
+    @known_keywords
     def delta_method(self, expr: Any) -> ContrastResults:
         """Functions of the parameters, with ``effect``, ``sd``, ``pvalue`` and ``conf_int()``.
 
@@ -182,6 +191,7 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         value, covariance, labels = contrasts.linearised(self._record, expr)
         return contrasts.t_contrast(self._record, value, 0 * value, covariance, self.use_t, labels)
 
+    @known_keywords
     def wald_test_nonlinear(self, expr: Any) -> ContrastResults:
         """Test jointly that `delta_method`'s functions are zero; ``"a * b = 1"`` works too."""
         value, covariance, _ = contrasts.linearised(self._record, expr)

@@ -16,9 +16,10 @@ from statsmodels.base.model import GenericLikelihoodModel
 from kmdstats.arrays import Array
 from kmdstats.coefficients import no_likelihood
 from kmdstats.errors import NoDataError, OptionError
-from kmdstats.formula.columns import as_frame
+from kmdstats.formula.columns import as_frame, unlabelled
 from kmdstats.formula.from_arrays import from_arrays, from_function
 from kmdstats.formula.from_formula import FormulaPlan
+from kmdstats.formula.restrictions import in_parameter_order
 from kmdstats.formula.sample import cluster_codes, used_rows
 from kmdstats.formula.specification import Parameters, Specification
 from kmdstats.progress import reporting
@@ -242,7 +243,7 @@ class KMD(GenericLikelihoodModel):
     def _rows(self) -> pd.DataFrame:
         """The user's frame; after loading, only its length is known."""
         if self._frame is None:
-            return pd.DataFrame(index=pd.RangeIndex(len(self._dataset.sample.kept)))
+            return unlabelled(pd.DataFrame(index=pd.RangeIndex(len(self._dataset.sample.kept))))
         return self._frame
 
     @property
@@ -268,7 +269,8 @@ class KMD(GenericLikelihoodModel):
                 f"params must hold the {len(specification.names)} parameters in order."
             )
         rows = Rows.of_fit(self._dataset) if exog is None else Rows.of_data(specification, exog)
-        values = rows.means(dict(zip(specification.names, np.asarray(params, dtype=float))), [])
+        ordered = np.asarray(in_parameter_order(params, specification.names), dtype=float)
+        values = rows.means(dict(zip(specification.names, ordered)), [])
         return values if specification.is_system else values[:, 0]
 
     def __reduce__(self) -> tuple[Any, ...]:

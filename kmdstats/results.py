@@ -21,7 +21,7 @@ from kmdstats.report.summary import summarise
 from kmdstats.workflow import curves, files, storage, testing, theory, weak_iv
 from kmdstats.workflow.fit import Fit
 from kmdstats.workflow.fitting import efficient_record
-from kmdstats.workflow.options import DrawOptions, choice, known_keywords, level
+from kmdstats.workflow.options import DrawOptions, choice, known_keywords, level, whole_number
 from kmdstats.workflow.prediction import Effects, Rows, by_name, estimate_effects
 
 if TYPE_CHECKING:
@@ -157,12 +157,14 @@ class KMDResults(Coefficients):
             record = efficient_record(fit, self._record)
         return KMDResults(self.model, record, fit, self._default_test)
 
+    @known_keywords
     def objective_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """An interval for the population minimum of Q, valid only if the model is wrong."""
         return theory.objective_interval(
             self._fit("objective_conf_int"), self._record, self._critical(alpha)
         )
 
+    @known_keywords
     def local_power(self, drift: Any, alpha: float = 0.05) -> float:
         """The limiting power of the paper's test when E[ρ | X] = ``drift`` / √n.
 
@@ -256,7 +258,9 @@ class KMDResults(Coefficients):
     @known_keywords
     def equation_table(self, digits: int = 3) -> Summary:
         """Estimates and standard errors with an equation in each row and a term in each column."""
-        return tables.by_equation(self._record, self.summary_frame(), digits)
+        return tables.by_equation(
+            self._record, self.summary_frame(), whole_number(digits, "digits", 0)
+        )
 
     @known_keywords
     def plot_fit(self, variable: str, *, ax: Any = None, alpha: float = 0.05) -> Figure:
@@ -321,6 +325,7 @@ class KMDResults(Coefficients):
         )
         return self.model._loader, (state,)
 
+    @known_keywords
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Write to a path or binary file. ``remove_data`` affects only what is written."""
         files.write(self._without_data() if remove_data else self, fname)

@@ -35,6 +35,15 @@ MISSING_CODES = {
 }
 
 
+UNLABELLED = "kmdstats.unlabelled"
+
+
+def unlabelled(frame: pd.DataFrame) -> pd.DataFrame:
+    """Mark a frame whose index only numbers the rows, so that nothing is aligned on it."""
+    frame.attrs[UNLABELLED] = True
+    return frame
+
+
 def as_frame(data: Any) -> pd.DataFrame:
     """A pandas view of a data frame of any library, a dict of arrays or a record array."""
     if isinstance(data, pd.DataFrame):
@@ -42,15 +51,14 @@ def as_frame(data: Any) -> pd.DataFrame:
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         data = {c.name: c.to_numpy() if c.dtype.is_float() else c.to_list() for c in data}
     elif hasattr(data, "to_pandas"):
-        return data.to_pandas()
+        return unlabelled(data.to_pandas())
     if not (isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None)):
         raise DataError(
             f"data must be a data frame or a dict of columns, not {type(data).__name__}."
         )
-    if isinstance(data, Mapping):
-        require_same_index(*data.values())
+    index = require_same_index(*data.values()) if isinstance(data, Mapping) else None
     try:
-        return pd.DataFrame(data)
+        return pd.DataFrame(data) if index is not None else unlabelled(pd.DataFrame(data))
     except ValueError as error:
         raise DataError(f"data must hold one-dimensional columns of one length: {error}") from None
 
@@ -107,10 +115,16 @@ def missing_rows(values: Any) -> Array:
     return missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))
 
 
+def without_empty_levels(column: Column) -> Column:
+    """Ordered levels all stay, since a comparison may name one that no row has."""
+    is_unordered = isinstance(column, pd.Categorical) and not column.ordered
+    return column.remove_unused_categories() if is_unordered else column
+
+
 def clean(values: Any, name: str) -> tuple[Column, str]:
     """A private copy of complete ``values``, and its kind: number, category, text or date."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        category = pd.Categorical(values).remove_unused_categories()
+        category = without_empty_levels(pd.Categorical(values).copy())
         labels = category.categories
         plain = labels.dtype.kind in "biuf" or labels.inferred_type in ("string", "mixed-integer")
         return category if plain else category.rename_categories(labels.astype(str)), "category"
@@ -124,7 +138,8 @@ def clean(values: Any, name: str) -> tuple[Column, str]:
             kind = "f"
     if kind in "biuf":
         try:
-            target = {"b": bool, "f": float, "u": np.uint64}.get(kind, np.int64)
+            is_huge = kind == "u" and len(values) and values.max() >= 2**63
+            target = {"b": bool, "f": float}.get(kind, np.uint64 if is_huge else np.int64)
             return np.array(values, dtype=target), "number"
         except OverflowError:
             pass  # identifiers beyond 64 bits are kept as text
@@ -140,21 +155,23 @@ def refuse_misread(column: Column, kind: str, name: str) -> None:
             f"{name!r} holds dates. Convert it to a number, such as its year, or write "
             f"C({name}) for one level a date."
         )
-    if kind != "text":
+    if kind == "number":
         return
-    levels = list(column.categories)
+    levels = [str(level) for level in column.remove_unused_categories().categories]
     codes = [level for level in levels if level.strip().lower() in MISSING_CODES]
     numbers = [level for level in levels if NUMBER_LIKE.fullmatch(level)]
     if numbers and 2 * len(numbers) >= len(levels) - len(codes):
-        unread = np.isnan(
-            pd.to_numeric(np.array(levels, dtype=object), errors="coerce").astype(float)
-        )
-        examples = np.array(levels)[unread] if unread.any() else levels
-        raise DataError(
-            f"{name!r} looks like numbers that were read as text, with values such as "
-            f"{listing(examples, 5)}. Read the file with decimal=, thousands= or na_values=, or "
-            f"convert it with pd.to_numeric. If they really are labels, write C({name})."
-        )
+        unread = np.isnan(pd.to_numeric(np.array(levels, object), errors="coerce").astype(float))
+        # A category is taken as meant, unless it looks like a partly labelled Stata variable.
+        if kind == "text" or (unread.any() and len(levels) > 10):
+            raise DataError(
+                f"{name!r} looks like numbers that were read as text, with values such as "
+                f"{listing(np.array(levels)[unread] if unread.any() else levels, 5)}. Read the "
+                "file with decimal=, thousands=, na_values= or convert_categoricals=False, or use "
+                f"pd.to_numeric. If they really are labels, write C({name})."
+            )
+    if kind == "category":
+        return
     trimmed = pd.Index([level.strip().lower() for level in levels])
     blank = [level for level in codes if level.strip() in ("", ".")]
     if suspects := blank or list(np.array(levels)[trimmed.duplicated(keep=False)]):

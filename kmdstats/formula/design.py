@@ -112,8 +112,11 @@ def _plan(terms: tuple[tuple[_Shape, ...], ...]) -> Design:
         listed = [patsy.Term(list(term)) for term in terms]
         environment = patsy.EvalEnvironment([{}])
         (info,) = patsy.design_matrix_builders([listed], lambda: iter([{}]), environment)
-    except patsy.PatsyError as error:
-        raise FormulaError(f"Cannot code the categorical terms: {error.message}.") from None
+    except (patsy.PatsyError, AttributeError, TypeError, ValueError) as error:
+        raise FormulaError(
+            f"Cannot code the categorical terms: {getattr(error, 'message', error)}. A contrast "
+            "is written as in C(g, Sum) or C(g, Treatment('a')), or has a row for each level."
+        ) from None
     blocks = [
         Block(
             tuple(shape.code for shape in term.factors),

@@ -151,7 +151,7 @@ class Evaluation:
                 found = function(pd.Series(theta, index=index, copy=True))
             except (OverflowError, ZeroDivisionError, FloatingPointError):
                 return np.full((self.n, *shape[1:axes]), np.nan)
-            found = np.array(found, dtype=float)
+            found = returned_numbers(found, name)
             if found.squeeze().shape != tuple(size for size in shape[:axes] if size != 1):
                 raise OptionError(f"{name} must return shape {shape[:axes]}, not {found.shape}.")
             found = found.reshape(shape[:axes])
@@ -169,6 +169,17 @@ class Evaluation:
             jacobian=None if jac is None else lambda theta: call(jac, theta, "jac", 3),
         )
         return model.fix(parameters.fixed)
+
+
+def returned_numbers(found: Any, name: str) -> Array:
+    """What the user's function ``name`` returned, as a new array."""
+    try:
+        return np.array(found, dtype=float)
+    except (TypeError, ValueError):
+        raise OptionError(
+            f"{name} must return a rectangular array of numbers, with a row for each observation. "
+            "Join full-length columns with np.column_stack."
+        ) from None
 
 
 def _coordinates(specification: Specification) -> list[tuple[Term, bool]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Iterable
 from itertools import combinations
 
@@ -10,7 +11,7 @@ import numpy as np
 from kmdstats.arrays import Array, column_norms, nonzero_or_one, side_by_side
 from kmdstats.errors import FormulaError
 from kmdstats.formula.design import Term
-from kmdstats.formula.expression import parse, summands
+from kmdstats.formula.expression import names_outside, parse, summands
 from kmdstats.formula.specification import Specification
 
 
@@ -22,6 +23,8 @@ class Coverage:
         self.terms = {frozenset(term) for term in specification.conditioning}
         alone = [term[0] for term in specification.conditioning if len(term) == 1]
         self.columns = {parse(code).column for code in alone}
+        codes = {ast.unparse(parse(code).tree) for code in alone}
+        self.codes = codes | {code[2:-1] for code in codes if code.startswith("I(")}
 
     def covers(self, term: Term) -> bool:
         factors = self.specification.factors
@@ -31,14 +34,16 @@ class Coverage:
         )
 
     def _uncovered_summands(self) -> list[tuple[list[str], tuple[str, ...], bool]]:
-        """(uncovered columns, all names, is on the right) for each additive piece of a side."""
+        """(uncovered columns, all names, acts as a regressor) for each additive piece of a side."""
         specification, found = self.specification, []
         for equation in specification.equations:
             for code in filter(None, (equation.outcome, equation.right)):
-                used = set(specification.factors[code].columns) - self.columns
+                factor = specification.factors[code]
+                used = set(factor.columns) - self.columns
                 for piece in summands(code):
-                    columns = [name for name in piece.values if name in used]
-                    found.append((columns, piece.values, code == equation.right))
+                    columns = [n for n in names_outside(piece.tree, self.codes) if n in used]
+                    moves = equation.right and set(factor.parameters) & set(piece.values)
+                    found.append((columns, piece.values, code == equation.right or bool(moves)))
         return found
 
     def endogenous_parameters(self) -> set[str]:
@@ -56,10 +61,10 @@ class Coverage:
         return found
 
     def endogenous_columns(self) -> list[str]:
-        """The uncovered data columns on the right of arithmetic equations."""
+        """The uncovered data columns of arithmetic equations, other than plain outcomes."""
         pieces = self._uncovered_summands()
         return list(
-            dict.fromkeys(name for columns, _, right in pieces if right for name in columns)
+            dict.fromkeys(name for columns, _, counts in pieces if counts for name in columns)
         )
 
     def refuse_conditioning_on_outcome(self, copies: Iterable[int] = ()) -> None:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import ast
+from collections.abc import Container
 from dataclasses import dataclass
 from functools import lru_cache
 from types import CodeType
 
 from kmdstats.errors import FormulaError
 
-VARIABLES = "__variables__"
+VARIABLES, STORED, WHOLE = "__variables__", "__stored__", "__whole__"
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,6 @@ class Expression:
     functions: tuple[str, ...]
     column: str | None
     is_categorical: bool
-    needs_integers: bool
     compares: bool
     has_attribute: bool
 
@@ -71,37 +71,64 @@ def parse(code: str) -> Expression:
     named.sort(key=lambda pair: getattr(pair[0], "col_offset", 0))
     is_categorical = isinstance(tree, ast.Call) and _name_of(tree.func) == "C"
     subject = tree.args[0] if is_categorical and isinstance(tree, ast.Call) and tree.args else tree
-    bitwise = ast.BitOr | ast.BitAnd | ast.Invert | ast.Subscript
     return Expression(
         tree,
         tuple(dict.fromkeys(name for node, name in named if id(node) not in called)),
         tuple(dict.fromkeys(name for node, name in named if id(node) in called and name != "Q")),
         _name_of(subject),
         is_categorical,
-        any(isinstance(node, bitwise) for node in nodes),
         any(isinstance(node, ast.Compare) for node in nodes),
         any(isinstance(n, ast.Attribute) and _name_of(n.value) != "np" for n in nodes),
     )
 
 
+def _integer_slots(node: ast.AST) -> tuple[str, ...]:
+    """The fields of ``node`` that cannot be floats: operands of bit operators, and indices."""
+    match node:
+        case ast.BinOp(op=ast.BitOr() | ast.BitAnd()):
+            return "left", "right"
+        case ast.UnaryOp(op=ast.Invert()):
+            return ("operand",)
+        case ast.Subscript(slice=index) if not isinstance(index, ast.Slice | ast.Tuple):
+            return ("slice",)
+    return ()
+
+
 @lru_cache(maxsize=4096)
 def compiled(code: str, variables: tuple[str, ...]) -> CodeType:
-    """``code`` with ``variables`` read from one dict, so that a column may be called ``exp``."""
+    """``code`` with ``variables`` read from one dict, so that a column may be called ``exp``.
+
+    In `_integer_slots` they are read as stored, and whole floats become integers.
+    """
+
+    def read(source: str, name: str | None) -> ast.expr:
+        return ast.Subscript(ast.Name(source, ast.Load()), ast.Constant(name), ast.Load())
 
     class Lookup(ast.NodeTransformer):
         def visit(self, node: ast.AST) -> ast.AST:
             if (name := _name_of(node)) in variables:
-                return ast.Subscript(
-                    ast.Name(VARIABLES, ast.Load()), ast.Constant(name), ast.Load()
-                )
+                return read(VARIABLES, name)
             function = node.func if isinstance(node, ast.Call) else None
+            slots = {slot: _name_of(getattr(node, slot)) for slot in _integer_slots(node)}
             self.generic_visit(node)
             if isinstance(node, ast.Call) and isinstance(function, ast.Name):
                 node.func = function
+            for slot, name in slots.items():
+                operand = read(STORED, name) if name in variables else getattr(node, slot)
+                setattr(node, slot, ast.Call(ast.Name(WHOLE, ast.Load()), [operand], []))
             return node
 
     tree = ast.Expression(Lookup().visit(_tree(code)))  # type: ignore[arg-type]
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+
+def names_outside(tree: ast.AST, known: Container[str]) -> list[str]:
+    """The names that ``tree`` uses other than within subexpressions whose code is ``known``."""
+    if ast.unparse(tree) in known:
+        return []
+    if name := _name_of(tree):
+        return [name]
+    return [name for child in ast.iter_child_nodes(tree) for name in names_outside(child, known)]
 
 
 def summands(code: str) -> list[Expression]:

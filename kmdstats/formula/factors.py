@@ -12,8 +12,8 @@ import pandas as pd
 from kmdstats.arrays import Array
 from kmdstats.errors import DataError, FormulaError, KMDError, UnsupportedError, listing
 from kmdstats.formula.columns import Column, refuse_misread
-from kmdstats.formula.expression import VARIABLES, compiled, parse
-from kmdstats.formula.functions import FUNCTIONS, Levels, is_stateful, with_state
+from kmdstats.formula.expression import STORED, VARIABLES, WHOLE, compiled, parse
+from kmdstats.formula.functions import FUNCTIONS, Levels, is_stateful, whole, with_state
 from kmdstats.formula.sample import Sample
 
 AFFIRMATIVE = {"yes", "y", "true"}
@@ -26,6 +26,7 @@ class Factor:
     ``levels`` is None for a numeric factor, which has ``width`` columns. ``states``
     holds what stateful transforms learned, in the order of their calls. ``rowwise``
     says that a row's value does not depend on which other rows are present.
+    ``orders`` ranks the labels of each column that it compares; None stands for dates.
     """
 
     code: str
@@ -36,32 +37,47 @@ class Factor:
     levels: tuple[Any, ...] | None = None
     width: int = 1
     rowwise: bool = True
+    orders: dict[str, tuple[Any, ...] | None] = field(default_factory=dict)
 
-    def _argument(self, column: Column) -> Any:
+    def _comparable(self, name: str, column: pd.Categorical) -> pd.Series:
+        if (order := self.orders[name]) is None:
+            return pd.Series(pd.to_datetime(column.categories, format="ISO8601")[column.codes])
+        labels = column.remove_unused_categories()
+        if unseen := [label for label in labels.categories if label not in order]:
+            raise DataError(f"{name!r} has levels that the fit did not see: {listing(unseen)}.")
+        return pd.Series(labels.set_categories(order, ordered=True))
+
+    def _argument(self, name: str, column: Column) -> Any:
         expression = parse(self.code)
         if expression.column is not None:
             return column
         if isinstance(column, pd.Categorical):
-            return pd.Series(np.asarray(column))
+            is_ranked = name in self.orders
+            return self._comparable(name, column) if is_ranked else pd.Series(np.asarray(column))
         # Integers overflow in powers, and booleans add up to True.
-        if not (expression.needs_integers or expression.is_categorical):
+        if not expression.is_categorical:
             column = column.astype(float, copy=False)
         wants_pandas = expression.has_attribute or any(map(callable, self.names.values()))
         return pd.Series(column) if wants_pandas and column.ndim == 1 else column
 
+    def _scope(self, columns: Mapping[str, Column], theta: Mapping[str, float]) -> dict[str, Any]:
+        variables = {name: self._argument(name, columns[name]) for name in self.columns}
+        variables.update({name: np.float64(theta[name]) for name in self.parameters})
+        stored = {name: c for name in self.columns if isinstance(c := columns[name], np.ndarray)}
+        own = {VARIABLES: variables, STORED: variables | stored, WHOLE: whole}
+        return {"__builtins__": FUNCTIONS, **own, **self.names}
+
     def _run(
         self, columns: Mapping[str, Column], theta: Mapping[str, float]
     ) -> tuple[Any, list[Any]]:
-        variables = {name: self._argument(columns[name]) for name in self.columns}
-        variables.update({name: np.float64(theta[name]) for name in self.parameters})
-        scope: dict[str, Any] = {"__builtins__": FUNCTIONS, VARIABLES: variables, **self.names}
-        known, learned = iter(self.states), list[Any]()
-        for name in parse(self.code).functions:
-            if is_stateful(function := scope.get(name, FUNCTIONS.get(name))):
-                scope[name] = with_state(function, known, learned)
+        known, learned, code = iter(self.states), list[Any](), self.code
         try:
+            scope = self._scope(columns, theta)
+            for name in parse(code).functions:
+                if is_stateful(function := scope.get(name, FUNCTIONS.get(name))):
+                    scope[name] = with_state(function, known, learned)
             with np.errstate(all="ignore"):
-                return eval(compiled(self.code, tuple(variables)), scope), learned
+                return eval(compiled(code, tuple(scope[VARIABLES])), scope), learned
         except KMDError:
             raise
         except Exception as error:
@@ -124,7 +140,8 @@ class Factor:
         if not (expression.is_categorical or expression.compares or expression.has_attribute):
             for name in self.columns:
                 refuse_misread(sample.columns[name], sample.kinds[name], name)
-        value, states = self._run(sample.columns, start)
+        factor = replace(self, orders=_orders(sample, self.columns if expression.compares else ()))
+        value, states = factor._run(sample.columns, start)
         if states and self.parameters:
             raise UnsupportedError(
                 f"{self.code!r} has a parameter inside a transform that learns from the data. "
@@ -133,7 +150,7 @@ class Factor:
         levels = None if self.parameters and not expression.is_categorical else _levels_of(value)
         if levels is not None and self.parameters:
             raise UnsupportedError(f"The levels of {self.code!r} must not depend on a parameter.")
-        factor = replace(self, states=tuple(states), levels=levels)
+        factor = replace(factor, states=tuple(states), levels=levels)
         values = self._numbers(value, len(sample)) if levels is None else factor._codes(value)
         if levels is None:
             self.require_finite(values)
@@ -145,7 +162,14 @@ class Factor:
         return factor, getattr(value, "contrast", None)
 
     def _is_rowwise(self, sample: Sample, start: Mapping[str, float], values: Array) -> bool:
-        for rows in (np.array([len(sample) - 1]), np.arange(len(sample))[::-3][:20]):
+        probes = [np.array([len(sample) - 1]), np.arange(len(sample))[::-3][:20]]
+        # Rows from the middle can share a median or a mean with the whole; those at an end cannot.
+        count = min(max(len(sample) // 3, 1), 20)
+        for column in (sample.columns[name] for name in self.columns):
+            if np.ndim(keys := getattr(column, "codes", column)) == 1:
+                ends = keys.argpartition([count - 1, -count])
+                probes += [ends[:count], ends[-count:]]
+        for rows in probes:
             try:
                 part = {name: sample.columns[name][rows] for name in self.columns}
                 if not np.allclose(self.evaluate(part, start, len(rows)), values[rows], 1e-9, 0):
@@ -173,6 +197,18 @@ class Factor:
         return next((v for v in levels if str(v).strip().lower() in AFFIRMATIVE), levels[-1])
 
 
+def _orders(sample: Sample, names: tuple[str, ...]) -> dict[str, tuple[Any, ...] | None]:
+    """`Factor.orders`; without them, dates and ordered labels would compare alphabetically."""
+    orders: dict[str, tuple[Any, ...] | None] = {}
+    for name in names:
+        column = sample.columns[name]
+        if sample.kinds[name] == "date":
+            orders[name] = None
+        elif getattr(column, "ordered", False) and column.categories.dtype.kind not in "biuf":
+            orders[name] = tuple(column.categories)
+    return orders
+
+
 def _levels_of(value: Any) -> tuple[Any, ...] | None:
     """The levels that occur in a categorical ``value``, in order; None if it is numeric."""
     if not isinstance(value, Levels):
@@ -185,4 +221,6 @@ def _levels_of(value: Any) -> tuple[Any, ...] | None:
     present = pd.Categorical(value.values).remove_unused_categories().categories.tolist()
     if value.levels is None:
         return tuple(present)
+    if not np.iterable(value.levels):
+        raise FormulaError(f"C(…, levels={value.levels!r}) needs a list of the levels in order.")
     return tuple(np.asarray(level).item() for level in value.levels if level in set(present))

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.errors import DataError, FormulaError, OptionError, listing
-from kmdstats.formula.columns import as_frame, require_same_index
+from kmdstats.arrays import Array
+from kmdstats.errors import DataError, FormulaError, OptionError, listing, suggestion
+from kmdstats.formula.columns import as_frame, require_same_index, unlabelled
 from kmdstats.formula.design import Block, Design
+from kmdstats.formula.evaluation import returned_numbers
 from kmdstats.formula.expression import column_code
 from kmdstats.formula.factors import Factor
 from kmdstats.formula.sample import Sample, build_sample
@@ -69,6 +71,7 @@ def _learn(
         shown = ", ".join(f"{name}: {length:,}" for name, length in lengths.items())
         raise DataError(f"The inputs need one number of rows, but have {shown or 'no columns'}.")
     frame = pd.DataFrame(index=pd.RangeIndex(*set(lengths.values())) if index is None else index)
+    frame = unlabelled(frame) if index is None else frame
     sample = build_sample(raw, frame, weights, None, missing).require_rows(raw)
     factors = [Factor(column_code(name), (name,)).learn(sample, {})[0] for name in raw]
     return {factor.code: factor for factor in factors}, sample, frame
@@ -106,6 +109,16 @@ def from_arrays(endog: Any, exog: Any, instrument: Any, weights: Any, missing: s
     return Specification(equations, factors, terms, is_system=len(equations) > 1), sample, frame
 
 
+def _works_without(
+    function: Callable[..., Any], start: dict[str, float], name: str, residuals: Array
+) -> bool:
+    try:
+        with np.errstate(all="ignore"):
+            return np.array_equal(function(pd.Series(start).drop(name)), residuals, equal_nan=True)
+    except Exception:
+        return False
+
+
 def from_function(
     function: Callable[..., Any],
     conditioning: Any,
@@ -123,12 +136,18 @@ def from_function(
     try:
         with np.errstate(all="ignore"):
             first = function(pd.Series(start))
-    except (KeyError, AttributeError) as error:
+    except (KeyError, AttributeError, TypeError) as error:
         raise OptionError(
             f"func failed at the start values with {error!r}. It gets a Series with the entries "
             f"{listing(start)}; add any other parameter to start."
         ) from error
-    index = require_same_index(conditioning, first)
+    index, values = require_same_index(conditioning, first), returned_numbers(first, "func")
+    for name in start.keys() - parameters.start.keys():
+        if _works_without(function, start, name, values):
+            raise OptionError(
+                f"fixed names {name!r}, which func does not use. "
+                + suggestion(name, parameters.start)
+            )
     raw: dict[str, Any] = {}
     codes = _merge(raw, named_columns(conditioning, "conditioning", "z"), "conditioning")
     factors, sample, frame = _learn(raw, index, weights, missing)
@@ -137,7 +156,7 @@ def from_function(
             f"func must return shape ({len(frame)},) or ({len(frame)}, q), one row for each row of "
             f"the conditioning variables; it returned {np.shape(first)}."
         )
-    values = np.asarray(first, dtype=float).reshape(len(frame), -1)[sample.kept]
+    values = values.reshape(len(frame), -1)[sample.kept]
     Factor("func", (), tuple(start)).require_finite(values)
     q = values.shape[1]
     default = ["residual"] if q == 1 else [f"residual{e + 1}" for e in range(q)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -40,11 +41,9 @@ def _lines(sides: Sides, label: str | None, start: Mapping[str, float]) -> list[
     if sides.arithmetic:
         return [_Line(label or parse(sides.left).column or sides.left, sides.left, (), sides.right)]
     terms, outcomes = parse_terms(sides.right), _without_intercept(parse_terms(sides.left))
-    if (
-        not outcomes
-        or any(len(term) > 1 for term in outcomes)
-        or len(split_at(sides.left, "-")) > 1
-    ):
+    # patsy's algebra would quietly reduce y**2, y + 1 and (y - w) to y.
+    listed = "+".join(term[0] for term in outcomes)
+    if not outcomes or re.sub(r"[\s()]", "", listed) != re.sub(r"[\s()]", "", sides.left):
         raise FormulaError(
             f"The left side {sides.left!r} must be outcomes joined by '+'. For arithmetic, wrap "
             f"it: I({sides.left})."
@@ -122,7 +121,7 @@ class FormulaPlan:
                     self.raw[name] = _per_row(outer, frame, name) if column is None else column
                     columns.append(name)
                 elif name in caller and name != "np" and expression.column != name:
-                    names[name] = outer
+                    names[name] = _in_row_order(outer, frame, name)
                 elif name not in FUNCTIONS or (
                     name.islower() and name not in ("np", "int", "float", "str", "bool")
                 ):
@@ -226,6 +225,14 @@ def _is_per_row(value: Any, n: int) -> bool:
 
 def _per_row(value: Any, frame: pd.DataFrame, name: str) -> Any:
     return value if np.ndim(value) > 1 else row_values(value, frame, repr(name))
+
+
+def _in_row_order(value: Any, frame: pd.DataFrame, name: str) -> Any:
+    """A caller's frame, as in ``I(x + other.w)``, indexed like the columns that terms see."""
+    if not isinstance(value, pd.DataFrame) or len(value) != len(frame):
+        return value
+    positions = row_values(pd.Series(np.arange(len(value)), value.index), frame, repr(name))
+    return value.iloc[positions.to_numpy()].reset_index(drop=True)
 
 
 def _gives_way(function: Any, ours: Any) -> bool:

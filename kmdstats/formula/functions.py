@@ -26,6 +26,12 @@ def boxcox(y: ArrayLike, lam: float) -> Array:
         return np.where(values < 0, -positive - 2 / np.float64(lam), positive)
 
 
+def whole(values: Any) -> Any:
+    """Floats that hold whole numbers as integers; anything else as it is."""
+    is_float = getattr(getattr(values, "dtype", None), "kind", None) == "f"
+    return values.astype(np.int64) if is_float and np.all(values % 1 == 0) else values
+
+
 @dataclass(frozen=True)
 class Levels:
     """What ``C(…)`` returns: values to be read as levels, with patsy's options."""

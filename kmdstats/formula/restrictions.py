@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -26,9 +27,20 @@ def parameter_position(name: str, names: Sequence[str]) -> int:
     if name in names:
         return names.index(name)
     squeezed = [_squeezed(known) for known in names]
-    if squeezed.count(_squeezed(str(name))) != 1:
-        raise FormulaError(f"There is no parameter {name!r}. {suggestion(name, names)}")
-    return squeezed.index(_squeezed(name))
+    for spelling in map(_squeezed, (str(name), f'Q("{name}")')):
+        if squeezed.count(spelling) == 1:
+            return squeezed.index(spelling)
+    raise FormulaError(f"There is no parameter {name!r}. {suggestion(name, names)}")
+
+
+def in_parameter_order(given: Any, names: Sequence[str]) -> Any:
+    """A Series, or a frame's columns, by label if it has parameters' names; the rest are 0."""
+    is_labelled = isinstance(given, pd.Series | pd.DataFrame)
+    if not is_labelled or not set(given.keys()) & set(names):
+        return given
+    ordered = np.zeros((*given.shape[:-1], len(names)))
+    ordered[..., [parameter_position(label, names) for label in given.keys()]] = given  # noqa: SIM118
+    return ordered
 
 
 def _with_placeholders(text: str, names: Sequence[str]) -> str:
@@ -44,7 +56,9 @@ def _with_placeholders(text: str, names: Sequence[str]) -> str:
 
 def linear_restrictions(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     """R and q of Rθ = q, from anything that statsmodels' ``t_test`` accepts."""
-    parsed = [given] if isinstance(given, str) else given
+    parsed = [given] if isinstance(given, str) else in_parameter_order(given, names)
+    if isinstance(given, tuple):
+        parsed = tuple(in_parameter_order(part, names) for part in given[:1]) + given[1:]
     if isinstance(parsed, dict):
         parsed = {
             parameter_position(key, names) if isinstance(key, str) else key: v
@@ -85,6 +99,12 @@ def parameter_function(
         expression = parse(code)
         if {"I", "C"} & set(expression.functions):
             raise FormulaError(f'In {label!r}, write a name such as I(x ** 2) as Q("I(x ** 2)").')
+        for call in (ast.unparse(n) for n in ast.walk(expression.tree) if isinstance(n, ast.Call)):
+            if not call.startswith("Q(") and _squeezed(call) in map(_squeezed, names):
+                raise FormulaError(
+                    f'In {label!r}, {call} is also a parameter\'s name. Write Q("{call}") for '
+                    "that parameter, or spell the function another way, with or without np."
+                )
         used = {name: parameter_position(name, names) for name in expression.values if name != "np"}
         elements.append((Factor(code, (), tuple(used)), used))
 

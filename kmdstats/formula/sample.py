@@ -11,7 +11,15 @@ import pandas as pd
 
 from kmdstats.arrays import Array
 from kmdstats.errors import DataError, OptionError, listing
-from kmdstats.formula.columns import Column, clean, find_column, missing_rows, unknown_column
+from kmdstats.formula.columns import (
+    UNLABELLED,
+    Column,
+    clean,
+    find_column,
+    missing_rows,
+    unknown_column,
+    without_empty_levels,
+)
 
 
 @dataclass(frozen=True)
@@ -44,10 +52,7 @@ class Sample:
             return self
         kept = self.kept.copy()
         kept[self.kept] = ~rows
-        columns = {
-            name: c[~rows].remove_unused_categories() if isinstance(c, pd.Categorical) else c[~rows]
-            for name, c in self.columns.items()
-        }
+        columns = {name: without_empty_levels(c[~rows]) for name, c in self.columns.items()}
         weights = None if self.weights is None else self.weights[~rows]
         dropped = {**self.dropped, reason: int(rows.sum())}
         return replace(
@@ -60,6 +65,13 @@ class Sample:
         )
 
 
+def _misaligned(what: str) -> DataError:
+    return DataError(
+        f"The index of {what} does not match the data's, or the data have none. Align them, or "
+        "pass a plain array (.to_numpy()) in the data's row order."
+    )
+
+
 def row_values(values: Any, frame: pd.DataFrame, what: str) -> pd.Series:
     """A column name or an array as one value for each row of ``frame``."""
     if isinstance(values, str):
@@ -69,12 +81,10 @@ def row_values(values: Any, frame: pd.DataFrame, what: str) -> pd.Series:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series) and not values.index.equals(frame.index):
-        if values.index.is_unique and frame.index.isin(values.index).all():
+        covers = values.index.is_unique and frame.index.isin(values.index).all()
+        if covers and UNLABELLED not in frame.attrs:
             return values.reindex(frame.index)
-        raise DataError(
-            f"The index of {what} does not match the data's. Align them, or pass a plain array "
-            "in the data's row order."
-        )
+        raise _misaligned(what)
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
         values = np.asarray(values)[:, 0]
     if np.ndim(values) != 1 or len(values) != len(frame):
@@ -147,8 +157,15 @@ def used_rows(values: Any, frame: pd.DataFrame, sample: Sample, what: str) -> pd
     """A column name, or an array over all rows or just those used, as values of the rows used."""
     if isinstance(values, str) and values in sample.columns:
         return pd.Series(sample.columns[values])
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
     if isinstance(values, pd.Series) and values.index.equals(sample.index):
         return values
+    if isinstance(values, pd.Series) and UNLABELLED in frame.attrs:
+        # A loaded model knows the labels of the rows used, and no others.
+        if len(values) != len(frame) or not values.index[sample.kept].equals(sample.index):
+            raise _misaligned(what)
+        return values[sample.kept]
     if not isinstance(values, str | pd.Series) and np.shape(values)[:1] == (len(sample),):
         return row_values(values, pd.DataFrame(index=sample.index), what)
     return row_values(values, frame, what)[sample.kept]

@@ -111,7 +111,8 @@ class Specification:
                 )
         if set(self.model_names) <= set(self.parameters.fixed):
             raise OptionError(
-                "The model has no free parameter. Name one in start, add a regressor, or fix fewer."
+                "The model has no free parameter outside controls=. Name one in start, add a "
+                "regressor, or fix fewer."
             )
 
     def full_name(self, equation: Equation, name: str) -> str:

@@ -102,4 +102,4 @@ def objective_variance(estimate: Estimate, dependence: Independent) -> float:
     shares = row_dots(estimate.expansion.residuals, estimate.smoothed_residuals)[:, None]
     roots = estimate.problem.transform.root_weights
     shares = shares - shares.mean() * (1.0 if roots is None else roots[:, None] ** 2)
-    return 4 * abs(float(dependence.meat(shares.__getitem__, 1)[0, 0]))
+    return 4 * float(dependence.meat(shares.__getitem__, 1)[0, 0])

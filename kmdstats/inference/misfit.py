@@ -29,5 +29,6 @@ def smoothed_misfit(
         )
         influence = weights * residuals - steps @ (weights[:, 0] @ expansion.basis @ loadings).T
         meat = dependence.meat(influence.__getitem__, influence.shape[1])
-        means[position], errors[position] = weights[:, 0] @ residuals, np.sqrt(abs(meat.diagonal()))
+        means[position] = weights[:, 0] @ residuals
+        errors[position] = np.sqrt(np.where(meat.diagonal() < 0, np.nan, meat.diagonal()))
     return means / problem.equation_roots, errors / problem.equation_roots

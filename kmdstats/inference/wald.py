@@ -11,17 +11,37 @@ from kmdstats.errors import FormulaError, InferenceWarning, warn
 from kmdstats.residuals.derivatives import derivative
 
 
+def trusted_variances(variances: Array, weights: Array, covariance: Array) -> Array:
+    """``variances`` = diag(W V W′), with NaN and a warning where negative or mere rounding."""
+    sizes = np.abs(weights) @ np.sqrt(np.abs(np.nan_to_num(covariance.diagonal())))
+    if (lost := variances < 1e-13 * sizes**2).any():
+        warn(
+            f"No standard error for {lost.sum():,} of {len(lost):,} combinations: the variance is "
+            "zero, negative or lost to rounding. Centre any variable that lies far from zero, such "
+            "as a year, before taking powers; under two-way clusters, use one-way ones.",
+            InferenceWarning,
+        )
+    return np.where(lost, np.nan, variances)
+
+
 def wald_statistic(gaps: Array, covariance: Array) -> tuple[float, int]:
     """gaps′ covariance⁻ gaps, and the number of independent restrictions."""
     if not np.isfinite(covariance).all():
         return np.nan, len(gaps)
     scale = nonzero_or_one(np.sqrt(np.abs(covariance.diagonal())))
     values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    if values[0] < -1e-3:
+        warn(
+            "No Wald statistic: the covariance of the restrictions is not positive, as can happen "
+            "under two-way clusters. Test fewer restrictions, or use one-way clusters.",
+            InferenceWarning,
+        )
+        return np.nan, len(gaps)
     kept = values > 1e-13 * len(gaps)
     if not kept.all():
         warn(
             f"Only {kept.sum()} of the {len(gaps)} restrictions can be tested: the others repeat "
-            "them, concern fixed parameters, or outnumber the clusters.",
+            "them, concern fixed parameters, outnumber the clusters, or are nearly collinear.",
             InferenceWarning,
         )
     if not kept.any():

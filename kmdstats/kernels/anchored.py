@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -25,7 +25,7 @@ class Anchored(Kernel):
     def fitted(self, sample: Array, n: int) -> Kernel:
         if self.reference is not None:
             return self
-        return replace(self, reference=sample[evenly_spaced(len(sample), self._affordable_rows(n))])
+        return self._with(reference=sample[evenly_spaced(len(sample), self._affordable_rows(n))])
 
     @property
     def label(self) -> str:

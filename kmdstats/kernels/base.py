@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,6 +35,17 @@ class Kernel(ABC):
     """
 
     columns: Sequence[str | int] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.columns is not None and not np.ndim(self.columns):
+            object.__setattr__(self, "columns", (self.columns,))
+
+    def _with(self, **settings: Any) -> Self:
+        """A changed copy. Unlike ``dataclasses.replace`` it keeps what a subclass has added."""
+        changed = copy.copy(self)
+        vars(changed).update(settings)
+        changed.__post_init__()
+        return changed
 
     def __call__(self, A: ArrayLike, B: ArrayLike) -> Array:
         """The (len(A), len(B)) matrix of kernel values."""
@@ -156,7 +169,13 @@ class UserKernel(Kernel):
 
     def fitted(self, sample: Array, n: int) -> Kernel:
         trial = sample[:: max(len(sample) // 200, 1)]
-        values = self.evaluate(trial, trial)
+        try:
+            values = self.evaluate(trial, trial)
+        except TypeError as error:
+            raise OptionError(
+                f"The kernel function failed with {error!r}. It is called as k(A, B) on two "
+                "matrices of rows."
+            ) from error
         size = np.abs(values).max()
         asymmetric = np.abs(values - values.T).max() > 1e-7 * size
         if asymmetric or np.linalg.eigvalsh(values)[0] < -1e-7 * size * len(trial):

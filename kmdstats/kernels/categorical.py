@@ -25,6 +25,7 @@ class SoftCategorical(Kernel):
     similarity: float = 0.5
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not (isinstance(self.similarity, Real) and 0 <= self.similarity < 1):
             raise OptionError(f"similarity must be in [0, 1), not {self.similarity!r}.")
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
@@ -43,6 +43,7 @@ class Radial(Kernel):
     bandwidth: float | str = "median"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         value = self.bandwidth
         is_number = isinstance(value, Real) and not isinstance(value, bool)
         if not (0 < float(value) < np.inf if is_number else str(value) == "median"):
@@ -53,7 +54,7 @@ class Radial(Kernel):
 
     def fitted(self, sample: Array, n: int) -> Kernel:
         if isinstance(self.bandwidth, str):
-            return replace(self, bandwidth=median_distance(sample))
+            return self._with(bandwidth=median_distance(sample))
         return self
 
     def embed(self, points: Array) -> Array:

@@ -49,7 +49,7 @@ def choose_kernel(kernel: Any, bandwidth: float | str) -> Kernel:
             "or sets its own. Leave the option out."
         )
     return Product(
-        tuple(replace(p, bandwidth=bandwidth) if p in takers else p for p in kernel.factors)
+        tuple(p._with(bandwidth=bandwidth) if p in takers else p for p in kernel.factors)
     )
 
 
@@ -92,7 +92,12 @@ def assign_columns(
     for part in parts:
         default = levels if isinstance(part, SoftCategorical) else numbers
         if columns := [j for j in named.get(part, default) if used[j]]:
-            assigned.append(replace(part, columns=tuple(columns)))
+            assigned.append(part._with(columns=tuple(columns)))
+        elif isinstance(part, Radial) and part.bandwidth != "median":
+            raise OptionError(
+                f"bandwidth={part.bandwidth} cannot apply: no numeric conditioning variable is "
+                "left for it. Leave it out."
+            )
     return Product(tuple(assigned) or (SoftCategorical(columns=(0,)),))
 
 
@@ -126,7 +131,7 @@ class KernelMap:
     def rescaled(self, ratio: float) -> KernelMap:
         """The same map with each bandwidth multiplied by ``ratio``."""
         parts = tuple(
-            replace(p, bandwidth=ratio * float(p.bandwidth)) if isinstance(p, Radial) else p
+            p._with(bandwidth=ratio * float(p.bandwidth)) if isinstance(p, Radial) else p
             for p in self.kernel.parts
         )
         return replace(self, kernel=Product(parts))

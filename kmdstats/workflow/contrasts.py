@@ -13,7 +13,7 @@ from kmdstats.arrays import Array
 from kmdstats.errors import OptionError
 from kmdstats.formula.restrictions import linear_restrictions, parameter_function
 from kmdstats.formula.specification import Specification
-from kmdstats.inference.wald import linearise, wald_statistic
+from kmdstats.inference.wald import linearise, trusted_variances, wald_statistic
 from kmdstats.report.record import Record
 from kmdstats.workflow.options import level
 
@@ -32,11 +32,18 @@ def transformed_covariance(left: Array, covariance: Array, right: Array) -> Arra
     return np.where((left != 0) @ unknown @ (right != 0).T, np.nan, product)
 
 
+def contrast_covariance(matrix: Array, covariance: Array) -> Array:
+    """The covariance of ``matrix`` times the estimates."""
+    found = transformed_covariance(matrix, covariance, matrix)
+    np.fill_diagonal(found, trusted_variances(found.diagonal(), matrix, covariance))
+    return found
+
+
 def linearised(record: Record, expression: Any) -> tuple[Array, Array, list[str]]:
     """Values, delta-method covariance and labels of functions of the parameters."""
     function, labels = parameter_function(expression, record.names)
     value, jacobian = linearise(function, record.params)
-    return value, transformed_covariance(jacobian, record.covariance, jacobian), labels
+    return value, contrast_covariance(jacobian, record.covariance), labels
 
 
 def t_contrast(
@@ -47,7 +54,7 @@ def t_contrast(
     use_t: bool,
     labels: Sequence[str] = (),
 ) -> Contrast:
-    sd = np.sqrt(np.abs(covariance.diagonal()))
+    sd = np.sqrt(covariance.diagonal())
     statistic, df = (effect - null) / np.where(sd > 0, sd, np.nan), record.sample.df_inference
     kind = {"t": statistic} if use_t else {"statistic": statistic, "distribution": "norm"}
     contrast = Contrast(effect=effect, sd=sd, df_denom=df, **kind)
@@ -70,10 +77,7 @@ def linear_wald(
 ) -> ContrastResults:
     matrix, null = linear_restrictions(restrictions, record.names)
     return wald_contrast(
-        record,
-        matrix @ record.params - null,
-        transformed_covariance(matrix, covariance, matrix),
-        use_f,
+        record, matrix @ record.params - null, contrast_covariance(matrix, covariance), use_f
     )
 
 
@@ -86,6 +90,8 @@ def term_tests(
     combine: Sequence[str],
 ) -> WaldTestResults:
     """A Wald test for each term, then for each text in ``combine``, then the ``extra`` ones."""
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in extra):
+        raise OptionError("extra_constraints must be (label, restrictions) pairs.")
     terms: dict[str, list[str]] = {}
     for equation in specification.equations:
         for name, term in specification.coefficients(equation):

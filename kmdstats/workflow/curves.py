@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from kmdstats.arrays import Array, evenly_spaced
-from kmdstats.errors import OptionError, suggestion
+from kmdstats.errors import OptionError, listing, suggestion
 from kmdstats.estimation.solve import profiled_objective
 from kmdstats.formula.columns import Column
 from kmdstats.formula.evaluation import Evaluation
@@ -34,7 +34,7 @@ SHOWN_POINTS = 5_000
 def _as_axis(column: Column) -> tuple[Array, list[str]]:
     """A column as numbers, with the labels of its levels if it has any."""
     if isinstance(column, pd.Categorical) or column.dtype == bool:
-        category = pd.Categorical(column)
+        category = pd.Categorical(column).remove_unused_categories()
         return category.codes.astype(float), [str(level) for level in category.categories]
     return column.astype(float), []
 
@@ -113,8 +113,12 @@ def objective_curves(
 ) -> tuple[str, float, Array, Array]:
     """The parameter's name and estimate, a grid, and the profiled V and U objectives on it."""
     problem, n = fit.problem, record.sample.nobs
-    name = problem.model.names[parameter_position(param, problem.model.names)]
-    position = record.names.index(name)
+    position = parameter_position(param, record.names)
+    if (name := record.names[position]) not in problem.model.names:
+        raise OptionError(
+            f"{name!r} is fixed or a control, so the objective does not vary in it. "
+            f"Choose from {listing(problem.model.names)}."
+        )
     centre, error = record.params[position], np.sqrt(record.covariance[position, position])
     low, high = fit.dataset.specification.parameters.bounds.get(name, (-np.inf, np.inf))
     if values is None and not np.isfinite(high - low):

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from kmdstats.arrays import Array
-from kmdstats.errors import UnsupportedError
+from kmdstats.errors import UnsupportedError, listing
 from kmdstats.estimation.efficient import efficient_step
 from kmdstats.estimation.expansion import Expansion
 from kmdstats.estimation.problem import Problem
@@ -154,16 +154,25 @@ def efficient_record(fit: Fit, first: Record) -> Record:
         )
     if first.alerts:
         raise UnsupportedError(f"efficient() needs a clear first step. {first.alerts[0]}")
-    estimate = fit.estimate
+    estimate, model = fit.estimate, fit.estimate.problem.model
+    if estimate.expansion.is_exact_fit:
+        raise UnsupportedError("The model fits every row exactly, so efficient() cannot gain.")
     step = efficient_step(estimate, fit.dataset.space, fit.exogenous)
+    theta = model.split(step.expansion.params)[1]
+    if (outside := (theta < model.lower) | (theta > model.upper)).any():
+        raise UnsupportedError(
+            f"efficient() would take {listing(np.array(model.theta_names)[outside])} outside its "
+            "bounds. Keep this estimate, or widen them."
+        )
     numbers = Numbers(
-        estimate.problem.model.names,
+        model.names,
         step.expansion,
         _covariance(fit, step.expansion, step.scores, step.bread),
         float(estimate.problem.gram.quadratic(step.expansion.residuals).sum()) / estimate.n**2,
         first.strength,
         {},
     )
-    notes = [*first.notes, "Strength and the tests of the model use the first-step estimate."]
+    note = "Strength and the tests of the model use the first-step estimate."
+    notes = list(dict.fromkeys([*first.notes, note]))
     record = _record(fit, numbers, first.kernel)
     return replace(record, estimator="Efficient KMD", search=first.search, notes=notes)

@@ -52,6 +52,7 @@ def known_keywords(method: Method) -> Method:
                 home = {
                     "cov_type": "fit",
                     "cov_kwds": "fit",
+                    "data": "KMD.from_formula(formula, data)",
                     "controls": "from_formula",
                     "absorb": "from_formula",
                     "weights": "the model",
@@ -132,7 +133,9 @@ class ModelOptions:
             weights = np.array(ordered, dtype=float, ndmin=1)
         except (KeyError, TypeError, ValueError):
             weights = np.empty(0)
-        if weights.shape != (len(labels),) or not (np.isfinite(weights) & (weights > 0)).all():
+        fits = weights.shape == (len(labels),)
+        has_strays = isinstance(given, Mapping) and len(given) > len(labels)
+        if has_strays or not fits or not (np.isfinite(weights) & (weights > 0)).all():
             raise OptionError(
                 f"equation_weights needs one positive number for each of {list(labels)}; "
                 f"got {given!r}."

@@ -21,11 +21,13 @@ from kmdstats.formula.columns import (
 )
 from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.specification import Specification
+from kmdstats.inference.wald import trusted_variances
 from kmdstats.report.record import Record
 from kmdstats.residuals.derivatives import derivative
 from kmdstats.workflow.dataset import Dataset
 
-#: For each absorbed effect: the sorted keys of its cells, and their (cells, q) values.
+#: For each absorbed effect: the sorted keys of its cells, and their (cells, q) values. One more
+#: column holds values that cancel on just those combinations of cells that the data determine.
 Effects = list[tuple[Array, Array]]
 
 
@@ -39,7 +41,10 @@ def estimate_effects(dataset: Dataset, params: Mapping[str, float]) -> Effects:
     if effects is None:
         return []
     gaps = dataset.transform.weigh(evaluation.outcomes(params) - evaluation.right_sides(params))
-    values = np.split(effects.solve(effects.dummies.T @ gaps), effects.ends[:-1])
+    arbitrary = np.random.default_rng(0).standard_normal((effects.ends[-1], 1))
+    levels = effects.solve(effects.dummies.T @ np.hstack([gaps, effects.dummies @ arbitrary]))
+    levels[:, -1:] -= arbitrary
+    values = np.split(levels, effects.ends[:-1])
     return [(keys, part) for (keys, _), part in zip(dataset.cells, values)]
 
 
@@ -136,14 +141,17 @@ class Rows:
 
         def compute() -> Array:
             total = self.evaluation.right_sides(params)
+            q, unseen, undetermined = total.shape[1], np.zeros(len(total), bool), 0.0
             for keys, (known, values) in zip(self.evaluation.cells(), effects):
                 positions = np.minimum(np.searchsorted(known, keys), len(known) - 1)
-                if unseen := np.count_nonzero(known[positions] != keys):
-                    raise DataError(
-                        f"{unseen:,} rows combine levels of absorb= that the fit did not see "
-                        "together. Drop those rows."
-                    )
-                total += values[positions]
+                unseen |= known[positions] != keys
+                total += values[positions, :q]
+                undetermined += values[positions, q:].sum(axis=1)
+            if count := np.count_nonzero(unseen | (np.abs(undetermined) > 1e-4)):
+                raise DataError(
+                    f"{count:,} rows combine levels of absorb= that the fit did not see together "
+                    "or cannot compare. Drop those rows."
+                )
             return total
 
         return self._in_place(compute)
@@ -184,7 +192,6 @@ def standard_errors(slopes: list[tuple[list[int], Array]], record: Record) -> Ar
     """(rows, q) errors from `gradients`. Parameters on a bound count as known."""
     known = np.isin(record.names, list(record.held))
     covariance = np.where(known | known[:, None], 0.0, record.covariance)
-    variances = [
-        row_dots(g @ covariance[np.ix_(positions, positions)], g) for positions, g in slopes
-    ]
-    return np.sqrt(np.abs(np.transpose(variances)))
+    blocks = [(g, covariance[np.ix_(positions, positions)]) for positions, g in slopes]
+    variances = [trusted_variances(row_dots(g @ block, g), g, block) for g, block in blocks]
+    return np.sqrt(np.transpose(variances))

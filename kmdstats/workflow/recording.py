@@ -60,7 +60,8 @@ def sample_record(
     """Count rows and degrees of freedom; ``counts`` comes from `parameter_counts`."""
     require_rows(n, int(counts.max()))
     intercepts = sum(
-        term == () or name == "const"
+        (term == () or name == "const")
+        and specification.full_name(equation, name) not in specification.parameters.fixed
         for equation in specification.equations
         for name, term in specification.coefficients(equation)
     )

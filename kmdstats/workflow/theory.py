@@ -31,7 +31,9 @@ def objective_interval(fit: Fit, record: Record, critical: float) -> tuple[float
         )
     n, off_diagonal = record.sample.nobs, fit.options.statistic == "U"
     estimate = fit.estimate_of(fit.problem.off_diagonal) if off_diagonal else fit.estimate
-    margin = critical * np.sqrt(objective_variance(estimate, fit.dependence))
+    if (variance := objective_variance(estimate, fit.dependence)) < 0:
+        raise UnsupportedError("Two-way clusters give Q a negative variance. Use one-way ones.")
+    margin = critical * np.sqrt(variance)
     ends = (estimate.quadratic_form + np.array([-margin, margin])) / (n * (n - off_diagonal))
     return max(float(ends[0]), 0.0), max(float(ends[1]), 0.0)
 

@@ -20,6 +20,8 @@ from kmdstats.workflow.fit import Fit
 from kmdstats.workflow.options import DrawOptions
 from kmdstats.workflow.testing import as_test
 
+MAX_SET_DRAWS = 100_000
+
 
 def _endogenous(fit: Fit) -> list[str]:
     fit.dependence.require_testable()
@@ -64,6 +66,10 @@ def weak_iv_conf_set(fit: Fit, record: Record, alpha: float, draws: DrawOptions)
         raise UnsupportedError(
             f"weak_iv_conf_set needs one endogenous parameter, but {listing([name, *others])} all "
             "are. Test joint values with weak_iv_test, or hold the others with fixed=."
+        )
+    if draws.count > MAX_SET_DRAWS:
+        raise OptionError(
+            f"The work for a set grows with n_boot squared. Use at most {MAX_SET_DRAWS:,}."
         )
     if alpha < 1 / (draws.count + 1):
         raise OptionError(
