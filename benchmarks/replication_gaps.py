@@ -1,5 +1,7 @@
 """Tests of the explanations that the manual gives for gaps to the paper's figures."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 from monte_carlo import covers, main, replicate, warned
@@ -99,27 +101,53 @@ def shin_table(reps):
     return {label: dict(zip(columns, figures)) for label, figures in rows.items()}
 
 
-def doubled_alternative(rng, *cell):
+def doubled_model(rng, cell, categories, **options):
+    """The mixed design with twice the omitted term that the paper states."""
     arrays = draw(rng, "iv_mixed", *cell).arrays
     x, omitted = arrays["x"], 0.2 * arrays["parts"][2]
     y = arrays["y"] + np.exp(1 + 0.5 * x) * np.expm1(omitted)
     columns = {f"z{j}": column for j, column in enumerate(arrays["Z"].T)}
-    formula, data = "y = exp(1 + t*x) | " + " + ".join(columns), {"y": y, "x": x, **columns}
-    return {"δ = 0.2": rejects(kmd(formula, data, start={"t": 0}, kernel="indicator").fit(), rng)}
+    terms = (f"C({z})" if categories and set(v) == {0, 1} else z for z, v in columns.items())
+    formula, data = "y = exp(1 + t*x) | " + " + ".join(terms), {"y": y, "x": x, **columns}
+    return kmd(formula, data, start={"t": 0}, **options)
+
+
+def doubled_kmd(rng, *cell):
+    return {"KMD, δ = 0.2": rejects(doubled_model(rng, cell, True).fit(), rng)}
+
+
+def doubled_alternative(rng, *cell):
+    res = doubled_model(rng, cell, False, kernel="indicator").fit()
+    return {"Domínguez–Lobato, δ = 0.2": rejects(res, rng)}
 
 
 def mixed_power_table(reps):
-    """The Domínguez–Lobato test against twice the omitted term that the paper states."""
-    cells = [
-        (200, p, errors) for errors in ("homoskedastic", "heteroskedastic") for p in (3, 5, 10)
-    ]
+    rows = {}
+    for cell in product([200], (3, 5, 10), ("homoskedastic", "heteroskedastic")):
+        row = rows["p = {1}, {2}".format(*cell)] = {}
+        for method, experiment in {
+            "kmd": doubled_kmd,
+            "dominguez_lobato": doubled_alternative,
+        }.items():
+            row.update(replicate(experiment, cell, reps).mean())
+            row[f"published {method}"] = paper(method, "iv_mixed", *cell, "alternative").iloc[0]
+    return rows
+
+
+def both_searches(rng, n, p):
+    sample, width = draw(rng, "iv_mixed", n, p, "heteroskedastic"), np.sqrt(2) * n ** (-1 / (p + 4))
+    searches = {"local": None, "global on (−2, 2)": {"theta": (-2, 2)}}
     return {
-        "p = {1}, {2}".format(*cell): {
-            **replicate(doubled_alternative, cell, reps).mean(),
-            "published": paper("dominguez_lobato", "iv_mixed", *cell, "alternative").iloc[0],
-        }
-        for cell in cells
+        name: sample.model(bandwidth=width, bounds=bounds).fit(statistic="U").params["theta"] - 0.5
+        for name, bounds in searches.items()
     }
+
+
+def smooth_table(reps):
+    """The RMSE of `smd_hdim` by how widely its minimum is sought."""
+    rmse = np.sqrt((replicate(both_searches, (100, 5), reps) ** 2).mean())
+    goal = paper("smd_hdim", "iv_mixed", 100, 5, "heteroskedastic")["rmse", "theta"]
+    return {"RMSE": {**rmse, "published": goal}}
 
 
 def both_multipliers(rng, *cell):
@@ -140,6 +168,7 @@ if __name__ == "__main__":
         "mixed_coverage": mixed_coverage_table,
         "shin": shin_table,
         "mixed_power": mixed_power_table,
+        "smooth": smooth_table,
         "multipliers": multiplier_table,
     }
     main(tables, __doc__)
