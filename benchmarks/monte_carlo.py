@@ -10,6 +10,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from kmdstats import KMDWarning
+from kmdstats.simulation import DESIGNS, Cell
 
 
 def _batch(experiment, settings, replications):
@@ -24,6 +25,11 @@ def replicate(experiment, settings, reps):
     batches = np.array_split(np.arange(reps), 8)
     done = joblib.Parallel(-1)(joblib.delayed(_batch)(experiment, settings, b) for b in batches)
     return pd.DataFrame([row for batch in done for row in batch])
+
+
+def draw(rng, design, *cell):
+    """One sample of a design of the paper; ``cell`` holds n, p and any further `Cell` fields."""
+    return DESIGNS[design].sample(rng, Cell(DESIGNS[design], *cell))
 
 
 def warned(action):

@@ -1,15 +1,10 @@
 """The optimiser against a grid; coverage of the delta method, efficient() and wrong models."""
 
 import numpy as np
-from monte_carlo import covers, main, replicate
+from monte_carlo import covers, draw, main, replicate
 from scipy.spatial.distance import pdist, squareform
 
 from kmdstats import KMD, boxcox, kmd
-from kmdstats.simulation import DESIGNS, Cell
-
-
-def draw(rng, design, n, p, errors="homoskedastic"):
-    return DESIGNS[design].sample(rng, Cell(DESIGNS[design], n, p, errors))
 
 
 def gram(X):

@@ -4,14 +4,10 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from monte_carlo import covers, main, replicate, warned
+from monte_carlo import covers, draw, main, replicate, warned
 
 from kmdstats import kmd
-from kmdstats.simulation import DESIGNS, Cell, published
-
-
-def draw(rng, design, *cell):
-    return DESIGNS[design].sample(rng, Cell(DESIGNS[design], *cell))
+from kmdstats.simulation import published
 
 
 def paper(method, design, n, p, errors="homoskedastic", data="true_model"):

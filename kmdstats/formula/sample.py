@@ -72,14 +72,18 @@ def _misaligned(what: str) -> DataError:
     )
 
 
+def _only_column(values: Any) -> Any:
+    is_single = isinstance(values, pd.DataFrame) and values.shape[1] == 1
+    return values.iloc[:, 0] if is_single else values
+
+
 def row_values(values: Any, frame: pd.DataFrame, what: str) -> pd.Series:
     """A column name or an array as one value for each row of ``frame``."""
     if isinstance(values, str):
         if (found := find_column(frame, values)) is None:
             raise unknown_column(frame, values, f" It was given as {what}.")
         return found
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
+    values = _only_column(values)
     if isinstance(values, pd.Series) and not values.index.equals(frame.index):
         covers = values.index.is_unique and frame.index.isin(values.index).all()
         if covers and UNLABELLED not in frame.attrs:
@@ -157,8 +161,7 @@ def used_rows(values: Any, frame: pd.DataFrame, sample: Sample, what: str) -> pd
     """A column name, or an array over all rows or just those used, as values of the rows used."""
     if isinstance(values, str) and values in sample.columns:
         return pd.Series(sample.columns[values])
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
+    values = _only_column(values)
     if isinstance(values, pd.Series) and values.index.equals(sample.index):
         return values
     if isinstance(values, pd.Series) and UNLABELLED in frame.attrs:
