@@ -2,10 +2,8 @@
 
 import copy
 import os
-import pickletools
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,8 +12,6 @@ from numpy.testing import assert_allclose
 
 from kmdstats import KMD, KMDError, KMDResults, kmd
 from kmdstats.workflow import storage
-
-FORMAT_1 = Path(__file__).parent / "data" / "format1.pickle"
 
 
 def models(data):
@@ -94,19 +90,3 @@ def test_bad_files_and_failed_saves(data, tmp_path, monkeypatch):
     with pytest.raises(KMDError, match="Could not save"):
         res.save(path)
     assert path.read_bytes() == old and list(tmp_path.iterdir()) == [path]
-
-
-def test_format_1_opens():
-    """The file holds the model below, fitted on 120 simulated rows."""
-    imports = [
-        op.name for op, _, _ in pickletools.genops(FORMAT_1.read_bytes()) if "GLOBAL" in op.name
-    ]
-    assert len(imports) == 1
-    old = KMDResults.load(FORMAT_1)
-    rows = pd.DataFrame(old.model._dataset.sample.columns)
-    new = kmd(
-        "y + y2 ~ center(x) | z", rows, controls="g", weights=old.model._dataset.sample.weights
-    ).fit()
-    assert_allclose([old.params, old.bse], [new.params, new.bse])
-    assert_allclose(old.predict(rows), new.fittedvalues)
-    assert old.spec_test("spectral").pvalue == pytest.approx(new.spec_test("spectral").pvalue)

@@ -1,0 +1,39 @@
+"""A program written against a release still finds every name, argument and default."""
+
+import json
+from pathlib import Path
+
+import pytest
+from interface import public_interface
+
+from kmdstats import kmd
+from kmdstats.simulation.__main__ import main
+
+RELEASED = json.loads((Path(__file__).parent / "interface-0.1.0.json").read_text())
+
+
+def test_released_names_keep_their_parameters():
+    current = public_interface()
+    for name, (positional, keywords) in RELEASED.items():
+        assert name in current
+        now_positional, now_keywords = current[name]
+        assert now_positional[: len(positional)] == positional, name
+        assert set(keywords) <= {*now_positional, *now_keywords}, name
+        assert all("=" in added for added in now_positional[len(positional) :]), name
+
+
+def test_released_attributes(data):
+    res = kmd("y ~ x | z", data).fit()
+    sizes = (res.nobs, res.df_model, res.df_resid, res.df_resid_inference)
+    assert sizes == (300, 1, 298, 298)
+    assert (res.rank, res.converged, res.endogenous) == (None, True, ["x"])
+    assert (res.cov_type, res.use_t, res.model.formula) == ("HC0", False, "y ~ x | z")
+    assert res.objective > 0 and res.bandwidth > 0
+
+
+def test_released_command_line(capsys):
+    with pytest.raises(SystemExit):
+        main(["--help"])
+    usage = capsys.readouterr().out
+    flags = ("designs", "methods", "reps", "fewer", "draws", "trees", "seed", "jobs", "out", "csv")
+    assert all(f"--{flag} " in usage for flag in flags)
