@@ -31,6 +31,15 @@ def no_likelihood(self: object) -> Any:
     )
 
 
+@property  # type: ignore[misc]
+def not_inherited(self: object) -> Any:
+    """Absent: statsmodels uses it to set up a likelihood."""
+    raise AttributeError(
+        "This part of statsmodels' likelihood machinery does not apply. Build a new model to "
+        "change it, and hold parameters with fixed=."
+    )
+
+
 class Coefficients(LikelihoodModelResults, ResultsWrapper):
     """The part of `KMDResults` that follows from the estimates and their covariance."""
 
@@ -39,6 +48,7 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
     llf = llnull = aic = bic = no_likelihood
+    initialize = not_inherited
 
     def __init__(self, model: Any, record: Record) -> None:
         self.model, self._record = model, record

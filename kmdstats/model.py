@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from collections import ChainMap
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any
@@ -14,13 +13,14 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
 from kmdstats.arrays import Array
-from kmdstats.coefficients import no_likelihood
+from kmdstats.coefficients import no_likelihood, not_inherited
+from kmdstats.data.clusters import cluster_codes, cluster_parts
+from kmdstats.data.frames import as_frame, unlabelled
 from kmdstats.errors import NoDataError, OptionError
-from kmdstats.formula.columns import as_frame, unlabelled
 from kmdstats.formula.from_arrays import from_arrays, from_function
 from kmdstats.formula.from_formula import FormulaPlan
+from kmdstats.formula.names import visible_names
 from kmdstats.formula.restrictions import in_parameter_order
-from kmdstats.formula.sample import cluster_codes, used_rows
 from kmdstats.formula.specification import Parameters, Specification
 from kmdstats.progress import reporting
 from kmdstats.results import KMDResults
@@ -68,6 +68,7 @@ class KMD(GenericLikelihoodModel):
 
     loglike = loglikeobs = nloglike = score = score_obs = no_likelihood
     hessian = hessian_factor = information = no_likelihood
+    initialize = expandparams = reduceparams = not_inherited
 
     @known_keywords
     def __init__(
@@ -83,6 +84,7 @@ class KMD(GenericLikelihoodModel):
         has_rows = not isinstance(source, Specification)
         self._source, self._frame = source if has_rows else None, frame
         self._specification: Specification = source.specification if has_rows else source
+        self._cluster_columns: set[str] = set()
         names, labels = self._specification.names, self._specification.labels
         self.formula = self._specification.formula
         self.data = SimpleNamespace(
@@ -141,8 +143,7 @@ class KMD(GenericLikelihoodModel):
         """
         checked, missing = ModelOptions.checked(options), missing_rule(options, "drop")
         parameters, weights = Parameters.checked(start, bounds, fixed), options.get("weights")
-        caller = sys._getframe(2)  # past the keyword check
-        names = ChainMap(dict(caller.f_locals), caller.f_globals)
+        names = visible_names(sys._getframe(2))  # past the keyword check
         if type(data).__module__.startswith("dask"):
             from kmdstats.partitioned.source import PartitionedSource
 
@@ -195,7 +196,7 @@ class KMD(GenericLikelihoodModel):
         *,
         cov_type: str = "HC0",
         cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool = False,
+        use_t: bool | None = False,
         statistic: str = "V",
         maxiter: int = 200,
         progress: bool | None = None,
@@ -227,10 +228,18 @@ class KMD(GenericLikelihoodModel):
                 record, test = fit_partitions(self._source, options, groups)
                 return KMDResults(self, record, default_test=test)
             dataset = self._dataset
-            codes = [
-                cluster_codes(used_rows(g, self._rows, dataset.sample, "groups")) for g in groups
-            ]
-            fit, record = fit_dataset(dataset, options, codes)
+            frame, sample, codes, cautions = self._rows, dataset.sample, [], []
+            for given in groups:
+                parts = cluster_parts(
+                    given, {*frame.columns, *frame.index.names, *sample.columns.values}
+                )
+                own, doubts = cluster_codes(
+                    [(k, sample.aligned(v, frame, "groups")) for k, v in parts.items()]
+                )
+                codes.append(own)
+                cautions += doubts
+                self._cluster_columns.update(v for v in parts.values() if isinstance(v, str))
+            fit, record = fit_dataset(dataset, options, codes, cautions)
         return KMDResults(self, record, fit)
 
     @property
@@ -241,7 +250,7 @@ class KMD(GenericLikelihoodModel):
 
     @property
     def _rows(self) -> pd.DataFrame:
-        """The user's frame; after loading, only its length is known."""
+        """The user's frame; in a file of format 1, only its length is known."""
         if self._frame is None:
             return unlabelled(pd.DataFrame(index=pd.RangeIndex(len(self._dataset.sample.kept))))
         return self._frame
@@ -275,7 +284,13 @@ class KMD(GenericLikelihoodModel):
 
     def __reduce__(self) -> tuple[Any, ...]:
         source = self._source if isinstance(self._source, Dataset) else self._specification
-        return self._loader, (storage.pack(source=source),)
+        return self._loader, (storage.pack(source=source, frame=storage.storable(self._frame)),)
+
+    def __copy__(self) -> KMD:
+        return self._of(self._source or self._specification, self._frame)
+
+    def __deepcopy__(self, memo: Any) -> KMD:
+        return self.__copy__()  # nothing that the copies share is ever changed
 
     @property
     def _loader(self) -> Callable[..., Any]:
@@ -285,8 +300,8 @@ class KMD(GenericLikelihoodModel):
 def _restore(state: dict[str, Any]) -> KMD | KMDResults:
     """Rebuild a saved model or result. Files refer to this as ``kmdstats._restore``."""
     contents = storage.unpack(state)
-    source = contents.pop("source")
-    model = KMD._of(source.dataset if isinstance(source, Fit) else source)
+    source, frame = contents.pop("source"), contents.pop("frame", None)
+    model = KMD._of(source.dataset if isinstance(source, Fit) else source, frame)
     if not contents:
         return model
     return KMDResults(model, fit=source if isinstance(source, Fit) else None, **contents)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import os
+import sys
 from dataclasses import replace
 from typing import IO, TYPE_CHECKING, Any
 
@@ -12,6 +14,7 @@ import pandas as pd
 from kmdstats.arrays import Array
 from kmdstats.coefficients import Coefficients
 from kmdstats.errors import NoDataError, StorageError, UnsupportedError
+from kmdstats.formula.names import visible_names
 from kmdstats.progress import reporting
 from kmdstats.report import plots, tables
 from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest, Prediction, labelled
@@ -23,6 +26,7 @@ from kmdstats.workflow.fit import Fit
 from kmdstats.workflow.fitting import efficient_record
 from kmdstats.workflow.options import DrawOptions, choice, known_keywords, level, whole_number
 from kmdstats.workflow.prediction import Effects, Rows, by_name, estimate_effects
+from kmdstats.workflow.privacy import without_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -173,7 +177,11 @@ class KMDResults(Coefficients):
         """
         fit = self._fit("local_power")
         values = theory.drift_values(
-            drift, fit.dataset.sample, self.model._rows, len(self._record.outcomes)
+            drift,
+            fit.dataset.sample,
+            self.model._rows,
+            visible_names(sys._getframe(2)),
+            len(self._record.outcomes),
         )
         with reporting("Computing power"):
             return theory.local_power(fit, self._record, values, level(alpha))
@@ -218,12 +226,13 @@ class KMDResults(Coefficients):
             rows.standard_errors(self._record),
         )
         means, errors = (self._labelled(part, rows.index) for part in parts)
+        errors = errors.mask(means.isna().to_numpy())
         return Prediction(means, errors, self._critical)
 
     @property
     def fittedvalues(self) -> Any:
         """`predict` on the rows used; a residual function has none."""
-        if self.model._specification.function is not None:
+        if self.model._specification.is_function:
             raise AttributeError("A residual function has no fitted values; see resid.")
         return self.predict()
 
@@ -231,7 +240,7 @@ class KMDResults(Coefficients):
     def resid(self) -> Any:
         """ρ at the estimate, unweighted, with controls and absorbed effects taken off."""
         dataset, params = self._fit("resid").dataset, by_name(self._record)
-        if dataset.specification.function is not None:
+        if dataset.specification.is_function:
             values = dataset.model.residuals(
                 np.array([params[name] for name in dataset.model.names])
             )
@@ -304,7 +313,7 @@ class KMDResults(Coefficients):
 
     def _without_data(self) -> KMDResults:
         self._test_if_possible()
-        model = self.model._of(self.model._specification)
+        model = self.model._of(without_rows(self.model._specification, self.nobs))
         record = replace(self._record, use_t=self.use_t)
         return KMDResults(model, record, None, self._default_test, self._effects)
 
@@ -321,9 +330,27 @@ class KMDResults(Coefficients):
             source = replace(fit, dataset=replace(fit.dataset, saved_map=fit.dataset.kernel_map))
         record = replace(self._record, use_t=self.use_t)
         state = storage.pack(
-            source=source, record=record, default_test=self._default_test, effects=self._effects
+            source=source,
+            frame=None
+            if fit is None
+            else storage.storable(self.model._frame, self.model._cluster_columns),
+            record=record,
+            default_test=self._default_test,
+            effects=self._effects,
         )
         return self.model._loader, (state,)
+
+    def __copy__(self) -> KMDResults:
+        record = replace(self._record, use_t=self.use_t)
+        return KMDResults(self.model, record, self._state, self._default_test, self._known_effects)
+
+    def __deepcopy__(self, memo: Any) -> KMDResults:
+        twin = self.__copy__()
+        twin.model, twin._default_test = (
+            copy.copy(self.model),
+            copy.deepcopy(self._default_test, memo),
+        )
+        return twin
 
     @known_keywords
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:

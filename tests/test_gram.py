@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from kmdstats import KMDWarning, kernels, kmd, parallel
-from kmdstats.gram import backend, effects, exact, lowrank
+from kmdstats.gram import backend, exact, lowrank
 
 
 @pytest.fixture(params=["dense", "tiled", "stored", "streamed"])
@@ -109,24 +109,6 @@ def test_truncation_is_announced(make_data, monkeypatch):
     with pytest.warns(KMDWarning, match="truncated to rank 30"):
         res = kmd("y ~ x | z + z2 + w", make_data(2_500)).fit()
     assert "truncated kernel, keeping" in str(res.summary())
-
-
-@pytest.mark.parametrize("direct", [0, 1_500])
-def test_fixed_effects_match_pyhdfe(data, direct, monkeypatch):
-    pyhdfe = pytest.importorskip("pyhdfe")
-    monkeypatch.setattr(effects, "DIRECT_LEVELS", direct)
-    ids, columns = data[["firm", "year"]].to_numpy(), data[["x", "y"]].to_numpy()
-    ours, theirs = (
-        effects.FixedEffects(list(ids.T), None),
-        pyhdfe.create(ids, drop_singletons=False, options={"tol": 1e-13}),
-    )
-    assert_allclose(ours.remove(columns), theirs.residualize(columns), atol=1e-9)
-    assert ours.n_parameters == theirs.degrees
-    assert_allclose(
-        ours.leverage,
-        1 - ref.annihilator(ours.dummies.toarray()).diagonal(),
-        atol=1e-9 if direct else 0.08,
-    )
 
 
 def test_threads_and_blocks_change_nothing(make_data, monkeypatch):

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from kmdstats import KMDWarning, kmd
+from kmdstats.errors import IdentificationError, InferenceWarning
 from kmdstats.inference import weak_iv
 from kmdstats.inference.dependence import Clustered, Serial, draw_multipliers
 from kmdstats.inference.mixture import SquaredNormals
@@ -122,6 +123,20 @@ def test_unbounded_and_empty_sets(data):
     assert "unbounded" in str(kmd("noise ~ w | z", data).fit().weak_iv_conf_set(0.01))
     empty = kmd("I(y + 3*z**2) ~ x | z", data).fit().weak_iv_conf_set()
     assert empty.intervals == [] and 1.0 not in empty and "empty" in str(empty)
+
+
+def test_a_value_that_cannot_be_tested_stays_in_the_set(data, monkeypatch):
+    res, expand = kmd("y = a + b*x | z", data, start={"a": 0, "b": 0}).fit(), weak_iv.expand
+
+    def failing(problem, params):
+        if abs(problem.model.residuals(params).std() - (data.y - 2 * data.x).std()) < 0.4:
+            raise IdentificationError("Not identified.")
+        return expand(problem, params)
+
+    assert 2 not in res.weak_iv_conf_set(n_boot=99)
+    monkeypatch.setattr(weak_iv, "expand", failing)
+    with pytest.warns(InferenceWarning, match="could not be computed"):
+        assert 2 in res.weak_iv_conf_set(n_boot=99)
 
 
 def test_wald_tests_match_statsmodels(data):

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from kmdstats import KMD, KMDError, KMDWarning, kmd
-from kmdstats.formula.design import parse_terms
 from kmdstats.formula.split import split_formula
+from kmdstats.formula.terms import parse_terms
 
 FORMULA = "y ~ x + I(year**2) + g | z + year + d + g"
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=20)

@@ -7,6 +7,7 @@ import pytest
 from interface import public_interface
 
 from kmdstats import kmd
+from kmdstats.errors import OptionError
 from kmdstats.simulation.__main__ import main
 
 RELEASED = json.loads((Path(__file__).parent / "interface-0.1.0.json").read_text())
@@ -37,3 +38,13 @@ def test_released_command_line(capsys):
     usage = capsys.readouterr().out
     flags = ("designs", "methods", "reps", "fewer", "draws", "trees", "seed", "jobs", "out", "csv")
     assert all(f"--{flag} " in usage for flag in flags)
+
+
+def test_what_statsmodels_offers_works_or_is_absent(data):
+    model = kmd("y ~ x | z", data)
+    res = model.fit(use_t=None)
+    assert res.use_t is False
+    assert not any(hasattr(model, name) for name in ("expandparams", "reduceparams", "initialize"))
+    assert not hasattr(res, "initialize")
+    with pytest.raises(OptionError, match="use_t=False gives"):
+        model.fit(cov_type="cluster", cov_kwds={"groups": "firm", "df_correction": False})

@@ -5,16 +5,13 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from comparing import clustered
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from kmdstats import KMD, KMDError, KMDWarning, kernels, kmd
 
 RANKS = ["low", "mid", "high"]
-
-
-def clustered(groups):
-    return {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
 
 
 @pytest.mark.parametrize(
@@ -33,13 +30,12 @@ def test_a_series_is_not_aligned_on_rows_that_have_no_index(data, fit):
         fit(data.sort_values("z"))
 
 
-def test_a_loaded_model_takes_groups_only_in_its_own_order(data):
+def test_a_loaded_model_aligns_groups_like_the_original(data):
     shuffled = data.assign(y=data.y.where(data.index != 7)).sort_values("z")
     model = kmd("y ~ x | z", shuffled)
     loaded = pickle.loads(pickle.dumps(model))
-    assert_allclose(loaded.fit(**clustered(shuffled.firm)).bse, model.fit(**clustered("firm")).bse)
-    with pytest.raises(KMDError, match="index of groups"):
-        loaded.fit(**clustered(data.firm))
+    for groups in (shuffled.firm, data.firm, "firm"):
+        assert_allclose(loaded.fit(**clustered(groups)).bse, model.fit(**clustered("firm")).bse)
 
 
 @pytest.mark.parametrize("left", ["(y - y2)", "y - y2", "y**2", "y + 1", "y*y", "y/y"])

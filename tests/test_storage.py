@@ -78,7 +78,7 @@ def test_prediction(data):
 
 def test_bad_files_and_failed_saves(data, tmp_path, monkeypatch):
     res, path = kmd("y ~ x | z", data).fit(), tmp_path / "result"
-    monkeypatch.setattr(storage, "FORMAT", 2)
+    monkeypatch.setattr(storage, "FORMAT", 99)
     res.save(path)
     monkeypatch.undo()
     with pytest.raises(KMDError, match="newer kmdstats"):

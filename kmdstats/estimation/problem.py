@@ -14,11 +14,11 @@ import numpy as np
 
 from kmdstats.arrays import Array
 from kmdstats.errors import IdentificationError, listing
-from kmdstats.estimation.columns import orthonormalise, require_independent, vanished
-from kmdstats.gram.annihilator import Annihilator
 from kmdstats.gram.base import Gram
-from kmdstats.gram.effects import FixedEffects
 from kmdstats.gram.wrappers import OffDiagonal, Partialled, Weighted
+from kmdstats.partialling.annihilator import Annihilator
+from kmdstats.partialling.columns import vanished
+from kmdstats.partialling.effects import Cells, FixedEffects
 from kmdstats.residuals.model import ResidualModel
 
 
@@ -35,19 +35,16 @@ class Transform:
     to_controls: Array
 
     @classmethod
-    def of(
-        cls,
-        weights: Array | None,
-        controls: Array,
-        control_names: Sequence[str],
-        effects: Sequence[Array] = (),
-    ) -> Transform:
+    def of(cls, weights: Array | None, effects: Sequence[Cells], n: int) -> Transform:
+        """The transform without controls."""
         roots = None if weights is None else np.sqrt(weights / weights.mean())
         absorbed = FixedEffects(effects, roots) if effects else None
-        within = cls(roots, Annihilator(controls[:, :0], absorbed), np.empty((0, 0)))
-        basis, triangle = orthonormalise(within.require_variation(controls, control_names))
-        require_independent(triangle, control_names, within.tolerance, "controls")
-        return cls(roots, Annihilator(basis, absorbed), np.linalg.inv(triangle))
+        return cls(roots, Annihilator(np.empty((n, 0)), absorbed), np.empty((0, 0)))
+
+    def with_controls(self, basis: Array, triangle: Array) -> Transform:
+        """The transform that also removes the controls whose transformed columns are QR."""
+        annihilator = Annihilator(basis, self.annihilator.effects)
+        return Transform(self.root_weights, annihilator, np.linalg.inv(triangle))
 
     @property
     def partials(self) -> bool:

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from kmdstats.arrays import Array, column_norms, nonzero_or_one, side_by_side
-from kmdstats.estimation.columns import orthonormalise
 from kmdstats.estimation.expansion import DERIVATIVE_NOISE
 from kmdstats.estimation.problem import Problem
 from kmdstats.gram.base import Gram
 from kmdstats.gram.wrappers import Weighted
+from kmdstats.partialling.columns import orthonormalise
 from kmdstats.residuals.derivatives import difference
 from kmdstats.residuals.model import ResidualModel
 

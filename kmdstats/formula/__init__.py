@@ -1,1 +1,1 @@
-"""From what the user passes to clean arrays, a residual function and names."""
+"""From formula text to terms, a residual function and names."""

@@ -1,40 +1,158 @@
-"""Absorbed effects as the data define them: their cells, and rows that are alone in one."""
+"""Absorbed effects: how they are written, their cells, and rows that are alone in one."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import ast
+import math
+import re
+from collections.abc import Callable, Container, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from kmdstats.arrays import Array
-from kmdstats.errors import DataError
-from kmdstats.formula.design import Term
+from kmdstats.data.labels import levels_of
+from kmdstats.data.sample import Sample
+from kmdstats.errors import DataError, FormulaError
+from kmdstats.formula.expression import called, name_of, parse
 from kmdstats.formula.factors import Factor
-from kmdstats.formula.sample import Sample
+from kmdstats.formula.split import TOKEN
+from kmdstats.formula.terms import Term, parse_terms, without_intercept
+
+NAME = r"""(?:Q\("[^"]*"\)|[^\W\d]\w*)"""
+#: Stata's, Julia's, R's and linearmodels' spellings, and ours.
+TRANSLATIONS = [
+    (r"^(?:absorb|a|c|list)\((.*)\)$", r"\1"),
+    (rf"^\s*\[?\s*(['\"]?{NAME}['\"]?(?:\s*,\s*['\"]?{NAME}['\"]?)*)\s*\]\s*$", r"\1"),
+    (rf"(?<!Q\()['\"]({NAME})['\"]", r"\1"),
+    (rf"^C\(({NAME}),\s*({NAME})\)$", r"\1 + \2"),
+    (rf"\bfe\(({NAME})\)\s*&\s*(?!fe\()({NAME})", r"\1[[\2]]"),
+    (rf"\b(?:fe|factor|as\.factor)\(({NAME})\)", r"\1"),
+    (r"\bi\.(?=\w)", ""),
+    (rf"\bc\.({NAME})(#+)({NAME})", r"\3\2c.\1"),
+    (rf"##c\.({NAME})", r"[\1]"),
+    (rf"#c\.({NAME})", r"[[\1]]"),
+    ("##", "*"),
+    (r"\s*[#&]\s*", ":"),
+    (r"\s*[;|]\s*|(?<=[\w\])])\s+(?=[^\W\d])", " + "),
+    (r"\bEntityEffects\b", "entity"),
+    (r"\bTimeEffects\b", "time"),
+]
 
 
-def cell_keys(term: Term, factors: Mapping[str, Factor], values: Callable[[str], Array]) -> Array:
-    """One integer for each combination of the levels of ``term``'s factors."""
-    sizes = [len(factors[code].levels or ()) for code in term]
-    return np.asarray(np.ravel_multi_index([values(code) for code in term], sizes))
+@dataclass(frozen=True)
+class Effect:
+    """For each cell of the factors ``cells``: a level if ``has_level``, and each of ``slopes``."""
+
+    cells: Term
+    slopes: Term = ()
+    has_level: bool = True
+
+    @property
+    def codes(self) -> Term:
+        return (*self.cells, *self.slopes)
+
+    @property
+    def label(self) -> str:
+        cells = ":".join(parse(code).column or code[2:-1] for code in self.cells)
+        slopes = f"[{', '.join(self.slopes)}]" * bool(self.slopes)
+        return cells + (slopes if self.has_level else f"[{slopes}]")
+
+
+def other_spelling(text: str) -> FormulaError | None:
+    """The error that offers our spelling, if ``text`` is in another package's."""
+    ours = text
+    for pattern, replacement in TRANSLATIONS:
+        ours = re.sub(pattern, replacement, ours)
+    if ours == text:
+        return None
+    return FormulaError(
+        f"Cannot read absorb={text!r}. Did you mean {as_sum(ours)!r}? Effects are columns joined "
+        "by '+'; a:b has one for each combination, and a[t] adds a slope in t for each level of a."
+    )
+
+
+def as_sum(text: str) -> str:
+    """``text`` with the commas and fixest's ^ between effects as patsy's + and :."""
+    tokens, in_python = list[str](), [False]
+    for token in TOKEN.findall(text):
+        if token in "([{":
+            before = "".join(tokens).rstrip()[-1:]
+            in_python.append(in_python[-1] or token != "(" or bool(re.match(r"[\w)\]]", before)))
+        elif token in ")]}" and len(in_python) > 1:
+            in_python.pop()
+        tokens.append(token if in_python[-1] else {",": " +", "^": ":"}.get(token, token))
+    return "".join(tokens)
+
+
+def _effect(term: Term, text: str, columns: Container[str]) -> Effect:
+    cells, slopes, has_level = [], list[str](), True
+    for code in term:
+        match parse(code).tree:
+            case ast.Subscript(subject, inner) if (
+                name_of(subject) in columns or called(subject) == "C"
+            ):
+                has_level &= not isinstance(inner, ast.List)
+                listed = inner.elts if isinstance(inner, ast.List | ast.Tuple) else [inner]
+                code, slopes = ast.unparse(subject), slopes + [ast.unparse(n) for n in listed]
+                if any(isinstance(node, ast.BinOp | ast.Slice | ast.Constant) for node in listed):
+                    raise FormulaError(
+                        f"In absorb={text!r}, the brackets must list the variables whose slopes "
+                        "vary, as in firm[t] or firm[t, I(t**2)]."
+                    )
+            case ast.List() | ast.BinOp(op=ast.BitAnd() | ast.BitOr(), left=ast.Name()):
+                raise other_spelling(text) or FormulaError(
+                    f"Cannot read absorb={text!r}. Join effects by '+'; wrap arithmetic in I(…)."
+                )
+        cells.append(code if parse(code).is_categorical else f"C({code})")
+    return Effect(tuple(cells), tuple(slopes), has_level)
+
+
+def parse_effects(text: str, columns: Container[str]) -> tuple[Effect, ...]:
+    """The effects in the ``absorb`` option, for data with the given ``columns``."""
+    terms = without_intercept(parse_terms(as_sum(text)))
+    return tuple(dict.fromkeys(_effect(term, text, columns) for term in terms))
+
+
+def _keys(codes: Sequence[Array], sizes: Sequence[int]) -> Array:
+    """One integer for each combination of ``codes``; Python's, where 64 bits are too few."""
+    keys = codes[0].astype(np.int64 if math.prod(sizes) < 2**63 else object)
+    for own, size in zip(codes[1:], sizes[1:]):
+        keys = keys * size + own.astype(keys.dtype)
+    return keys
+
+
+def cell_keys(
+    effect: Effect, factors: Mapping[str, Factor], values: Callable[[str], Array]
+) -> Array:
+    """A key for each row's cell, which is the same on any data."""
+    sizes = [len(factors[code].levels or ()) for code in effect.cells]
+    return _keys([values(code) for code in effect.cells], sizes)
 
 
 def drop_singletons(
-    sample: Sample, absorb: Sequence[Term], factors: Mapping[str, Factor]
+    sample: Sample, effects: Sequence[Effect], factors: Mapping[str, Factor]
 ) -> Sample:
     """Drop rows that are alone in a cell, repeatedly, as reghdfe and pyfixest do."""
-    if not absorb:
+    if not effects:
         return sample
-    learned = {code: factors[code].learn(sample, {})[0] for term in absorb for code in term}
-    for code, factor in learned.items():
-        levels = np.asarray(factor.levels)
-        if levels.dtype.kind == "f" and (levels % 1).any() and 2 * len(levels) > len(sample):
-            raise DataError(f"{code[2:-1]!r} in absorb= is continuous. Put it in controls=.")
-
-    def values(code: str) -> Array:
-        return learned[code].evaluate(sample.columns, {}, len(sample))
-
-    cells = [np.unique(cell_keys(t, learned, values), return_inverse=True)[1] for t in absorb]
+    codes, sizes = {}, {}
+    for code in dict.fromkeys(code for effect in effects for code in effect.cells):
+        column = factors[code].on_rows(sample.columns, sample.rows, {}).column
+        if column.ndim > 1:
+            raise FormulaError(
+                f"{code[2:-1]!r} in absorb= has several columns. Put it in controls=."
+            )
+        codes[code], levels = levels_of(column)
+        sizes[code] = len(levels)
+        if column.dtype.kind == "f" and 2 * len(levels) > len(sample) and (column % 1).any():
+            raise DataError(
+                f"{code[2:-1]!r} in absorb= is continuous. Put it in controls=, or for a slope in "
+                f"each group write group[{code[2:-1]}]."
+            )
+    keys = (_keys([codes[c] for c in e.cells], [sizes[c] for c in e.cells]) for e in effects)
+    cells = [np.unique(each, return_inverse=True)[1] for each in keys]
+    cells = [own for own, effect in zip(cells, effects) if effect.has_level]
     kept = np.ones(len(sample), dtype=bool)
     while (alone := kept & np.any([np.bincount(c, kept)[c] == 1 for c in cells], axis=0)).any():
         kept &= ~alone

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, TypeAlias
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import patsy
@@ -14,26 +16,10 @@ import patsy
 from kmdstats.arrays import Array, side_by_side
 from kmdstats.errors import DataError, FormulaError
 from kmdstats.formula.factors import Factor
+from kmdstats.formula.terms import Term
 
-#: The codes of the factors that a term multiplies; the intercept is ().
-Term: TypeAlias = tuple[str, ...]
-MAX_COLUMNS = 5_000
+MAX_COLUMNS = 5_000  # of one term
 MAX_ENTRIES = 500_000_000
-
-
-@lru_cache(maxsize=1024)
-def parse_terms(text: str) -> tuple[Term, ...]:
-    """The terms of a patsy right-hand side, with its implied intercept."""
-    try:
-        description = patsy.ModelDesc.from_formula(text)
-    except Exception as error:
-        reason = getattr(error, "message", "it is not a valid sum of terms")
-        raise FormulaError(f"Cannot read {text!r}: {reason}.") from None
-    if description.lhs_termlist:
-        raise FormulaError(
-            f"{text!r} must be a sum of terms with no '~', such as 'age + C(region)'."
-        )
-    return tuple(tuple(f.code for f in term.factors) for term in description.rhs_termlist)
 
 
 @dataclass(frozen=True)
@@ -48,22 +34,39 @@ class Block:
 
 @dataclass(frozen=True)
 class Design:
-    """Named columns, as consecutive blocks."""
+    """Named columns, as consecutive blocks less the ``omitted`` ones.
+
+    ``omitted`` names collinear columns by their position in the blocks. ``null`` weighs
+    all the blocks' columns so that, on the fit's rows, absorbed effects cancel their sum.
+    """
 
     names: tuple[str, ...] = ()
     blocks: tuple[Block, ...] = ()
+    omitted: dict[int, str] = field(default_factory=dict)
+    null: Array | None = None
 
     @property
     def column_terms(self) -> list[Term]:
         """The term of each column."""
-        return [block.term for block in self.blocks for _ in range(block.width)]
+        terms = (block.term for block in self.blocks for _ in range(block.width))
+        return [term for position, term in enumerate(terms) if position not in self.omitted]
 
     @property
     def codes(self) -> list[str]:
         return list(dict.fromkeys(code for block in self.blocks for code in block.codes))
 
+    def without(self, collinear: Array, null: Array) -> Design:
+        """The design less the marked columns."""
+        omitted = {int(j): self.names[j] for j in np.flatnonzero(collinear)}
+        return Design(tuple(compress(self.names, ~collinear)), self.blocks, omitted, null)
+
     def matrix(self, values: Callable[[str], Array], n: int) -> Array:
         """The (n, columns) matrix, given each factor's ``values``."""
+        full = self.full_matrix(values, n)
+        return np.delete(full.T, list(self.omitted), axis=0).T if self.omitted else full
+
+    def full_matrix(self, values: Callable[[str], Array], n: int) -> Array:
+        """`matrix` with the omitted columns."""
         parts = [np.empty((n, 0))]
         for block in self.blocks:
             pairs = zip(block.codes, block.contrasts)
@@ -115,7 +118,8 @@ def _plan(terms: tuple[tuple[_Shape, ...], ...]) -> Design:
     except (patsy.PatsyError, AttributeError, TypeError, ValueError) as error:
         raise FormulaError(
             f"Cannot code the categorical terms: {getattr(error, 'message', error)}. A contrast "
-            "is written as in C(g, Sum) or C(g, Treatment('a')), or has a row for each level."
+            "is written as in C(g, Sum) or C(g, Treatment('a')) with a level that occurs in the "
+            "rows used, or has a row for each level."
         ) from None
     blocks = [
         Block(
@@ -130,23 +134,40 @@ def _plan(terms: tuple[tuple[_Shape, ...], ...]) -> Design:
     return Design(tuple(info.column_names), tuple(blocks))
 
 
+def _affordable_entries() -> int:
+    """A design may fill 4 GB, or a quarter of the machine's memory if that is more."""
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        memory = 0
+    return max(MAX_ENTRIES, memory // 32)
+
+
+def require_room(terms: Iterable[Term], factors: Mapping[str, Factor], n: int) -> None:
+    """Refuse at once a model whose ``terms`` on ``n`` rows cannot be held in memory."""
+    widths = {
+        term: math.prod(len(factors[code].levels or ()) or factors[code].width for code in term)
+        for term in terms
+    }
+    total, widest = sum(widths.values()), max(widths, key=widths.__getitem__, default=())
+    if widths and (widths[widest] > MAX_COLUMNS or total * max(n, total) > _affordable_entries()):
+        raise DataError(
+            f"The model would have {total:,} columns, {8e-9 * total * n:,.1f} GB for each copy, "
+            f"and {':'.join(widest)!r} alone makes {widths[widest]:,}. Move fixed effects to "
+            "absorb=, which builds no columns."
+        )
+
+
 def build_design(
-    terms: tuple[Term, ...], factors: Mapping[str, Factor], contrasts: Mapping[str, Any], n: int
+    terms: tuple[Term, ...], factors: Mapping[str, Factor], contrasts: Mapping[str, Any]
 ) -> Design:
-    """The design of ``terms`` for ``n`` rows, refused at once if it is too large."""
+    """The design of ``terms``."""
     if not terms:
         return Design()
-    for term in terms:
-        width = math.prod(len(factors[code].levels or ()) or factors[code].width for code in term)
-        if width > MAX_COLUMNS or width * n > MAX_ENTRIES:
-            raise DataError(
-                f"{':'.join(term)!r} would make {width:,} columns, {8e-9 * width * n:,.1f} GB for "
-                "each copy. If it is a fixed effect, move it to absorb=."
-            )
 
     def shape(factor: Factor) -> _Shape:
-        contrast = contrasts.get(factor.code)
-        contrast = contrast.tolist() if isinstance(contrast, np.ndarray) else contrast
+        contrast: Any = contrasts.get(factor.code)
+        contrast = np.asarray(contrast).tolist() if np.ndim(contrast) else contrast
         return _Shape(factor.code, factor.levels, repr(factor.levels), factor.width, contrast)
 
     return _plan(tuple(tuple(shape(factors[code]) for code in term) for term in terms))

@@ -9,32 +9,52 @@ import numpy as np
 import pandas as pd
 
 from kmdstats.arrays import Array, side_by_side
+from kmdstats.data.sample import Columns
 from kmdstats.errors import DataError, OptionError
 from kmdstats.formula.absorbed import cell_keys
-from kmdstats.formula.columns import Column
-from kmdstats.formula.design import Design, Term, row_products
+from kmdstats.formula.design import Design, row_products
 from kmdstats.formula.expression import parse
+from kmdstats.formula.factors import Factor
 from kmdstats.formula.specification import Equation, Specification
+from kmdstats.formula.terms import Term
 from kmdstats.residuals.model import ResidualModel, Terms
 
 
 class Evaluation:
-    """Evaluates a specification on ``n`` rows, keeping all that does not depend on θ."""
+    """Evaluates a specification on some ``rows`` of ``columns``, or for None on all.
 
-    def __init__(self, specification: Specification, columns: Mapping[str, Column], n: int) -> None:
-        self.specification, self.columns, self.n = specification, columns, n
-        self._values: dict[str, Array] = {}
+    It keeps all that does not depend on θ. Factors whose values are ``given`` are not run.
+    """
+
+    def __init__(
+        self,
+        specification: Specification,
+        columns: Columns,
+        rows: Array | None = None,
+        given: Mapping[str, Array] | None = None,
+    ) -> None:
+        self.specification, self.columns, self.rows = specification, columns, rows
+        self.n = len(columns if rows is None else rows)
+        self._values = dict(given or {})
+        self._inputs: dict[str, Columns] = {}
         self._matrices: dict[int, Array] = {}
 
     def values(self, code: str) -> Array:
         """The values of a factor with no parameter."""
         if code not in self._values:
             factor = self.specification.factors[code]
-            found = factor.evaluate(self.columns, {}, self.n)
+            found = factor.evaluate(self.columns, self.rows, {})
             if factor.levels is None:
                 factor.require_finite(found)
             self._values[code] = found
         return self._values[code]
+
+    def _moving(self, factor: Factor, theta: Mapping[str, float]) -> Array:
+        if factor.sees_dropped_rows:
+            return factor.evaluate(self.columns, self.rows, theta)
+        if factor.code not in self._inputs:
+            self._inputs[factor.code] = self.columns.take(self.rows, factor.columns)
+        return factor.evaluate(self._inputs[factor.code], None, theta)
 
     def at(self, theta: Mapping[str, float]) -> Callable[[str], Array]:
         """The values of any factor at ``theta``."""
@@ -44,7 +64,7 @@ class Evaluation:
             if not factors[code].parameters:
                 return self.values(code)
             if code not in found:
-                found[code] = factors[code].evaluate(self.columns, theta, self.n)
+                found[code] = self._moving(factors[code], theta)
             return found[code]
 
         return values
@@ -111,8 +131,27 @@ class Evaluation:
         """Each row's cell key in each absorbed effect."""
         specification = self.specification
         return [
-            cell_keys(term, specification.factors, self.values) for term in specification.absorb
+            cell_keys(each, specification.factors, self.values) for each in specification.absorb
         ]
+
+    def varying(self) -> list[Array | None]:
+        """For each effect with slopes, the (n, s) columns whose coefficients vary by cell."""
+        found: list[Array | None] = []
+        for effect in self.specification.absorb:
+            factors = (self.specification.factors[code] for code in effect.slopes)
+            slopes = [factor.as_numbers(self.values(factor.code)) for factor in factors]
+            level = [np.ones(self.n)] * effect.has_level
+            found.append(side_by_side(level + slopes) if slopes else None)
+        return found
+
+    def stacked(self) -> Array:
+        """[controls, regressors, outcomes] at the start values; `unstack` splits such columns."""
+        terms, equations = (
+            self.terms(self.specification.parameters.start),
+            self.specification.equations,
+        )
+        designs = {eq.design.names: X for eq, X in zip(equations, terms.regressors)}
+        return side_by_side([self.controls(), *designs.values(), *terms.outcomes])
 
     def conditioning(self) -> Array:
         """(n, d) conditioning values, as laid out by `conditioning_layout`."""
@@ -127,7 +166,7 @@ class Evaluation:
         specification, parameters = self.specification, self.specification.parameters
         names = list(parameters.start)
         subsets: list[tuple[Array, Evaluation]] = []
-        rowwise = all(factor.rowwise for factor in specification.factors.values())
+        rowwise = all(factor.reach == "row" for factor in specification.factors.values())
 
         def terms(theta: Array, rows: Array | None) -> Terms:
             if specification.function is not None:
@@ -137,8 +176,8 @@ class Evaluation:
                 whole = self.terms(dict(zip(names, theta)))
             else:
                 if not subsets or subsets[0][0] is not rows:
-                    part = {name: column[rows] for name, column in self.columns.items()}
-                    subsets[:] = [(rows, Evaluation(specification, part, len(rows)))]
+                    own = rows if self.rows is None else self.rows[rows]
+                    subsets[:] = [(rows, Evaluation(specification, self.columns, own))]
                 return subsets[0][1].terms(dict(zip(names, theta)))
             if rows is None:
                 return whole
@@ -169,6 +208,16 @@ class Evaluation:
             jacobian=None if jac is None else lambda theta: call(jac, theta, "jac", 3),
         )
         return model.fix(parameters.fixed)
+
+
+def unstack(specification: Specification, columns: Array) -> tuple[Array, Terms]:
+    """The controls and the terms in columns laid out as by `Evaluation.stacked`."""
+    equations = specification.equations
+    designs = list(dict.fromkeys(equation.design.names for equation in equations))
+    widths = [len(specification.controls.names), *map(len, designs)]
+    controls, *matrices, outcomes = np.split(columns, np.cumsum(widths), axis=1)
+    regressors = [matrices[designs.index(equation.design.names)] for equation in equations]
+    return controls, Terms(list(outcomes.T), regressors)
 
 
 def returned_numbers(found: Any, name: str) -> Array:

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterable
 from itertools import combinations
 
 import numpy as np
 
 from kmdstats.arrays import Array, column_norms, nonzero_or_one, side_by_side
-from kmdstats.errors import FormulaError
-from kmdstats.formula.design import Term
 from kmdstats.formula.expression import names_outside, parse, summands
 from kmdstats.formula.specification import Specification
+from kmdstats.formula.terms import Term
 
 
 class Coverage:
@@ -29,7 +27,11 @@ class Coverage:
     def covers(self, term: Term) -> bool:
         factors = self.specification.factors
         return frozenset(term) in self.terms or all(
-            frozenset([code]) in self.terms or self.columns.issuperset(factors[code].columns)
+            frozenset([code]) in self.terms
+            or (
+                self.columns.issuperset(factors[code].columns)
+                and factors[code].reach != "neighbours"
+            )
             for code in term
         )
 
@@ -39,9 +41,12 @@ class Coverage:
         for equation in specification.equations:
             for code in filter(None, (equation.outcome, equation.right)):
                 factor = specification.factors[code]
-                used = set(factor.columns) - self.columns
                 for piece in summands(code):
-                    columns = [n for n in names_outside(piece.tree, self.codes) if n in used]
+                    columns = [
+                        name
+                        for name, is_moved in names_outside(piece.tree, self.codes)
+                        if name in factor.columns and (is_moved or name not in self.columns)
+                    ]
                     moves = equation.right and set(factor.parameters) & set(piece.values)
                     found.append((columns, piece.values, code == equation.right or bool(moves)))
         return found
@@ -66,28 +71,6 @@ class Coverage:
         return list(
             dict.fromkeys(name for columns, _, counts in pieces if counts for name in columns)
         )
-
-    def refuse_conditioning_on_outcome(self, copies: Iterable[int] = ()) -> None:
-        """E[ρ | X] = 0 cannot hold when X contains the outcome.
-
-        ``copies`` are the equations whose outcome equals a conditioning column in value.
-        """
-        factors, copied = self.specification.factors, set(copies)
-        alone = {
-            factors[term[0]].columns for term in self.specification.conditioning if len(term) == 1
-        }
-        for position, equation in enumerate(self.specification.equations):
-            if equation.outcome is None or not (used := factors[equation.outcome].columns):
-                continue
-            if (
-                (len(used) == 1 and used in alone)
-                or position in copied
-                or self.covers((equation.outcome,))
-            ):
-                raise FormulaError(
-                    f"The outcome {equation.label!r} is among the conditioning variables, so the "
-                    "model cannot hold. Remove it from them."
-                )
 
 
 def functions_of(columns: Array, values: Array, categorical: Array) -> Array:

@@ -1,23 +1,60 @@
-"""One Python expression of a formula: the names in it, and its compiled form."""
+"""One Python expression of a formula: the names in it, and what its syntax shows."""
 
 from __future__ import annotations
 
 import ast
-from collections.abc import Container
+import sys
+from collections.abc import Container, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
-from types import CodeType
+
+import numpy as np
 
 from kmdstats.errors import FormulaError
 
-VARIABLES, STORED, WHOLE = "__variables__", "__stored__", "__whole__"
+#: Calls that ask whether a value is missing, and calls that replace one.
+MISSING_TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
+MISSING_FILLS = {"fillna", "nan_to_num", "ffill", "bfill", "interpolate", "fmax", "fmin"}
+#: Calls that read a row's neighbours in order or in a group.
+WINDOW_CALLS = {"groupby", "rolling", "expanding", "ewm"}
+NEIGHBOUR_CALLS = {
+    *("shift", "diff", "pct_change", "roll", "ffill", "bfill", "interpolate"),
+    *("cumsum", "cumprod", "cummax", "cummin", *WINDOW_CALLS),
+}
+POOLING_CALLS = {
+    *("mean", "median", "std", "var", "sum", "min", "max", "quantile", "percentile", "rank"),
+    *("nanmean", "nanmedian", "nanstd", "average", "mode", "count", "nunique", "qcut", "len"),
+}
+ROW_BY_ROW = {
+    *("I", "C", "abs", "boxcox", "exp", "log", "sign", "sqrt", "center", "standardize", "scale"),
+    *("bs", "cr", "cc", "te", "Treatment", "Sum", "Poly", "Helmert", "Diff"),
+}
+
+
+@contextmanager
+def deep_recursion() -> Iterator[None]:
+    """Let patsy and ``ast``, which recurse once for each operator, read thousands of terms."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, 25_000))
+    try:
+        yield
+    except RecursionError:
+        raise FormulaError(
+            "The formula is too long to read. Combine some of its terms in the data."
+        ) from None
+    finally:
+        sys.setrecursionlimit(limit)
 
 
 @dataclass(frozen=True)
 class Expression:
     """``values`` are the names used as values, and ``functions`` those that are called.
 
-    ``column`` is set when the expression is just a name, or ``C`` of a name.
+    ``column`` is set when the expression is just a name, or ``C`` of a name. It is
+    ``simple`` when each row's value comes from that row and needs all its inputs. It
+    ``treats_labels`` when it may have a use for text, and ``pools`` when it names a
+    statistic of all rows.
     """
 
     tree: ast.expr
@@ -25,18 +62,13 @@ class Expression:
     functions: tuple[str, ...]
     column: str | None
     is_categorical: bool
-    compares: bool
-    has_attribute: bool
-
-    @property
-    def is_elementwise(self) -> bool:
-        """Whether the syntax alone shows that each row is computed from itself."""
-        methods = (ast.Attribute, ast.Subscript, ast.comprehension, ast.MatMult)
-        known = {"I", "abs", "boxcox", "exp", "log", "sign", "sqrt"}.issuperset(self.functions)
-        return known and not any(isinstance(node, methods) for node in ast.walk(self.tree))
+    is_simple: bool
+    treats_labels: bool
+    reads_neighbours: bool
+    pools: bool
 
 
-def _name_of(node: ast.AST) -> str | None:
+def name_of(node: ast.AST) -> str | None:
     """The name that ``x`` or ``Q("x")`` refers to."""
     match node:
         case ast.Name(id=name) | ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
@@ -44,99 +76,111 @@ def _name_of(node: ast.AST) -> str | None:
     return None
 
 
-def _tree(code: str) -> ast.expr:
-    try:
-        return ast.parse(code.strip(), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise FormulaError(
-            f"Cannot read {code!r} as a Python expression. Put a name with spaces or symbols, or "
-            'one that Python reserves, in backticks or Q("…").'
-        ) from None
+def called(node: ast.AST) -> str | None:
+    """The name of the function or method that ``node`` calls."""
+    match node:
+        case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name)):
+            return name
+    return None
 
 
-@lru_cache(maxsize=4096)
+def syntax_tree(code: str) -> ast.expr:
+    with deep_recursion():
+        try:
+            return ast.parse(code.strip(), mode="eval").body
+        except (SyntaxError, ValueError, MemoryError):
+            raise FormulaError(
+                f"Cannot read {code!r} as a Python expression. Put a name with spaces or symbols, "
+                'or one that Python reserves, in backticks or Q("…").'
+            ) from None
+
+
+def _is_simple(node: ast.AST) -> bool:
+    match node:
+        case ast.Attribute(value=ast.Name(id="np"), attr=name):
+            found = getattr(np, name, None)
+            is_ufunc = isinstance(found, np.ufunc) and found.signature is None
+            return (
+                is_ufunc or isinstance(found, float)
+            ) and name not in MISSING_TESTS | MISSING_FILLS
+        case ast.Call(func=ast.Name(id=name)):
+            return name in ROW_BY_ROW or name == "Q"
+    return not isinstance(
+        node, ast.Attribute | ast.Subscript | ast.comprehension | ast.MatMult | ast.Lambda
+    )
+
+
+def _pools(node: ast.AST) -> bool:
+    """Whether ``node`` takes a statistic of all rows, and not of a group or a window."""
+    if not isinstance(node, ast.Call) or called(node) not in POOLING_CALLS:
+        return False
+    return not WINDOW_CALLS & {called(each) for each in ast.walk(node.func)}
+
+
+@lru_cache(maxsize=16_384)
 def parse(code: str) -> Expression:
     """Analyse ``code``."""
-    tree = _tree(code)
+    tree = syntax_tree(code)
     nodes = list(ast.walk(tree))
     if any(isinstance(node, ast.BitXor) for node in nodes):
         raise FormulaError(
             f"{code!r} uses ^, which in Python is not a power. Write I(x**2) for a square and "
             "a:b for the cells of two variables."
         )
-    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    callees = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
     local = {node.arg for node in nodes if isinstance(node, ast.arg)}
     local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    named = [(node, name) for node in nodes if (name := _name_of(node)) and name not in local]
+    named = [(node, name) for node in nodes if (name := name_of(node)) and name not in local]
     named.sort(key=lambda pair: getattr(pair[0], "col_offset", 0))
-    is_categorical = isinstance(tree, ast.Call) and _name_of(tree.func) == "C"
+    is_categorical = isinstance(tree, ast.Call) and name_of(tree.func) == "C"
     subject = tree.args[0] if is_categorical and isinstance(tree, ast.Call) and tree.args else tree
+    quoted = {id(n.args[0]) for n in nodes if isinstance(n, ast.Call) and name_of(n)}
+    texts = [n for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)]
+    in_lambdas = {id(n) for node in nodes if isinstance(node, ast.Lambda) for n in ast.walk(node)}
+    is_simple = all(map(_is_simple, nodes))
     return Expression(
         tree,
-        tuple(dict.fromkeys(name for node, name in named if id(node) not in called)),
-        tuple(dict.fromkeys(name for node, name in named if id(node) in called and name != "Q")),
-        _name_of(subject),
+        tuple(dict.fromkeys(name for node, name in named if id(node) not in callees)),
+        tuple(dict.fromkeys(name for node, name in named if id(node) in callees and name != "Q")),
+        name_of(subject),
         is_categorical,
-        any(isinstance(node, ast.Compare) for node in nodes),
-        any(isinstance(n, ast.Attribute) and _name_of(n.value) != "np" for n in nodes),
+        is_simple,
+        is_categorical or not is_simple or any(id(text) not in quoted for text in texts),
+        any(called(node) in NEIGHBOUR_CALLS for node in nodes),
+        any(_pools(node) for node in nodes if id(node) not in in_lambdas),
     )
 
 
-def _integer_slots(node: ast.AST) -> tuple[str, ...]:
-    """The fields of ``node`` that cannot be floats: operands of bit operators, and indices."""
-    match node:
-        case ast.BinOp(op=ast.BitOr() | ast.BitAnd()):
-            return "left", "right"
-        case ast.UnaryOp(op=ast.Invert()):
-            return ("operand",)
-        case ast.Subscript(slice=index) if not isinstance(index, ast.Slice | ast.Tuple):
-            return ("slice",)
-    return ()
+def names_outside(tree: ast.AST, known: Container[str]) -> list[tuple[str, bool]]:
+    """The names that ``tree`` uses outside subexpressions whose code is ``known``.
 
-
-@lru_cache(maxsize=4096)
-def compiled(code: str, variables: tuple[str, ...]) -> CodeType:
-    """``code`` with ``variables`` read from one dict, so that a column may be called ``exp``.
-
-    In `_integer_slots` they are read as stored, and whole floats become integers.
+    Each comes with whether it is read from neighbouring rows.
     """
 
-    def read(source: str, name: str | None) -> ast.expr:
-        return ast.Subscript(ast.Name(source, ast.Load()), ast.Constant(name), ast.Load())
+    def search(node: ast.AST, moved: bool) -> Iterator[tuple[str, bool]]:
+        if not moved and ast.unparse(node) in known:
+            return
+        if name := name_of(node):
+            yield name, moved
+            return
+        for child in ast.iter_child_nodes(node):
+            yield from search(child, moved or called(node) in NEIGHBOUR_CALLS)
 
-    class Lookup(ast.NodeTransformer):
-        def visit(self, node: ast.AST) -> ast.AST:
-            if (name := _name_of(node)) in variables:
-                return read(VARIABLES, name)
-            function = node.func if isinstance(node, ast.Call) else None
-            slots = {slot: _name_of(getattr(node, slot)) for slot in _integer_slots(node)}
-            self.generic_visit(node)
-            if isinstance(node, ast.Call) and isinstance(function, ast.Name):
-                node.func = function
-            for slot, name in slots.items():
-                operand = read(STORED, name) if name in variables else getattr(node, slot)
-                setattr(node, slot, ast.Call(ast.Name(WHOLE, ast.Load()), [operand], []))
-            return node
-
-    tree = ast.Expression(Lookup().visit(_tree(code)))  # type: ignore[arg-type]
-    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
-
-
-def names_outside(tree: ast.AST, known: Container[str]) -> list[str]:
-    """The names that ``tree`` uses other than within subexpressions whose code is ``known``."""
-    if ast.unparse(tree) in known:
-        return []
-    if name := _name_of(tree):
-        return [name]
-    return [name for child in ast.iter_child_nodes(tree) for name in names_outside(child, known)]
+    with deep_recursion():
+        return list(search(tree, False))
 
 
 def summands(code: str) -> list[Expression]:
     """The pieces that ``code`` adds or subtracts at its top level."""
-    tree = parse(code).tree
-    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add | ast.Sub):
-        return [*summands(ast.unparse(tree.left)), *summands(ast.unparse(tree.right))]
-    return [parse(code)]
+    waiting, pieces = [parse(code).tree], []
+    with deep_recursion():
+        while waiting:
+            node = waiting.pop()
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+                waiting += [node.right, node.left]
+            else:
+                pieces.append(parse(ast.unparse(node)))
+    return pieces
 
 
 def column_code(name: str) -> str:

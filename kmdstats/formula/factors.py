@@ -3,30 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from kmdstats.arrays import Array
-from kmdstats.errors import DataError, FormulaError, KMDError, UnsupportedError, listing
-from kmdstats.formula.columns import Column, refuse_misread
-from kmdstats.formula.expression import STORED, VARIABLES, WHOLE, compiled, parse
-from kmdstats.formula.functions import FUNCTIONS, Levels, is_stateful, whole, with_state
-from kmdstats.formula.sample import Sample
+from kmdstats.data.columns import Column, is_numeric, read_column, refuse_misread, take_rows
+from kmdstats.data.dtypes import as_at_the_fit
+from kmdstats.data.labels import positions_among
+from kmdstats.data.sample import Columns
+from kmdstats.errors import DataError, FormulaError, KMDError, listing
+from kmdstats.formula.compiling import OPERATIONS, VARIABLES, compiled
+from kmdstats.formula.expression import parse
+from kmdstats.formula.functions import FUNCTIONS, Levels, WithState, is_stateful
+from kmdstats.formula.operations import Operations
 
 AFFIRMATIVE = {"yes", "y", "true"}
+STATA_MISSING = 2.0**127  # its code in single precision; in double it is far larger still
+
+
+@dataclass(frozen=True)
+class Value:
+    """What an expression gave: a ``column``, what ``C(…)`` said about it, and learned states."""
+
+    column: Column
+    coding: Levels | None
+    states: list[Any]
 
 
 @dataclass(frozen=True)
 class Factor:
     """An expression in data ``columns``, model ``parameters`` and the caller's ``names``.
 
-    ``levels`` is None for a numeric factor, which has ``width`` columns. ``states``
-    holds what stateful transforms learned, in the order of their calls. ``rowwise``
-    says that a row's value does not depend on which other rows are present.
-    ``orders`` ranks the labels of each column that it compares; None stands for dates.
+    Attributes
+    ----------
+    states : what stateful transforms learned, in the order of their calls
+    levels : None for a numeric factor, which has ``width`` columns
+    dropped_levels : levels that occur only in rows that the fit dropped
+    reach : what a row's value depends on: its own "row", its "neighbours" in order or in a
+        group, or a statistic of the whole "sample"
+    sees_dropped_rows : whether the expression runs on all rows, and not just those used
+    dtypes : the types that columns had at the fit, where new data may lack them
+    is_single : whether an input was rounded to single precision
     """
 
     code: str
@@ -36,94 +56,139 @@ class Factor:
     states: tuple[Any, ...] = ()
     levels: tuple[Any, ...] | None = None
     width: int = 1
-    rowwise: bool = True
-    orders: dict[str, tuple[Any, ...] | None] = field(default_factory=dict)
+    dropped_levels: tuple[Any, ...] = ()
+    reach: Literal["row", "neighbours", "sample"] = "row"
+    sees_dropped_rows: bool = False
+    dtypes: dict[str, Any] = field(default_factory=dict)
+    is_single: bool = False
 
-    def _comparable(self, name: str, column: pd.Categorical) -> pd.Series:
-        if (order := self.orders[name]) is None:
-            return pd.Series(pd.to_datetime(column.categories, format="ISO8601")[column.codes])
-        labels = column.remove_unused_categories()
-        if unseen := [label for label in labels.categories if label not in order]:
-            raise DataError(f"{name!r} has levels that the fit did not see: {listing(unseen)}.")
-        return pd.Series(labels.set_categories(order, ordered=True))
-
-    def _argument(self, name: str, column: Column) -> Any:
+    @property
+    def is_simple(self) -> bool:
+        """Whether each row's value comes from that row, and needs all its inputs."""
         expression = parse(self.code)
-        if expression.column is not None:
-            return column
-        if isinstance(column, pd.Categorical):
-            is_ranked = name in self.orders
-            return self._comparable(name, column) if is_ranked else pd.Series(np.asarray(column))
-        # Integers overflow in powers, and booleans add up to True.
-        if not expression.is_categorical:
-            column = column.astype(float, copy=False)
-        wants_pandas = expression.has_attribute or any(map(callable, self.names.values()))
-        return pd.Series(column) if wants_pandas and column.ndim == 1 else column
+        return expression.is_simple and not any(name in self.names for name in expression.functions)
 
-    def _scope(self, columns: Mapping[str, Column], theta: Mapping[str, float]) -> dict[str, Any]:
-        variables = {name: self._argument(name, columns[name]) for name in self.columns}
-        variables.update({name: np.float64(theta[name]) for name in self.parameters})
-        stored = {name: c for name in self.columns if isinstance(c := columns[name], np.ndarray)}
-        own = {VARIABLES: variables, STORED: variables | stored, WHOLE: whole}
-        return {"__builtins__": FUNCTIONS, **own, **self.names}
+    def _argument(self, columns: Columns, name: str) -> Any:
+        column = columns.values[name]
+        if name in self.dtypes:
+            return as_at_the_fit(columns.series(name), self.dtypes[name])
+        is_array = isinstance(column, np.ndarray) and is_numeric(column)
+        return column if is_array and self.is_simple else columns.series(name)
 
-    def _run(
-        self, columns: Mapping[str, Column], theta: Mapping[str, float]
-    ) -> tuple[Any, list[Any]]:
-        known, learned, code = iter(self.states), list[Any](), self.code
+    def run(
+        self,
+        columns: Columns,
+        theta: Mapping[str, float],
+        used: Array | None = None,
+        operations: Operations | None = None,
+    ) -> Value:
+        """The expression on every row of ``columns``; transforms learn from the rows ``used``."""
+        expression, known, learned = parse(self.code), iter(self.states), list[Any]()
+        if expression.column == self.code and self.columns and not self.dtypes:
+            return Value(columns.values[self.code], None, [])
         try:
-            scope = self._scope(columns, theta)
-            for name in parse(code).functions:
+            variables = {name: self._argument(columns, name) for name in self.columns}
+            variables.update({name: np.float64(theta[name]) for name in self.parameters})
+            own = {VARIABLES: variables, OPERATIONS: operations or Operations()}
+            scope = {"__builtins__": FUNCTIONS, **own, **self.names}
+            for name in expression.functions:
                 if is_stateful(function := scope.get(name, FUNCTIONS.get(name))):
-                    scope[name] = with_state(function, known, learned)
+                    mask = np.zeros(len(columns), dtype=bool)
+                    mask[slice(None) if used is None else used] = True
+                    scope[name] = WithState(function, known, learned, mask)
             with np.errstate(all="ignore"):
-                return eval(compiled(code, tuple(scope[VARIABLES])), scope), learned
+                found = eval(compiled(self.code, tuple(variables)), scope)
         except KMDError:
             raise
         except Exception as error:
-            text = [name for name in self.columns if isinstance(columns[name], pd.Categorical)]
-            hint = f" Note that {listing(text)} holds labels, not numbers." if text else ""
-            raise FormulaError(
-                f"Cannot evaluate {self.code!r}: {type(error).__name__}: {error}.{hint}"
-            ) from error
+            raise self._failure(error, columns) from error
+        coding = found if isinstance(found, Levels) else None
+        return Value(self._column(coding.values if coding else found, columns), coding, learned)
 
-    def _numbers(self, value: Any, n: int) -> Array:
-        try:
-            array = np.asarray(value, dtype=float)
-        except (TypeError, ValueError):
-            raise DataError(
-                f"{self.code!r} must be numeric here, but holds values such as "
-                f"{listing(np.ravel(np.asarray(value, dtype=object))[:3])}. Convert it to numbers."
-            ) from None
-        array = np.full(n, array) if array.ndim == 0 else array
-        if len(array) != n or array.ndim > 2:
+    def _failure(self, error: Exception, columns: Columns) -> FormulaError:
+        labelled = [name for name in self.columns if not is_numeric(columns.values[name])]
+        for name in labelled if isinstance(error, TypeError | ValueError) else ():
+            if getattr(columns.values[name], "dtype", None) == np.dtype(object):
+                refuse_misread(columns.values[name], name)
+        hint = f" Note that {listing(labelled)} does not hold numbers." if labelled else ""
+        return FormulaError(
+            f"Cannot evaluate {self.code!r}: {type(error).__name__}: {error}.{hint}"
+        )
+
+    def _column(self, value: Any, columns: Columns) -> Column:
+        """What the expression returned, as a column in the order of the rows."""
+        n = len(columns)
+        if type(value) is np.ndarray and value.dtype == float and value.shape[:1] == (n,):
+            return value
+        if isinstance(value, pd.Series | pd.DataFrame):
+            value = _in_row_order(value, columns.index, self.code)
+        if isinstance(value, pd.DataFrame) and all(is_numeric(v) for _, v in value.items()):
+            value = value.to_numpy(float, na_value=np.nan)
+        if not (
+            np.isscalar(value) or hasattr(value, "__array__") or isinstance(value, list | range)
+        ):
             raise FormulaError(
-                f"{self.code!r} has shape {array.shape}, but {n:,} rows are in use. Make it a "
-                "column of the data, so that rows are dropped from it too."
+                f"{self.code!r} gives a {type(value).__name__}, not a value for each row. Join "
+                "terms with '+', and give each method its brackets."
             )
-        return array.reshape(n, -1) if array.ndim == 1 else array
+        if not hasattr(value, "dtype") or not np.ndim(value):
+            value = np.full(n, value) if not np.ndim(value) else np.asarray(value)
+        if len(value) != n or value.ndim > 2:
+            raise FormulaError(
+                f"{self.code!r} has shape {value.shape}, but the data have {n:,} rows. Make it a "
+                "column of the data."
+            )
+        return read_column(value, self.code)
 
-    def _codes(self, value: Any) -> Array:
-        category = pd.Categorical(value.values if isinstance(value, Levels) else value)
-        positions = {level: position for position, level in enumerate(self.levels or ())}
-        lookup = np.array([*(positions.get(level, -1) for level in category.categories), -1])
-        codes = lookup[category.codes]
+    def on_rows(self, columns: Columns, rows: Array | None, theta: Mapping[str, float]) -> Value:
+        """`run` for the positions ``rows``, or for None all."""
+        if rows is None or not self.sees_dropped_rows:
+            return self.run(columns.take(rows, self.columns), theta)
+        found = self.run(columns, theta, rows)
+        return Value(take_rows(found.column, rows), found.coding, found.states)
+
+    def evaluate(self, columns: Columns, rows: Array | None, theta: Mapping[str, float]) -> Array:
+        """(n, width) numbers, or (n,) positions in ``levels``, for the given ``rows``."""
+        column = self.on_rows(columns, rows, theta).column
+        if self.levels is None:
+            values = self.numbers(column)
+            if values.shape[1] != self.width:
+                raise DataError(
+                    f"{self.code!r} has {values.shape[1]} columns here and had {self.width} at "
+                    "the fit. For labels write C(…), which remembers their levels."
+                )
+            return values
+        codes = positions_among(column, self.levels)
         if (codes < 0).any():
             raise DataError(
                 f"{self.code!r} has levels that the fit did not see: "
-                f"{listing(pd.unique(np.asarray(category)[codes < 0]))}. Its levels are "
-                f"{listing(self.levels or ())}; drop or recode the other rows."
+                f"{listing(pd.unique(column[codes < 0]))}. Its levels are "
+                f"{listing(self.levels)}; drop or recode the other rows."
             )
         return codes
 
-    def evaluate(self, columns: Mapping[str, Column], theta: Mapping[str, float], n: int) -> Array:
-        """(n, width) numbers, or (n,) positions in ``levels``."""
-        value = self._run(columns, theta)[0]
-        return self._numbers(value, n) if self.levels is None else self._codes(value)
+    def numbers(self, column: Column) -> Array:
+        """``column`` as an (n, width) array."""
+        try:
+            if column.dtype.kind in "mM":
+                raise TypeError
+            array = np.asarray(column, dtype=float)
+        except (TypeError, ValueError):
+            raise DataError(
+                f"{self.code!r} must be numeric here, but holds values such as "
+                f"{listing(column[:3])}. Convert it to numbers."
+            ) from None
+        return array[:, None] if array.ndim == 1 else array
 
     def require_finite(self, values: Array) -> None:
-        """Refuse infinite or undefined values by the term's name."""
-        if np.isfinite(values).all():
+        """Refuse infinite or undefined values, and codes for missing ones, by the term's name."""
+        sizes = np.abs([values.min(initial=0.0), values.max(initial=0.0)])
+        if np.isfinite(sizes).all():
+            if not self.parameters and (sizes.max() > 1e150 or STATA_MISSING in sizes):
+                raise DataError(
+                    f"{self.code!r} has values as large as {sizes.max():.3g}, which look like a "
+                    "code for missing values. Replace them by NaN, or rescale the variable."
+                )
             return
         count = np.count_nonzero(~np.isfinite(values).all(axis=1))
         remedy = "Drop those rows or change the term; the log of zero or less is a common cause."
@@ -133,50 +198,6 @@ class Factor:
             )
         when = " at the start values" if self.parameters else ""
         raise DataError(f"{self.code!r} is not finite in {count:,} rows{when}. {remedy}")
-
-    def learn(self, sample: Sample, start: Mapping[str, float]) -> tuple[Factor, Any]:
-        """The factor as fitted to ``sample``, and the patsy contrast that it asks for."""
-        expression = parse(self.code)
-        if not (expression.is_categorical or expression.compares or expression.has_attribute):
-            for name in self.columns:
-                refuse_misread(sample.columns[name], sample.kinds[name], name)
-        factor = replace(self, orders=_orders(sample, self.columns if expression.compares else ()))
-        value, states = factor._run(sample.columns, start)
-        if states and self.parameters:
-            raise UnsupportedError(
-                f"{self.code!r} has a parameter inside a transform that learns from the data. "
-                "Apply the transform to the data columns alone."
-            )
-        levels = None if self.parameters and not expression.is_categorical else _levels_of(value)
-        if levels is not None and self.parameters:
-            raise UnsupportedError(f"The levels of {self.code!r} must not depend on a parameter.")
-        factor = replace(factor, states=tuple(states), levels=levels)
-        values = self._numbers(value, len(sample)) if levels is None else factor._codes(value)
-        if levels is None:
-            self.require_finite(values)
-            factor = replace(factor, width=values.shape[1])
-        elif len(values) != len(sample):
-            self._numbers(values, len(sample))
-        if expression.column is None and (self.names or not expression.is_elementwise):
-            factor = replace(factor, rowwise=factor._is_rowwise(sample, start, values))
-        return factor, getattr(value, "contrast", None)
-
-    def _is_rowwise(self, sample: Sample, start: Mapping[str, float], values: Array) -> bool:
-        probes = [np.array([len(sample) - 1]), np.arange(len(sample))[::-3][:20]]
-        # Rows from the middle can share a median or a mean with the whole; those at an end cannot.
-        count = min(max(len(sample) // 3, 1), 20)
-        for column in (sample.columns[name] for name in self.columns):
-            if np.ndim(keys := getattr(column, "codes", column)) == 1:
-                ends = keys.argpartition([count - 1, -count])
-                probes += [ends[:count], ends[-count:]]
-        for rows in probes:
-            try:
-                part = {name: sample.columns[name][rows] for name in self.columns}
-                if not np.allclose(self.evaluate(part, start, len(rows)), values[rows], 1e-9, 0):
-                    return False
-            except KMDError:
-                return False
-        return True
 
     def as_numbers(self, values: Array) -> Array:
         """(n, width) numbers from `evaluate`; two levels become 0 and 1."""
@@ -197,30 +218,16 @@ class Factor:
         return next((v for v in levels if str(v).strip().lower() in AFFIRMATIVE), levels[-1])
 
 
-def _orders(sample: Sample, names: tuple[str, ...]) -> dict[str, tuple[Any, ...] | None]:
-    """`Factor.orders`; without them, dates and ordered labels would compare alphabetically."""
-    orders: dict[str, tuple[Any, ...] | None] = {}
-    for name in names:
-        column = sample.columns[name]
-        if sample.kinds[name] == "date":
-            orders[name] = None
-        elif getattr(column, "ordered", False) and column.categories.dtype.kind not in "biuf":
-            orders[name] = tuple(column.categories)
-    return orders
-
-
-def _levels_of(value: Any) -> tuple[Any, ...] | None:
-    """The levels that occur in a categorical ``value``, in order; None if it is numeric."""
-    if not isinstance(value, Levels):
-        dtype = getattr(value, "dtype", None)
-        if dtype is None or dtype.kind in "iufc" or np.ndim(value) != 1:
-            return None
-        value = Levels(value)
-    if np.ndim(value.values) != 1:
-        raise FormulaError("C(…) takes one column.")
-    present = pd.Categorical(value.values).remove_unused_categories().categories.tolist()
-    if value.levels is None:
-        return tuple(present)
-    if not np.iterable(value.levels):
-        raise FormulaError(f"C(…, levels={value.levels!r}) needs a list of the levels in order.")
-    return tuple(np.asarray(level).item() for level in value.levels if level in set(present))
+def _in_row_order(value: Any, index: pd.Index, code: str) -> Any:
+    """A pandas result by its labels, as after ``groupby(…).rolling(…)``, which sorts by group."""
+    is_unlabelled = isinstance(value.index, pd.RangeIndex) and value.index.step == 1
+    if is_unlabelled or value.index.equals(index):
+        return value
+    if (extra := value.index.nlevels - index.nlevels) > 0:
+        value = value.droplevel(list(range(extra)))
+    if len(value) != len(index) or not (index.is_unique and index.isin(value.index).all()):
+        raise FormulaError(
+            f"The rows of {code!r} cannot be matched with the data's. Use a method that keeps the "
+            "rows, such as transform, give the data a unique index, or make the term a column."
+        )
+    return value.reindex(index)

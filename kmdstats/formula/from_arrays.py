@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 
 from kmdstats.arrays import Array
+from kmdstats.data.columns import read_column
+from kmdstats.data.frames import as_frame, require_same_index, row_values, unlabelled
+from kmdstats.data.sample import Sample
 from kmdstats.errors import DataError, FormulaError, OptionError, listing, suggestion
-from kmdstats.formula.columns import as_frame, require_same_index, unlabelled
+from kmdstats.formula.cautions import factor_cautions
 from kmdstats.formula.design import Block, Design
 from kmdstats.formula.evaluation import returned_numbers
 from kmdstats.formula.expression import column_code
 from kmdstats.formula.factors import Factor
-from kmdstats.formula.sample import Sample, build_sample
+from kmdstats.formula.learning import complete_rows, learn
 from kmdstats.formula.specification import Equation, Parameters, Specification
 
 Built = tuple[Specification, Sample, pd.DataFrame]
@@ -64,17 +67,29 @@ def _merge(raw: dict[str, Any], columns: dict[str, Any], argument: str) -> list[
 
 
 def _learn(
-    raw: dict[str, Any], index: pd.Index | None, weights: Any, missing: str
-) -> tuple[dict[str, Factor], Sample, pd.DataFrame]:
+    raw: dict[str, Any],
+    index: pd.Index | None,
+    weights: Any,
+    missing: str,
+    gaps: Array | None = None,
+) -> tuple[dict[str, Factor], Sample, pd.DataFrame, tuple[str, ...]]:
+    """Each column as a factor, the sample less the rows in ``gaps``, its frame, and cautions."""
     lengths = {name: len(column) for name, column in raw.items()}
     if len(set(lengths.values())) != 1:
         shown = ", ".join(f"{name}: {length:,}" for name, length in lengths.items())
         raise DataError(f"The inputs need one number of rows, but have {shown or 'no columns'}.")
     frame = pd.DataFrame(index=pd.RangeIndex(*set(lengths.values())) if index is None else index)
     frame = unlabelled(frame) if index is None else frame
-    sample = build_sample(raw, frame, weights, None, missing).require_rows(raw)
-    factors = [Factor(column_code(name), (name,)).learn(sample, {})[0] for name in raw]
-    return {factor.code: factor for factor in factors}, sample, frame
+    sample = Sample.of(raw, frame)
+    if gaps is not None and len(gaps) == len(frame):
+        sample = sample.without_missing({"func": gaps}, missing)
+    if weights is not None:
+        weights = read_column(row_values(weights, frame, "weights"), "weights")
+    unlearned = [Factor(column_code(name), (name,)) for name in raw]
+    sample = complete_rows(unlearned, sample, weights, {}, missing)[0].require_rows()
+    learned = [learn(factor, sample, {}) for factor in unlearned]
+    cautions = tuple(caution for pair in learned for caution in factor_cautions(*pair))
+    return {factor.code: factor for factor, _ in learned}, sample, frame, cautions
 
 
 def from_arrays(endog: Any, exog: Any, instrument: Any, weights: Any, missing: str) -> Built:
@@ -92,7 +107,7 @@ def from_arrays(endog: Any, exog: Any, instrument: Any, weights: Any, missing: s
     conditioning = codes
     if instrument is not None:
         conditioning = _merge(raw, named_columns(instrument, "instrument", "z"), "instrument")
-    factors, sample, frame = _learn(raw, index, weights, missing)
+    factors, sample, frame, cautions = _learn(raw, index, weights, missing)
     if labelled := [code for code in codes + outcome_codes if len(factors[code].levels or ()) > 2]:
         raise DataError(
             f"{listing(labelled)} holds labels. Convert it to dummies, or use KMD.from_formula."
@@ -106,7 +121,12 @@ def from_arrays(endog: Any, exog: Any, instrument: Any, weights: Any, missing: s
     design = Design(tuple(regressors), tuple(block(factors[code]) for code in codes))
     equations = tuple(Equation(name, code, design) for name, code in zip(outcomes, outcome_codes))
     terms = tuple((code,) for code in conditioning)
-    return Specification(equations, factors, terms, is_system=len(equations) > 1), sample, frame
+    is_system = len(equations) > 1
+    return (
+        Specification(equations, factors, terms, is_system=is_system, cautions=cautions),
+        sample,
+        frame,
+    )
 
 
 def _works_without(
@@ -117,6 +137,21 @@ def _works_without(
             return np.array_equal(function(pd.Series(start).drop(name)), residuals, equal_nan=True)
     except Exception:
         return False
+
+
+def _missing_residuals(
+    function: Callable[..., Any], start: dict[str, float], first: Array
+) -> Array:
+    """Rows that are NaN because data are missing: at every value, and from no invalid operation."""
+    gaps = np.isnan(np.atleast_1d(first)).reshape(len(np.atleast_1d(first)), -1).any(axis=1)
+    for shift in (0.0, 1e-3, 1.0, -1.0, 100.0, -100.0) if gaps.any() else ():
+        try:
+            with np.errstate(all="ignore", invalid="ignore" if shift else "raise"):
+                found = np.array(function(pd.Series(start) + shift), dtype=float)
+            gaps &= np.isnan(found).reshape(len(gaps), -1).any(axis=1)
+        except Exception:
+            gaps &= bool(shift)
+    return gaps
 
 
 def from_function(
@@ -150,7 +185,8 @@ def from_function(
             )
     raw: dict[str, Any] = {}
     codes = _merge(raw, named_columns(conditioning, "conditioning", "z"), "conditioning")
-    factors, sample, frame = _learn(raw, index, weights, missing)
+    gaps = _missing_residuals(function, start, values)
+    factors, sample, frame, cautions = _learn(raw, index, weights, missing, gaps)
     if np.shape(first)[:1] != (len(frame),) or np.ndim(first) > 2:
         raise DataError(
             f"func must return shape ({len(frame)},) or ({len(frame)}, q), one row for each row of "
@@ -169,5 +205,6 @@ def from_function(
         function=function,
         jac=jac,
         is_system=q > 1,
+        cautions=cautions,
     )
     return specification, sample, frame

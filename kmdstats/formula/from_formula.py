@@ -4,23 +4,27 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from kmdstats.errors import DataError, FormulaError, OptionError, listing
-from kmdstats.formula.absorbed import drop_singletons
-from kmdstats.formula.columns import find_column, unknown_column
-from kmdstats.formula.design import Term, build_design, parse_terms
+from kmdstats.data.columns import read_column
+from kmdstats.data.frames import row_values
+from kmdstats.data.sample import Sample
+from kmdstats.errors import DataError, FormulaError, KMDError, OptionError, listing
+from kmdstats.formula.absorbed import Effect, as_sum, drop_singletons, other_spelling, parse_effects
+from kmdstats.formula.cautions import factor_cautions, filled_gaps
+from kmdstats.formula.design import Design, build_design, require_room
 from kmdstats.formula.expression import column_code, parse
 from kmdstats.formula.factors import Factor
-from kmdstats.formula.functions import FUNCTIONS
-from kmdstats.formula.sample import Sample, build_sample, row_values
+from kmdstats.formula.learning import complete_rows, learn
+from kmdstats.formula.names import trace
+from kmdstats.formula.roles import contradictions
 from kmdstats.formula.specification import Equation, Parameters, Specification
 from kmdstats.formula.split import Sides, normalise, split_at, split_formula
+from kmdstats.formula.terms import Term, parse_terms, vanishing_terms, without_intercept
 
 
 @dataclass(frozen=True)
@@ -33,14 +37,10 @@ class _Line:
     right: str | None = None
 
 
-def _without_intercept(terms: Iterable[Term]) -> tuple[Term, ...]:
-    return tuple(term for term in terms if term)
-
-
 def _lines(sides: Sides, label: str | None, start: Mapping[str, float]) -> list[_Line]:
     if sides.arithmetic:
         return [_Line(label or parse(sides.left).column or sides.left, sides.left, (), sides.right)]
-    terms, outcomes = parse_terms(sides.right), _without_intercept(parse_terms(sides.left))
+    terms, outcomes = parse_terms(sides.right), without_intercept(parse_terms(sides.left))
     # patsy's algebra would quietly reduce y**2, y + 1 and (y - w) to y.
     listed = "+".join(term[0] for term in outcomes)
     if not outcomes or re.sub(r"[\s()]", "", listed) != re.sub(r"[\s()]", "", sides.left):
@@ -61,12 +61,35 @@ def _lines(sides: Sides, label: str | None, start: Mapping[str, float]) -> list[
     return [_Line(label or parse(code).column or code, code, terms) for (code,) in outcomes]
 
 
-def _fragment(text: Any, option: str) -> tuple[Term, ...]:
+def _sum_of_terms(text: Any, option: str) -> str:
     if isinstance(text, list | tuple) and text and all(isinstance(item, str) for item in text):
         text = " + ".join(text)
-    if not isinstance(text, str) or not text.strip() or len(split_at(normalise(text), "|")) > 1:
+    if not isinstance(text, str) or not text.strip():
         raise OptionError(f"{option} must be a sum of terms such as 'a + b', not {text!r:.60}.")
-    return parse_terms(normalise(text))
+    if option == "controls" and len(split_at(normalise(text), "|")) > 1:
+        raise OptionError(f"controls must be a sum of terms such as 'a + b', not {text!r:.60}.")
+    return normalise(text)
+
+
+def _declared_twice(sides: Sides) -> Iterator[str]:
+    """A warning for each term of the endogenous part that the formula also conditions on."""
+    if sides.declared is None or sides.conditioning is None:
+        return
+    exogenous, endogenous, conditioning = (
+        {frozenset(term): ":".join(term) for term in parse_terms(text) if term}
+        for text in (*sides.declared, sides.conditioning)
+    )
+    for term, name in endogenous.items():
+        if term in exogenous:
+            raise FormulaError(
+                f"{name!r} stands in both the exogenous and the endogenous part of the formula. "
+                "Remove it from one."
+            )
+        if term in conditioning:
+            yield (
+                f"{name!r} stands in the endogenous part and among the instruments, so it is "
+                "taken as exogenous. To instrument it, remove it from the last part."
+            )
 
 
 class FormulaPlan:
@@ -89,54 +112,40 @@ class FormulaPlan:
         sides = {label and str(label): split_formula(text) for label, text in written.items()}
         self.parameters, self.values = parameters, {**parameters.start, **parameters.fixed}
         self.lines = [line for key, s in sides.items() for line in _lines(s, key, self.values)]
-        self.controls = () if controls is None else _fragment(controls, "controls")
-        effects = () if absorb is None else _without_intercept(_fragment(absorb, "absorb"))
-        self.absorb = tuple(
-            tuple(code if parse(code).is_categorical else f"C({code})" for code in term)
-            for term in effects
-        )
-        self.raw: dict[str, Any] = {}
+        partialled = "0" if controls is None else _sum_of_terms(controls, "controls")
+        self.controls, self.raw = parse_terms(partialled), dict[str, Any]()
         self.factors: dict[str, Factor] = {}
+        self._frame, self._caller = frame, caller
         for line in self.lines:
-            self._trace(
-                [(line.outcome,), *line.terms, (line.right or line.outcome,)], frame, caller
-            )
+            self._trace([(line.outcome,), *line.terms, (line.right or line.outcome,)])
+        self.cautions = [caution for s in sides.values() for caution in _declared_twice(s)]
         self.conditioning = self._conditioning(list(sides.values()))
-        outside = (*self.conditioning, *self.controls, *self.absorb)
-        self._trace(outside, frame, caller)
-        self._check_parameters(outside)
+        self._trace((*self.conditioning, *self.controls))
+        self.absorb = () if absorb is None else self._effects(_sum_of_terms(absorb, "absorb"))
+        del self._frame, self._caller  # workers get the plan, and must not get these
+        self._check_parameters(
+            (*self.conditioning, *self.controls, *(e.codes for e in self.absorb))
+        )
+        sums = [s.right for s in sides.values() if not s.arithmetic] + [partialled]
+        sums += [s.conditioning for s in sides.values() if s.conditioning]
+        self.cautions += [caution for text in sums for caution in vanishing_terms(text)]
 
-    def _trace(self, terms: Iterable[Term], frame: pd.DataFrame, caller: Mapping[str, Any]) -> None:
+    def _trace(self, terms: Iterable[Term]) -> None:
         for code in (code for term in terms for code in term if code not in self.factors):
-            expression, columns, parameters, names = parse(code), [], [], {}
-            for name in expression.values:
-                column, outer = find_column(frame, name), caller.get(name)
-                if column is not None and name in self.parameters.start:
-                    raise OptionError(
-                        f"{name!r} is both in start and a column. Rename the parameter."
-                    )
-                if column is None and name in self.values:
-                    parameters.append(name)
-                elif column is not None or _is_per_row(outer, len(frame)):
-                    self.raw[name] = _per_row(outer, frame, name) if column is None else column
-                    columns.append(name)
-                elif name in caller and name != "np" and expression.column != name:
-                    names[name] = _in_row_order(outer, frame, name)
-                elif name not in FUNCTIONS or (
-                    name.islower() and name not in ("np", "int", "float", "str", "bool")
-                ):
-                    raise _unknown_name(frame, name, code)
-            for name in expression.functions:
-                outer = caller.get(name)
-                if callable(outer) and not _gives_way(outer, FUNCTIONS.get(name)):
-                    names[name] = outer
-                elif name not in FUNCTIONS:
-                    hint = f" Write np.{name}." if hasattr(np, name) else " Define or import it."
-                    raise FormulaError(f"{code!r} calls the unknown function {name!r}.{hint}")
-            self.factors[code] = Factor(code, tuple(columns), tuple(parameters), names)
+            self.factors[code], raw = trace(code, self._frame, self.parameters, self._caller)
+            self.raw.update(raw)
+
+    def _effects(self, text: str) -> tuple[Effect, ...]:
+        try:
+            effects = parse_effects(text, {*self._frame.columns, *self._frame.index.names})
+            self._trace(effect.codes for effect in effects)
+        except KMDError as error:
+            raise other_spelling(text) or error from None
+        self.cautions += vanishing_terms(as_sum(text))
+        return effects
 
     def _conditioning(self, sides: list[Sides]) -> tuple[Term, ...]:
-        given = [s.conditioning and _without_intercept(parse_terms(s.conditioning)) for s in sides]
+        given = [s.conditioning and without_intercept(parse_terms(s.conditioning)) for s in sides]
         if len({terms and frozenset(map(frozenset, terms)) for terms in given}) > 1:
             raise FormulaError(
                 "The equations of a system share one conditioning set. Write the same variables "
@@ -151,11 +160,17 @@ class FormulaPlan:
                         terms.append(term)
                     else:
                         terms += [(column_code(name),) for f in used for name in f.columns]
+                        self.cautions += [
+                            f"Without a bar, the model conditions on the columns of {f.code!r} "
+                            "and not on their lags or group means. List those right of a bar."
+                            for f in used
+                            if parse(f.code).reads_neighbours
+                        ]
         if given[0] is not None and not terms:
             raise FormulaError(
                 "Right of the bar stands no variable. List the conditioning variables."
             )
-        return _without_intercept(dict.fromkeys(terms))
+        return without_intercept(tuple(dict.fromkeys(terms)))
 
     def _check_parameters(self, outside: Iterable[Term]) -> None:
         used = {name for factor in self.factors.values() for name in factor.parameters}
@@ -171,81 +186,91 @@ class FormulaPlan:
         held = {name: value for name, value in self.parameters.fixed.items() if name in used}
         self.parameters = replace(self.parameters, start={**self.parameters.start, **held})
 
-    def specify(self, sample: Sample) -> tuple[Specification, Sample]:
-        """Learn the factors on ``sample``, less its singletons, and lay out the designs."""
-        sample = drop_singletons(sample, self.absorb, self.factors)
-        learned = {code: f.learn(sample, self.values) for code, f in self.factors.items()}
-        factors = {code: factor for code, (factor, _) in learned.items()}
-        contrasts = {code: contrast for code, (_, contrast) in learned.items()}
+    def sample(
+        self, raw: Mapping[str, Any], frame: pd.DataFrame, weights: Any, subset: Any, missing: str
+    ) -> tuple[Sample, dict[str, Factor]]:
+        """The rows of ``frame`` in which no term is missing, and the factors as they saw them."""
+        sample = Sample.of(raw, frame, subset)
+        if weights is not None:
+            weights = read_column(
+                row_values(weights, frame, "weights")[sample.in_subset], "weights"
+            )
+        return complete_rows(self.factors.values(), sample, weights, self.values, missing)
 
-        def design(terms: tuple[Term, ...], drop_intercept: bool) -> Any:
-            full = build_design(terms, factors, contrasts, len(sample))
-            if drop_intercept and () in terms:
-                return replace(full, names=full.names[1:], blocks=full.blocks[1:])
-            return full
-
+    def _control_terms(self) -> tuple[Term, ...]:
         # The intercept is partialled out with the controls, unless the formula removes it.
         wanted = all(line.right is not None or () in line.terms for line in self.lines)
         if self.controls and not wanted and any(() in line.terms for line in self.lines):
             raise FormulaError("With controls=, give every equation an intercept, or none.")
-        controls = self.controls if wanted or self.absorb else _without_intercept(self.controls)
-        moved = bool(self.absorb) or () in controls
-        equations = []
+        return self.controls if wanted or self._absorbs_level else without_intercept(self.controls)
+
+    @property
+    def _absorbs_level(self) -> bool:
+        return any(effect.has_level for effect in self.absorb)
+
+    def specify(self, sample: Sample, unlearned: Mapping[str, Factor], n: int) -> Specification:
+        """Learn the factors on ``sample`` and lay out the designs, for ``n`` rows at a time."""
+        factors, contrasts, cautions, notes = {}, {}, list(self.cautions), list[str]()
+        for code in self.factors:
+            factors[code], found = learn(unlearned[code], sample, self.values)
+            contrasts[code] = found.coding and found.coding.contrast
+            cautions += factor_cautions(factors[code], found)
+            notes += filled_gaps(factors[code], sample)
+        controls = self._control_terms()
+        regressors = [term for line in self.lines for term in line.terms]
+        require_room([*controls, *regressors], factors, n)
+        for code in (code for effect in self.absorb for code in effect.slopes):
+            if len(factors[code].levels or ()) > 2:
+                raise FormulaError(
+                    f"The slope {code!r} in absorb= holds labels. For an effect in each of their "
+                    f"combinations write group:{code}."
+                )
+
+        def design(terms: tuple[Term, ...], drop_intercept: bool) -> Design:
+            full = build_design(terms, factors, contrasts)
+            if drop_intercept and () in terms:
+                return replace(full, names=full.names[1:], blocks=full.blocks[1:])
+            return full
+
+        def constant(terms: tuple[Term, ...], design: Design) -> tuple[str, ...]:
+            gone = set(without_intercept(terms)) - set(design.column_terms)
+            single = {code for code, factor in factors.items() if len(factor.levels or ()) == 1}
+            return tuple(":".join(term) for term in terms if term in gone and single & set(term))
+
+        equations, moved = [], self._absorbs_level or () in controls
         for line in self.lines:
             _check_outcome(factors[line.outcome], line.right and factors[line.right])
             equations.append(
                 Equation(line.label, line.outcome, design(line.terms, moved), line.right)
             )
-        is_system = len(equations) > 1 or isinstance(self.formula, dict)
-        return Specification(
+            if gone := constant(line.terms, equations[-1].design):
+                cautions.append(
+                    f"The regressor {listing(gone)} has one value in all the rows used, so it has "
+                    "no coefficient and is left out. Check the data and the subset."
+                )
+        partialled = design(controls, self._absorbs_level)
+        specification = Specification(
             tuple(equations),
             factors,
             self.conditioning,
             self.parameters,
-            design(controls, bool(self.absorb)),
+            partialled,
             self.absorb,
             self.formula,
-            is_system=is_system,
-        ), sample
+            is_system=len(equations) > 1 or isinstance(self.formula, dict),
+            constant_controls=constant(controls, partialled),
+            notes=tuple(notes),
+        )
+        cautions += contradictions(specification)
+        return replace(specification, cautions=tuple(dict.fromkeys(cautions)))
 
     def build(
         self, frame: pd.DataFrame, weights: Any, subset: Any, missing: str
     ) -> tuple[Specification, Sample]:
         """The specification and sample of an in-memory ``frame``."""
-        return self.specify(
-            build_sample(self.raw, frame, weights, subset, missing).require_rows(self.raw)
-        )
-
-
-def _is_per_row(value: Any, n: int) -> bool:
-    return isinstance(value, np.ndarray | pd.Series | pd.Categorical) and np.shape(value)[:1] == (
-        n,
-    )
-
-
-def _per_row(value: Any, frame: pd.DataFrame, name: str) -> Any:
-    return value if np.ndim(value) > 1 else row_values(value, frame, repr(name))
-
-
-def _in_row_order(value: Any, frame: pd.DataFrame, name: str) -> Any:
-    """A caller's frame, as in ``I(x + other.w)``, indexed like the columns that terms see."""
-    if not isinstance(value, pd.DataFrame) or len(value) != len(frame):
-        return value
-    positions = row_values(pd.Series(np.arange(len(value)), value.index), frame, repr(name))
-    return value.iloc[positions.to_numpy()].reset_index(drop=True)
-
-
-def _gives_way(function: Any, ours: Any) -> bool:
-    """``from math import exp`` must not displace the version for arrays, nor patsy's C ours."""
-    unfit = getattr(function, "__module__", None) in ("math", "patsy.categorical")
-    return function is ours or (ours is not None and unfit)
-
-
-def _unknown_name(frame: pd.DataFrame, name: str, code: str) -> DataError:
-    if dotted := [label for label in frame.columns if "." in str(label) and str(label) in code]:
-        return DataError(f"A name with a dot needs backticks or Q: write `{dotted[0]}`.")
-    advice = "" if parse(code).column == name else " If it is a parameter, name it in start=."
-    return unknown_column(frame, name, advice)
+        sample, factors = self.sample(self.raw, frame, weights, subset, missing)
+        sample = drop_singletons(sample.require_rows(), self.absorb, factors)
+        return self.specify(sample, factors, len(sample)), sample
 
 
 def _check_outcome(outcome: Factor, right: Any) -> None:

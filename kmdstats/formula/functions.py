@@ -5,13 +5,16 @@ from __future__ import annotations
 import builtins
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy.builtins
 from numpy.typing import ArrayLike
 
 from kmdstats.arrays import Array
+from kmdstats.data.columns import is_numeric
 from kmdstats.moments import Moments
 
 
@@ -26,12 +29,6 @@ def boxcox(y: ArrayLike, lam: float) -> Array:
         return np.where(values < 0, -positive - 2 / np.float64(lam), positive)
 
 
-def whole(values: Any) -> Any:
-    """Floats that hold whole numbers as integers; anything else as it is."""
-    is_float = getattr(getattr(values, "dtype", None), "kind", None) == "f"
-    return values.astype(np.int64) if is_float and np.all(values % 1 == 0) else values
-
-
 @dataclass(frozen=True)
 class Levels:
     """What ``C(…)`` returns: values to be read as levels, with patsy's options."""
@@ -42,13 +39,13 @@ class Levels:
 
 
 def _standardize(
-    moments: Moments, x: ArrayLike, center: bool = True, rescale: bool = True, ddof: int = 0
-) -> Array:
-    shifted = np.asarray(x, dtype=float) - (moments.mean if center else 0.0)
+    moments: Moments, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0
+) -> Any:
+    shifted = x - (moments.mean if center else 0.0)
     return shifted / moments.sd(ddof) if rescale else shifted
 
 
-def _center(moments: Moments, x: ArrayLike) -> Array:
+def _center(moments: Moments, x: Any) -> Any:
     return _standardize(moments, x, rescale=False)
 
 
@@ -75,21 +72,48 @@ def is_stateful(function: Any) -> bool:
     return hasattr(function, "__patsy_stateful_transform__")
 
 
-def with_state(function: Any, known: Iterator[Any], learned: list[Any]) -> Callable[..., Any]:
-    """A stateful ``function`` that takes its next state from ``known``, or else learns one."""
+class WithState:
+    """A stateful ``function`` that takes its next state from ``known``, or else learns one.
 
-    def call(*args: Any, **kwargs: Any) -> Any:
-        state = next(known, None)
-        if function in MOMENT_TRANSFORMS:
-            learned.append(state or Moments.of(np.asarray(args[0], dtype=float)))
-            return MOMENT_TRANSFORMS[function](learned[-1], *args, **kwargs)
-        transform = function.__patsy_stateful_transform__()
+    It learns from the rows in ``used`` that have values. A spline is evaluated only on
+    those, since it refuses to go beyond what it has learned.
+    """
+
+    def __init__(
+        self, function: Any, known: Iterator[Any], learned: list[Any], used: Array
+    ) -> None:
+        self.function, self.known, self.learned, self.used = function, known, learned, used
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        state, n = next(self.known, None), len(args[0])
+        inputs = [_floats(value) if np.shape(value)[:1] == (n,) else value for value in args]
+        rows = self.used.copy() if len(self.used) == n else np.ones(n, dtype=bool)
+        per_row = [np.shape(value)[:1] == (n,) for value in inputs]
+        for value in compress(inputs, per_row):
+            rows &= np.isfinite(np.asarray(value).reshape(n, -1)).all(axis=1)
+        if not rows.any():
+            self.learned.append(state)
+            return inputs[0]
+        own = [np.asarray(v)[rows] if is_column else v for v, is_column in zip(inputs, per_row)]
+        if self.function in MOMENT_TRANSFORMS:
+            self.learned.append(state or Moments.of(own[0]))
+            return MOMENT_TRANSFORMS[self.function](self.learned[-1], *inputs, **keywords)
+        transform = self.function.__patsy_stateful_transform__()
         if state is None:
-            transform.memorize_chunk(*args, **kwargs)
+            transform.memorize_chunk(*own, **keywords)
             transform.memorize_finish()
         else:
             transform.__dict__ = dict(state)
-        learned.append(dict(vars(transform)))
-        return transform.transform(*args, **kwargs)
+        self.learned.append(dict(vars(transform)))
+        values = np.asarray(transform.transform(*own, **keywords))
+        if rows.all():
+            return values
+        placed = np.full((n, *values.shape[1:]), np.nan, float if is_numeric(values) else object)
+        placed[rows] = values
+        if is_numeric(values):  # so that an infinite input is refused and not taken as missing
+            placed[np.isinf(np.asarray(inputs[0]).reshape(n, -1)).any(axis=1)] = np.inf
+        return placed
 
-    return call
+
+def _floats(values: Any) -> Any:
+    return values.astype(float) if isinstance(values, pd.Series) else np.asarray(values, float)

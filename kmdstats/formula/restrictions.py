@@ -12,10 +12,13 @@ import pandas as pd
 import patsy
 
 from kmdstats.arrays import Array
+from kmdstats.data.sample import Columns
 from kmdstats.errors import FormulaError, suggestion
 from kmdstats.formula.expression import parse
 from kmdstats.formula.factors import Factor
 from kmdstats.formula.split import normalise, split_at
+
+ONE_ROW = Columns({}, pd.RangeIndex(1))
 
 
 def _squeezed(text: str) -> str:
@@ -109,7 +112,10 @@ def parameter_function(
         elements.append((Factor(code, (), tuple(used)), used))
 
     def function(point: Array) -> Array:
-        values = (f.evaluate({}, {n: point[j] for n, j in used.items()}, 1) for f, used in elements)
+        values = (
+            f.numbers(f.run(ONE_ROW, {n: point[j] for n, j in used.items()}).column)
+            for f, used in elements
+        )
         return np.concatenate([value.ravel() for value in values])
 
     return function, labels

@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from kmdstats.errors import OptionError, listing, suggestion
-from kmdstats.formula.design import Design, Term
+from kmdstats.formula.absorbed import Effect
+from kmdstats.formula.design import Design
 from kmdstats.formula.factors import Factor
+from kmdstats.formula.terms import Term
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,9 @@ def _numbers(given: Any, option: str) -> dict[str, float]:
 class Specification:
     """Equations, conditioning terms, controls and absorbed effects, in terms of ``factors``.
 
-    ``formula`` is None for arrays and for a residual ``function``.
+    ``formula`` is None for arrays and for a residual ``function``. ``constant_controls``
+    are labels with one level, which make no column. ``cautions`` and ``notes`` are for the
+    summary, and the former are also raised as warnings.
     """
 
     equations: tuple[Equation, ...]
@@ -89,11 +93,14 @@ class Specification:
     conditioning: tuple[Term, ...]
     parameters: Parameters = field(default_factory=Parameters)
     controls: Design = field(default_factory=Design)
-    absorb: tuple[Term, ...] = ()
+    absorb: tuple[Effect, ...] = ()
     formula: str | dict[str, str] | None = None
     function: Callable[..., Any] | None = None
     jac: Callable[..., Any] | None = None
     is_system: bool = False
+    constant_controls: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         names = pd.Index(self.names) if len(set(self.names)) < len(self.names) else None
@@ -144,6 +151,15 @@ class Specification:
     @property
     def labels(self) -> list[str]:
         return [equation.label for equation in self.equations]
+
+    @property
+    def is_function(self) -> bool:
+        """Whether the residuals come from the user's function, which ``remove_data`` discards."""
+        return self.equations[0].outcome is None
+
+    @property
+    def omitted_controls(self) -> list[str]:
+        return [*self.constant_controls, *self.controls.omitted.values()]
 
     def columns_of(self, codes: Any) -> list[str]:
         """The data columns that the factors ``codes`` use."""

@@ -14,12 +14,16 @@ TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`[^`]*`|[=!<>]=|.""",
 
 @dataclass(frozen=True)
 class Sides:
-    """A formula's parts; ``conditioning`` is None without a bar."""
+    """A formula's parts; ``conditioning`` is None without a bar.
+
+    ``declared`` holds the exogenous and the endogenous part of a formula that has three.
+    """
 
     left: str
     right: str
     conditioning: str | None
     arithmetic: bool
+    declared: tuple[str, str] | None = None
 
 
 def normalise(text: str) -> str:
@@ -34,19 +38,19 @@ def normalise(text: str) -> str:
 
 def split_at(text: str, separator: str) -> list[str]:
     """Split at each ``separator`` outside brackets and quotes."""
-    parts, expected = [""], []
+    parts, expected = [list[str]()], []
     for token in TOKEN.findall(text):
         if token in CLOSERS:
             expected.append(CLOSERS[token])
         elif token in CLOSERS.values() and (not expected or expected.pop() != token):
             raise FormulaError(f"The formula {text!r} has a {token!r} that matches no bracket.")
         if token == separator and not expected:
-            parts.append("")
+            parts.append([])
         else:
-            parts[-1] += token
+            parts[-1].append(token)
     if expected:
         raise FormulaError(f"The formula {text!r} lacks a closing {expected[-1]!r}.")
-    return [part.strip() for part in parts]
+    return ["".join(part).strip() for part in parts]
 
 
 def _refuse_other_dialects(text: str, left: str, parts: list[str]) -> None:
@@ -99,5 +103,6 @@ def split_formula(formula: str) -> Sides:
         )
     if len(parts) == 3:
         exogenous, endogenous, instruments = parts
-        return Sides(left, f"{endogenous} + {exogenous}", f"{instruments} + {exogenous}", False)
+        right, conditioning = f"{endogenous} + {exogenous}", f"{instruments} + {exogenous}"
+        return Sides(left, right, conditioning, False, (exogenous, endogenous))
     return Sides(left, parts[0], parts[1] if len(parts) == 2 else None, arithmetic)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from kmdstats.arrays import Array, Rows, row_dots
-from kmdstats.gram.annihilator import Annihilator
 from kmdstats.gram.base import Factor, Gram
+from kmdstats.partialling.annihilator import Annihilator
 
 
 class Congruent(Gram):

@@ -10,7 +10,6 @@ from scipy.stats import rankdata
 
 from kmdstats.arrays import Array
 from kmdstats.estimation.estimate import Estimate
-from kmdstats.gram.annihilator import Annihilator
 from kmdstats.gram.backend import Backend
 from kmdstats.gram.base import Gram
 from kmdstats.gram.wrappers import Partialled
@@ -18,6 +17,7 @@ from kmdstats.inference.corrected import CorrectedStatistic, squared_lengths
 from kmdstats.inference.resampling import Outcome, Resampler
 from kmdstats.kernels.radial import Gaussian
 from kmdstats.kernels.space import KernelMap, Space
+from kmdstats.partialling.annihilator import Annihilator
 from kmdstats.progress import track
 
 MAIN = "the fitted kernel"

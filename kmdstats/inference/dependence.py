@@ -12,8 +12,8 @@ from scipy import sparse
 
 from kmdstats.arrays import Array, Rows, spans
 from kmdstats.errors import UnsupportedError
-from kmdstats.gram.annihilator import Annihilator
 from kmdstats.parallel import map_jobs, sum_over_rows
+from kmdstats.partialling.annihilator import Annihilator
 
 Blocks = Callable[[Rows], Array]
 MULTIPLIERS = ("mammen", "rademacher", "normal")

@@ -6,7 +6,7 @@ import numpy as np
 
 from kmdstats.arrays import Array
 from kmdstats.estimation.estimate import Estimate
-from kmdstats.gram.annihilator import Annihilator
+from kmdstats.partialling.annihilator import Annihilator
 
 
 def exogenous_coordinates(estimate: Estimate, exogenous: Array) -> list[Array]:

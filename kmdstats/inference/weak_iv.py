@@ -12,16 +12,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kmdstats.arrays import Array, side_by_side, spans
-from kmdstats.errors import DataError
+from kmdstats.errors import DataError, IdentificationError
 from kmdstats.estimation.expansion import expand
 from kmdstats.estimation.problem import Problem
-from kmdstats.gram.annihilator import Annihilator
 from kmdstats.gram.wrappers import Partialled
 from kmdstats.inference.resampling import Resampler
 from kmdstats.inference.spectral import feature_covariance, gaussian_features
+from kmdstats.partialling.annihilator import Annihilator
 
 MULTIPLIER_ROWS = 50_000
 Intervals = list[tuple[float, float]]
+
+
+class OutsideDomainError(DataError):
+    """The residuals are undefined at a value, which is therefore no value of the parameter."""
 
 
 @dataclass(frozen=True)
@@ -36,19 +40,30 @@ def restrict(problem: Problem, held: dict[str, float], fitted: dict[str, float])
     """Hold the endogenous parameters and fit the exogenous ones by least squares."""
     problem = replace(problem, model=problem.model.fix(held))
     params = np.array([fitted[name] for name in problem.model.names])
-    with np.errstate(all="ignore"):
-        finite = np.isfinite(problem.model.residuals(params) ** 2).all()
-    if not finite:
-        raise DataError(
-            f"The residuals are not finite at {held}. Test a value inside their domain."
-        )
-    for _ in range(50):
+
+    def squares(point: Array) -> float:
+        with np.errstate(all="ignore"):
+            residuals = problem.model.residuals(point)
+            if not np.isfinite(residuals**2).all():
+                return np.nan if np.isnan(residuals).any() else np.inf
+            return float(np.sum((problem.transform(residuals) * problem.equation_roots) ** 2))
+
+    if not np.isfinite(at_start := squares(params)):
+        kind = OutsideDomainError if np.isnan(at_start) else DataError
+        raise kind(f"The residuals are not finite at {held}. Test a value inside their domain.")
+    for _ in range(200):
         expansion = expand(problem, params)
-        step = expansion.least_squares_step()
-        expansion = expansion.moved(step)
-        params, size = expansion.params, np.linalg.norm(expansion.residuals)
-        if not len(problem.model.start) or np.linalg.norm(step) <= 1e-8 * size:
+        step, size = expansion.least_squares_step(), np.linalg.norm(expansion.residuals)
+        if not len(problem.model.start) or np.linalg.norm(step) <= 1e-6 * size:
             break
+        moves = (params + 0.5**halvings * (expansion.to_params @ step) for halvings in range(30))
+        params = next((point for point in moves if squares(point) < size**2), params)
+    else:
+        raise IdentificationError(
+            f"At {held}, the other parameters could not be fitted, so there is no test. Hold the "
+            "nonlinear ones with fixed=."
+        )
+    expansion = expansion.moved(step)
     own = [np.linalg.qr(block[:, block.any(axis=0)])[0] for block in expansion.slopes]
     annihilators = [problem.transform.annihilator.including(expansion.basis @ W) for W in own]
     residuals = [M(column[:, None]) for M, column in zip(annihilators, expansion.residuals.T)]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kmdstats.arrays import evenly_spaced
+from kmdstats.data.clusters import cluster_parts
 from kmdstats.estimation.accuracy import sensitivity, within_tolerance
 from kmdstats.estimation.estimate import Estimate, SingularMomentsError
 from kmdstats.formula.exogeneity import Coverage
@@ -20,7 +21,6 @@ from kmdstats.inference.spectral import null_law, spectral_outcome
 from kmdstats.inference.strength import noise_from_features, own_directions
 from kmdstats.kernels.space import KernelMap
 from kmdstats.partitioned.compression import Compressed
-from kmdstats.partitioned.passes import reduce_partitions
 from kmdstats.partitioned.scores import ScorePass
 from kmdstats.partitioned.source import PartitionedSource
 from kmdstats.partitioned.survey import refuse
@@ -38,7 +38,7 @@ class PartitionedFit:
         self,
         source: PartitionedSource,
         options: FitOptions,
-        groups: str | None,
+        groups: list[str],
         compressed: Compressed,
         kernel_map: KernelMap,
         landmarks: Landmarks,
@@ -54,9 +54,6 @@ class PartitionedFit:
         )
         to_rows, basis_features = compressed.to_rows, compressed.features @ expansion.basis
         work = ScorePass(
-            source.layout,
-            source.mean_weight,
-            groups,
             kernel_map,
             landmarks,
             to_rows @ expansion.residuals,
@@ -68,14 +65,11 @@ class PartitionedFit:
             expansion.loadings,
             sensitivity(estimate),
         )
-        frame = source.layout.read.narrow(source.frame, groups)
-        # After the shuffle each cluster lies within one partition.
-        frame = frame if groups is None else frame.shuffle(on=groups)
-        meat, exposed, clusters, self.features, *self.signals = reduce_partitions(
-            frame, lambda part: work(part)
+        _, meat, exposed, clusters, self.features, *self.signals = source.blocks.reduce(
+            work, groups
         )
-        self.clusters = [] if groups is None else [clusters]
-        if groups is not None:
+        self.clusters = [clusters] * bool(groups)
+        if groups:
             require_clusters(clusters)
         to_estimates = influence_map(estimate.problem, expansion, estimate.bread)
         self.covariance = to_estimates @ meat @ to_estimates.T
@@ -90,7 +84,7 @@ class PartitionedFit:
     def record(self, kernel: KernelRecord) -> Record:
         source, estimate, n = self.source, self.estimate, self.source.moments.count
         counts, covariance = recording.parameter_counts(estimate.expansion, 0), self.covariance
-        weighted = source.layout.read.weights is not None
+        weighted = source.blocks.read.weights is not None
         sample = recording.sample_record(
             source.specification, n, source.dropped, weighted, self.clusters, counts
         )
@@ -133,7 +127,12 @@ def fit_partitions(
         raise refuse(f"cov_type={options.cov_type!r}")
     if groups and (len(groups) > 1 or not isinstance(groups[0], str)):
         raise refuse("Two-way clustering, or an array for groups,", "Name one column. ")
-    space, rank, group = source.space, source.options.rank, groups[0] if groups else None
+    space, rank, group = (
+        source.space,
+        source.options.rank,
+        list(cluster_parts(groups[0], source.blocks.frame.columns)) if groups else [],
+    )
+    cautions = source.blocks.cluster_doubts(group)
     kernel_map = space.fit(source.options.kernel, source.options.standardize)
     points = kernel_map.embed(space.values)
     even = points[evenly_spaced(len(points), POOL_ROWS)]
@@ -154,4 +153,4 @@ def fit_partitions(
             break
     truncated = not (rank or fit.accurate)
     kernel = recording.kernel_record(space, kernel_map, landmarks.rank, share, truncated)
-    return recording.with_caveats(fit.record(kernel)), fit.test()
+    return recording.with_caveats(fit.record(kernel), (), cautions), fit.test()

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
 from kmdstats.arrays import Array, evenly_spaced
 from kmdstats.kernels.space import SAMPLE_ROWS, sort_keys
 from kmdstats.moments import Moments
-from kmdstats.partitioned.passes import reduce_partitions
+from kmdstats.partitioned.blocks import Block, Blocks
 
 BINS = 2**21
 
@@ -20,30 +16,25 @@ def _bins(keys: Array) -> Array:
     return ((keys / (1 + np.abs(keys)) + 1) * ((BINS - 1) / 2)).astype(np.intp)
 
 
-def even_sample(
-    frame: Any, values_of: Callable[[pd.DataFrame], Array | None], moments: Moments
-) -> Array:
+def even_sample(blocks: Blocks, moments: Moments) -> Array:
     """Rows at evenly spaced ranks of `sort_keys`: count bins, then read the ones needed."""
 
-    def histogram(part: pd.DataFrame) -> tuple[Array] | None:
-        if (values := values_of(part)) is None:
-            return None
-        return (np.bincount(_bins(sort_keys(values, moments)), minlength=BINS),)
+    def histogram(block: Block) -> tuple[Array]:
+        return (np.bincount(_bins(sort_keys(block.conditioning, moments)), minlength=BINS),)
 
-    (counts,) = reduce_partitions(frame, histogram)
+    _, counts = blocks.reduce(histogram)
     ranks = evenly_spaced(moments.count, SAMPLE_ROWS)
     homes = np.searchsorted(counts.cumsum(), ranks, side="right")
     wanted = np.unique(homes)
 
-    def gather(part: pd.DataFrame) -> tuple[list[Array]] | None:
-        if (values := values_of(part)) is None:
-            return None
+    def gather(block: Block) -> tuple[list[Array]]:
+        values = block.conditioning
         keys = sort_keys(values, moments)
         inside = np.isin(_bins(keys), wanted)
         distinct, first, repeats = np.unique(keys[inside], return_index=True, return_counts=True)
         return ([np.column_stack([distinct, repeats, values[inside][first]])],)
 
-    found = np.concatenate(reduce_partitions(frame, gather)[0])
+    found = np.concatenate(blocks.reduce(gather)[1])
     found = found[found[:, 0].argsort()]
     counts[wanted] = 0  # what is left counts the rows that were passed over
     return found[

@@ -8,20 +8,18 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from kmdstats.arrays import Array, Rows, spans
 from kmdstats.estimation.accuracy import exposure
 from kmdstats.estimation.estimate import contract
-from kmdstats.formula.sample import cluster_codes, used_rows
-from kmdstats.gram.annihilator import Annihilator
 from kmdstats.gram.lowrank import STORED_ENTRIES, Landmarks, LowRank
 from kmdstats.gram.wrappers import Weighted
 from kmdstats.inference.covariance import with_controls
 from kmdstats.inference.dependence import Clustered, Independent
 from kmdstats.inference.spectral import feature_covariance
 from kmdstats.kernels.space import KernelMap
-from kmdstats.partitioned.compression import Block, Layout
+from kmdstats.partialling.annihilator import Annihilator
+from kmdstats.partitioned.blocks import Block
 from kmdstats.partitioned.passes import add_items
 
 
@@ -33,9 +31,6 @@ class ScorePass:
     block's columns. ``basis_features`` and ``control_features`` are Φ′ times those vectors.
     """
 
-    layout: Layout
-    mean_weight: float
-    groups: str | None
     kernel_map: KernelMap
     landmarks: Landmarks
     residuals: Array
@@ -47,14 +42,9 @@ class ScorePass:
     loadings: Array
     sensitivity: Array
 
-    def __call__(self, part: pd.DataFrame) -> tuple[Any, ...] | None:
+    def __call__(self, block: Block) -> tuple[Any, ...]:
         """The meat, the accuracy bound's sums, the clusters, then each feature covariance."""
-        sample = self.layout.read(part)
-        if not len(sample):
-            return None
-        block = self.layout.block(sample, self.mean_weight)
-        codes = self.groups and cluster_codes(used_rows(self.groups, part, sample, "groups"))
-        chunks = self._chunks(len(sample), codes)
+        chunks = self._chunks(len(block.columns), block.clusters)
         return reduce(add_items, (self._sums(block.rows(rows), kind) for rows, kind in chunks))
 
     def _chunks(self, n: int, codes: Any) -> Iterator[tuple[Rows, Independent]]:

@@ -30,6 +30,7 @@ class SampleRecord:
     clusters: list[int]
     df_model: int
     df_resid: int
+    omitted_controls: list[str] = field(default_factory=list)
 
     @property
     def df_inference(self) -> int:

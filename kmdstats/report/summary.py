@@ -8,6 +8,8 @@ from kmdstats.report.outcomes import HypothesisTest
 from kmdstats.report.record import Record, format_share
 from kmdstats.report.render import Summary, Table, format_number, format_pvalue
 
+SHOWN_NAMES = 12
+
 
 def _top(record: Record) -> Table:
     sample, kernel = record.sample, record.kernel
@@ -31,6 +33,11 @@ def _top(record: Record) -> Table:
     return Table([(*first, *second) for first, second in zip(left, right)])
 
 
+def _omitted(names: list[str]) -> str:
+    more = f" and {len(names) - SHOWN_NAMES:,} more" * (len(names) > SHOWN_NAMES)
+    return f"dropped {', '.join(names[:SHOWN_NAMES])}{more}" * bool(names)
+
+
 def _description(record: Record) -> Table:
     sample, kernel = record.sample, record.kernel
     rows = {
@@ -39,6 +46,7 @@ def _description(record: Record) -> Table:
         "Absorbed:": ", ".join(sample.absorbed),
         "Weights:": "sampling weights" * sample.weighted,
         "Dropped:": ", ".join(f"{count:,} {reason}" for reason, count in sample.dropped.items()),
+        "Collinear controls:": _omitted(sample.omitted_controls),
     }
     if kernel.rank is not None:
         kind = "truncated kernel" if kernel.truncated else "low rank"

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from kmdstats.arrays import Array
 from kmdstats.errors import (
@@ -61,6 +62,19 @@ def search_caveats(
             "in double precision.",
             ConvergenceWarning,
         )
+
+
+def disorder(index: pd.Index) -> Iterator[str]:
+    """HAC takes the rows to be in time order, which an index of dates can contradict."""
+    for level in map(index.get_level_values, range(index.nlevels)):
+        is_dated = (
+            isinstance(level, pd.DatetimeIndex | pd.PeriodIndex) or level.inferred_type == "date"
+        )
+        if is_dated and not (level.is_monotonic_increasing or level.is_monotonic_decreasing):
+            yield (
+                "HAC takes the rows to be in time order, but the dates in their index are not "
+                "sorted. Sort the data by date; in a panel, cluster by unit."
+            )
 
 
 def inference_caveats(record: Record) -> Iterator[Caveat]:

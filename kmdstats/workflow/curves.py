@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from kmdstats.arrays import Array, evenly_spaced
-from kmdstats.errors import OptionError, listing, suggestion
+from kmdstats.data.columns import Column, take_rows
+from kmdstats.data.labels import levels_of
+from kmdstats.data.sample import Columns
+from kmdstats.errors import OptionError, UnsupportedError, listing, suggestion
 from kmdstats.estimation.solve import profiled_objective
-from kmdstats.formula.columns import Column
 from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.expression import parse
 from kmdstats.formula.restrictions import parameter_position
@@ -23,7 +25,6 @@ from kmdstats.workflow.prediction import (
     Rows,
     by_name,
     gradients,
-    require_rowwise,
     right_side_codes,
     standard_errors,
 )
@@ -32,40 +33,73 @@ SHOWN_POINTS = 5_000
 
 
 def _as_axis(column: Column) -> tuple[Array, list[str]]:
-    """A column as numbers, with the labels of its levels if it has any."""
-    if isinstance(column, pd.Categorical) or column.dtype == bool:
-        category = pd.Categorical(column).remove_unused_categories()
-        return category.codes.astype(float), [str(level) for level in category.categories]
-    return column.astype(float), []
+    """A column as numbers, with the labels of its levels if it has any; NaN where missing."""
+    if column.dtype.kind in "iuf":
+        return pd.Series(column).to_numpy(float, na_value=np.nan), []
+    codes, levels = levels_of(column)
+    return np.where(codes < 0, np.nan, codes), [str(level) for level in levels]
 
 
-def _typical_row(column: Column) -> Column:
-    """One row: the median of numbers, or the commonest level."""
-    values, labels = _as_axis(column)
-    if labels:
-        return column[[int(np.argmax(values == np.bincount(values.astype(int)).argmax()))]]
-    return np.quantile(column, [0.5], axis=0, method="lower")
+def _typical_row(column: Column) -> int:
+    """The row with the median of numbers, or with the commonest level."""
+    values, labels = _as_axis(column[:, 0] if column.ndim > 1 else column)
+    present = values[~np.isnan(values)]
+    if not len(present):
+        return 0
+    typical = (
+        np.bincount(present.astype(int)).argmax()
+        if labels
+        else np.quantile(present, 0.5, method="lower")
+    )
+    return int(np.argmax(values == typical))
 
 
 def fitted_curves(fit: Fit, record: Record, effects: Effects, variable: str) -> Curves:
-    """The right side along ``variable``, with the other columns at typical values."""
+    """The right side along ``variable``, with other columns, lags and group means held typical."""
     dataset, params = fit.dataset, by_name(record)
-    specification, columns = dataset.specification, dataset.sample.columns
+    specification, sample, factors = (
+        dataset.specification,
+        dataset.sample,
+        dataset.specification.factors,
+    )
     codes = right_side_codes(specification)
-    require_rowwise(specification, codes)
+    held = [
+        code
+        for code in codes
+        if not factors[code].parameters
+        and (
+            factors[code].reach == "neighbours"
+            or (factors[code].reach == "sample" and variable not in factors[code].columns)
+        )
+    ]
+    codes = [code for code in codes if code not in held]
+    if shared := [code for code in codes if factors[code].reach != "row"]:
+        raise UnsupportedError(
+            f"{listing(shared)} depends on the other rows, so it has no curve along {variable!r}. "
+            "Use center() or standardize(), or make it a column."
+        )
     needed = specification.columns_of(codes)
     if variable not in needed:
         raise OptionError(
             f"{variable!r} is not a column on the right side. {suggestion(variable, needed)}"
         )
-    values, labels = _as_axis(columns[variable])
+    values, labels = _as_axis(sample.column(variable))
     distinct, first = np.unique(values, return_index=True)
-    as_levels = any(specification.factors[c].levels and parse(c).column == variable for c in codes)
+    distinct, first = distinct[~np.isnan(distinct)], first[~np.isnan(distinct)]
+    as_levels = any(
+        factors[c].levels and parse(c).is_categorical and variable in factors[c].columns
+        for c in codes
+    )
     discrete = bool(labels) or as_levels or len(distinct) <= 2
     grid = distinct if discrete else np.linspace(distinct[0], distinct[-1], 200)
-    rows = {name: _typical_row(columns[name])[np.zeros(len(grid), dtype=int)] for name in needed}
-    rows[variable] = columns[variable][first] if discrete else grid
-    evaluation = Evaluation(specification, rows, len(grid))
+
+    def typical(column: Column) -> Column:
+        return take_rows(column, np.full(len(grid), _typical_row(column)))
+
+    rows = {name: typical(sample.column(name)) for name in needed}
+    rows[variable] = take_rows(sample.column(variable), first) if discrete else grid
+    given = {code: typical(dataset.evaluation.values(code)) for code in held}
+    evaluation = Evaluation(specification, Columns(rows, pd.RangeIndex(len(grid))), given=given)
     means, slopes = evaluation.right_sides(params), gradients(evaluation, record)
     if effects:
         # With absorbed effects the level is pinned at the sample mean, and the band is around it.
@@ -86,9 +120,17 @@ def fitted_curves(fit: Fit, record: Record, effects: Effects, variable: str) -> 
 def misfit_curves(fit: Fit, record: Record, variable: str) -> Curves:
     """The smoothed residual along a conditioning variable."""
     specification, space = fit.dataset.specification, fit.dataset.space
-    used = specification.columns_of(code for term in specification.conditioning for code in term)
+    codes = [code for term in specification.conditioning for code in term]
+    used = specification.columns_of(
+        c for c in codes if specification.factors[c].reach != "neighbours"
+    )
     if variable in used:
-        values, labels = _as_axis(fit.dataset.sample.columns[variable])
+        values, labels = _as_axis(fit.dataset.sample.column(variable))
+        if np.isnan(values).any():
+            raise OptionError(
+                f"{variable!r} is missing in some of the rows used. Name a term that fills it: "
+                f"{listing(space.names)}."
+            )
     elif variable in space.names:
         values, labels = space.values[:, space.names.index(variable)], []
     else:

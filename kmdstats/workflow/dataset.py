@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from kmdstats.arrays import Array, evenly_spaced, side_by_side
+from kmdstats.arrays import Array, column_norms, evenly_spaced, side_by_side
+from kmdstats.data.sample import Sample
 from kmdstats.errors import DataWarning, listing, warn
 from kmdstats.estimation.problem import Problem, Transform
 from kmdstats.formula.evaluation import Evaluation, conditioning_layout, require_rows
 from kmdstats.formula.exogeneity import Coverage, functions_of
-from kmdstats.formula.sample import Sample
+from kmdstats.formula.roles import refuse_exogenous_outcome
 from kmdstats.formula.specification import Specification
 from kmdstats.gram.backend import Backend
 from kmdstats.kernels.space import KernelMap, Space
 from kmdstats.moments import Moments
+from kmdstats.partialling.columns import orthonormalise
+from kmdstats.partialling.effects import Cells
 from kmdstats.residuals.model import ResidualModel
 from kmdstats.workflow.options import ModelOptions
+from kmdstats.workflow.screening import Factorised, needs_screening, screened
 
 
-def warn_about_constants(names: list[str], moments: Moments, ones_expected: bool) -> None:
-    """Say which conditioning columns are ignored for being constant."""
+def announce(specification: Specification, moments: Moments) -> None:
+    """Raise the specification's cautions, and name the conditioning columns that are constant."""
+    for caution in specification.cautions:
+        warn(caution, DataWarning)
+    names, ones_expected = conditioning_layout(specification)[0], specification.formula is None
     quiet = (moments.low == 1) & (ones_expected | (np.array(names) == "Intercept"))
     if (ignored := moments.constant & ~quiet).any():
         warn(
@@ -42,24 +49,40 @@ class Dataset:
     saved_map: KernelMap | None = None
 
     def validated(self) -> Dataset:
-        """Raise or warn now about what would otherwise surface during the fit."""
-        specification = self.specification
+        """The dataset without collinear controls; it raises or warns about all else now."""
+        specification, start = self.specification, self.specification.parameters.start
         self.options.equation_roots(specification.labels)
-        sizes = [len(specification.coefficients(equation)) for equation in specification.equations]
-        require_rows(len(self.sample), max(sizes) + len(self.model.start))
-        outcomes = self.evaluation.outcomes(specification.parameters.start)
-        values = self.space.values
+        outcomes, values = self.evaluation.outcomes(start), self.space.values
         pairs = np.argwhere((outcomes[:50, :, None] == values[:50, None, :]).all(axis=0))
         copies = [e for e, j in pairs if np.array_equal(outcomes[:, e], values[:, j])]
-        Coverage(specification).refuse_conditioning_on_outcome(copies)
-        warn_about_constants(
-            list(self.space.names), self.space.moments, specification.formula is None
+        refuse_exogenous_outcome(specification, copies)
+        dataset = self._screened() if needs_screening(specification) else self
+        specification = dataset.specification
+        sizes = [len(specification.coefficients(equation)) for equation in specification.equations]
+        require_rows(len(self.sample), max(sizes) + len(self.model.start))
+        announce(specification, self.space.moments)
+        return dataset
+
+    def _screened(self) -> Dataset:
+        within, columns = self._within, self.evaluation.stacked()
+        norms, spreads = column_norms(within.weigh(columns)), np.zeros(columns.shape[1])
+        if within.partials:
+            spreads = column_norms(within.weigh(columns - columns.mean(axis=0)))
+        basis, triangle = orthonormalise(within(columns))
+        specification = screened(
+            self.specification, Factorised(triangle, norms, spreads, len(columns))
         )
+        if specification.controls.omitted:
+            dataset = replace(self, specification=specification)
+            vars(dataset).update(_within=within, space=self.space)
+            return dataset
+        own = slice(len(specification.controls.names))
+        vars(self)["transform"] = within.with_controls(basis[:, own].copy("F"), triangle[own, own])
         return self
 
     @cached_property
     def evaluation(self) -> Evaluation:
-        return Evaluation(self.specification, self.sample.columns, len(self.sample))
+        return Evaluation(self.specification, self.sample.columns, self.sample.rows)
 
     @cached_property
     def model(self) -> ResidualModel:
@@ -84,9 +107,14 @@ class Dataset:
         return [np.unique(keys, return_inverse=True) for keys in self.evaluation.cells()]
 
     @cached_property
+    def _within(self) -> Transform:
+        pairs = zip(self.cells, self.evaluation.varying())
+        effects = [Cells(codes, varying) for (_, codes), varying in pairs]
+        return Transform.of(self.sample.weights, effects, len(self.sample))
+
+    @cached_property
     def transform(self) -> Transform:
-        names, effects = self.specification.controls.names, [codes for _, codes in self.cells]
-        return Transform.of(self.sample.weights, self.evaluation.controls(), names, effects)
+        return self._within.with_controls(*orthonormalise(self._within(self.evaluation.controls())))
 
     def problem(self, backend: Backend, equation_roots: Array) -> Problem:
         return Problem(
@@ -97,18 +125,18 @@ class Dataset:
         """By the formula's rule; without a formula, by the values of the Jacobian."""
         specification = self.specification
         suspects = Coverage(specification).endogenous_parameters()
-        if specification.formula is not None or not (suspects or specification.function):
+        if specification.formula is not None or not (suspects or specification.is_function):
             return suspects
         rows = self.space.order[evenly_spaced(len(self.sample), 1_000)]
         names, columns = [], []
         for name, found in zip(model.theta_names, model.derivatives(params, rows)):
             names += [name] * found.values.shape[1]
             columns.append(found.values)
-        if specification.function is None:
+        if not specification.is_function:
             regressors = model.terms(model.start, None).regressors
             names, columns = list(model.names), [X[rows] for X in regressors]
         if not columns:
             return set()
         known = functions_of(side_by_side(columns), self.space.values[rows], self.space.categorical)
         found_names = {name for name, is_known in zip(names, known) if not is_known}
-        return found_names if specification.function else found_names & suspects
+        return found_names if specification.is_function else found_names & suspects

@@ -13,8 +13,15 @@ from kmdstats.errors import StorageError
 
 
 def write(value: Any, target: str | os.PathLike[str] | IO[bytes]) -> None:
-    """Pickle ``value``; a path is replaced only once the new file is whole."""
+    """Pickle ``value``; a path is replaced only by a whole file that is known to load."""
     data = pickle.dumps(value, protocol=4)
+    try:
+        pickle.loads(data)
+    except Exception as error:
+        raise StorageError(
+            f"Nothing was saved, since the file would not load again ({error!r}). Fit on data "
+            "with a plainer index or column types, or save with remove_data=True."
+        ) from error
     if not isinstance(target, str | os.PathLike):
         target.write(data)
         return

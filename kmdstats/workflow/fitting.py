@@ -19,11 +19,10 @@ from kmdstats.estimation.solve import (
     solve_off_diagonal,
 )
 from kmdstats.gram.backend import Backend
-from kmdstats.gram.effects import absorbed_parameters
 from kmdstats.inference.covariance import influence, misspecified_moments, sandwich
 from kmdstats.inference.strength import strength
 from kmdstats.report.record import KernelRecord, Record
-from kmdstats.workflow.caveats import search_caveats
+from kmdstats.workflow.caveats import disorder, search_caveats
 from kmdstats.workflow.dataset import Dataset
 from kmdstats.workflow.fit import Fit, require_fixed_kernel, row_dependence
 from kmdstats.workflow.options import FitOptions
@@ -38,20 +37,10 @@ from kmdstats.workflow.recording import (
 )
 
 
-def _is_nested(codes: Array, groups: Array) -> bool:
-    group_of = np.empty(codes.max() + 1, dtype=groups.dtype)
-    group_of[codes] = groups
-    return bool((group_of[codes] == groups).all())
-
-
 def _absorbed(fit: Fit) -> int:
     """Absorbed levels that cost degrees of freedom: not those nested within clusters."""
     effects = fit.dataset.transform.annihilator.effects
-    if effects is None or not fit.groups:
-        return fit.dataset.transform.n_absorbed
-    return absorbed_parameters(
-        [codes for codes in effects.codes if not any(_is_nested(codes, g) for g in fit.groups)]
-    )
+    return 0 if effects is None else effects.n_parameters_outside(fit.groups)
 
 
 def _covariance(fit: Fit, expansion: Expansion, scores: Array, bread: Array) -> Array:
@@ -107,7 +96,9 @@ def _numbers(fit: Fit, solution: Solution) -> Numbers:
     )
 
 
-def fit_dataset(dataset: Dataset, options: FitOptions, groups: list[Array]) -> tuple[Fit, Record]:
+def fit_dataset(
+    dataset: Dataset, options: FitOptions, groups: list[Array], cautions: list[str]
+) -> tuple[Fit, Record]:
     """Estimate, and compute the covariance and the strength."""
     dependence = row_dependence(len(dataset.sample), groups, options.maxlags)
     if options.cov_type == "misspecified":
@@ -141,7 +132,9 @@ def fit_dataset(dataset: Dataset, options: FitOptions, groups: list[Array]) -> t
         search = f"{convergence.iterations} iterations, gradient {convergence.decrement:.0e}"
         record = replace(record, converged=convergence.converged, search=search)
     alerts = search_caveats(solution, problem.model.theta_names, numbers.covariance)
-    return fit, with_caveats(record, alerts)
+    if options.maxlags:
+        cautions = [*cautions, *disorder(dataset.sample.index)]
+    return fit, with_caveats(record, alerts, cautions)
 
 
 def efficient_record(fit: Fit, first: Record) -> Record:

@@ -170,11 +170,14 @@ class FitOptions:
         for key in keywords:
             if key not in COVARIANCE_KEYS[cov_type]:
                 owner = {"groups": "cluster", "maxlags": "HAC"}.get(key)
-                hint = (
-                    f"Pass cov_type={owner!r}."
-                    if owner
-                    else suggestion(key, COVARIANCE_KEYS[cov_type])
-                )
+                hint = suggestion(key, COVARIANCE_KEYS[cov_type])
+                if owner:
+                    hint = f"Pass cov_type={owner!r}."
+                elif key == "df_correction":
+                    hint = (
+                        "t and F tests always have one degree of freedom fewer than there are "
+                        "clusters; use_t=False gives the normal distribution."
+                    )
                 raise OptionError(f"cov_type={cov_type!r} takes no {key!r} in cov_kwds. {hint}")
         needed = {"cluster": "groups", "HAC": "maxlags"}.get(cov_type)
         if needed and keywords.get(needed) is None:
@@ -187,7 +190,7 @@ class FitOptions:
             cov_type,
             flag(corrected, "use_correction"),
             None if lags is None else whole_number(lags, "maxlags", 0),
-            flag(use_t, "use_t"),
+            use_t is not None and flag(use_t, "use_t"),
             choice(statistic, "statistic", ("V", "U")),
             whole_number(maxiter, "maxiter", 0),
         ), groups
@@ -197,6 +200,8 @@ def _groupings(groups: Any) -> list[Any]:
     if groups is None:
         return []
     is_list = isinstance(groups, list | tuple)
+    if isinstance(groups, pd.MultiIndex):
+        return [groups]
     if isinstance(groups, pd.DataFrame):
         found = [column for _, column in groups.items()]
     elif is_list and (len(groups) <= 3 or np.ndim(groups[0])):

@@ -3,31 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array, row_dots
-from kmdstats.errors import DataError, UnsupportedError, listing
-from kmdstats.formula.columns import (
-    as_frame,
-    clean,
-    find_column,
-    missing_rows,
-    refuse_misread,
-    unknown_column,
-)
+from kmdstats.arrays import Array, nonzero_or_one, row_dots
+from kmdstats.data.columns import refuse_misread
+from kmdstats.data.frames import as_frame, find_column, unknown_column
+from kmdstats.data.labels import positions_among
+from kmdstats.data.sample import Columns, positions
+from kmdstats.errors import DataError, DataWarning, UnsupportedError, listing, warn
 from kmdstats.formula.evaluation import Evaluation
+from kmdstats.formula.learning import missing_values
 from kmdstats.formula.specification import Specification
 from kmdstats.inference.wald import trusted_variances
 from kmdstats.report.record import Record
 from kmdstats.residuals.derivatives import derivative
 from kmdstats.workflow.dataset import Dataset
 
-#: For each absorbed effect: the sorted keys of its cells, and their (cells, q) values. One more
-#: column holds values that cancel on just those combinations of cells that the data determine.
+#: For each absorbed effect: the sorted keys of its cells, and their (cells, slopes, q) values.
+#: One more column holds values that cancel on just those rows that the fit's data determine.
 Effects = list[tuple[Array, Array]]
 
 
@@ -40,17 +37,33 @@ def estimate_effects(dataset: Dataset, params: Mapping[str, float]) -> Effects:
     effects, evaluation = dataset.transform.annihilator.effects, dataset.evaluation
     if effects is None:
         return []
-    gaps = dataset.transform.weigh(evaluation.outcomes(params) - evaluation.right_sides(params))
-    arbitrary = np.random.default_rng(0).standard_normal((effects.ends[-1], 1))
-    levels = effects.solve(effects.dummies.T @ np.hstack([gaps, effects.dummies @ arbitrary]))
-    levels[:, -1:] -= arbitrary
-    values = np.split(levels, effects.ends[:-1])
-    return [(keys, part) for (keys, _), part in zip(dataset.cells, values)]
+    rng, arbitrary = np.random.default_rng(0), list[Array]()
+    for cells in effects.effects:
+        sizes = np.ones(1) if cells.varying is None else np.abs(cells.varying).max(axis=0)
+        arbitrary.append(rng.standard_normal((cells.count, len(sizes))) / nonzero_or_one(sizes))
+    check = -_relation(evaluation)
+    for cells, values in zip(effects.effects, arbitrary):
+        check += (values[cells.codes] * (1.0 if cells.varying is None else cells.varying)).sum(
+            axis=1
+        )
+    gaps = np.column_stack([evaluation.outcomes(params) - evaluation.right_sides(params), check])
+    found = effects.coefficients(dataset.transform.weigh(gaps))
+    for values, own in zip(found, arbitrary):
+        values[:, :, -1] -= own
+    return [(keys, values) for (keys, _), values in zip(dataset.cells, found)]
+
+
+def _relation(evaluation: Evaluation) -> Array:
+    """A sum of all controls, which the effects cancel where the dropped ones do not matter."""
+    controls = evaluation.specification.controls
+    if controls.null is None:
+        return np.zeros(evaluation.n)
+    return controls.full_matrix(evaluation.values, evaluation.n) @ controls.null
 
 
 def right_side_codes(specification: Specification) -> list[str]:
     """The factors that a prediction evaluates, without the absorbed effects."""
-    if specification.function is not None:
+    if specification.is_function:
         raise UnsupportedError(
             "A residual function has no right side to predict. Evaluate your own model at params."
         )
@@ -60,8 +73,8 @@ def right_side_codes(specification: Specification) -> list[str]:
     return codes + specification.controls.codes
 
 
-def require_rowwise(specification: Specification, codes: list[str]) -> None:
-    if shared := [code for code in codes if not specification.factors[code].rowwise]:
+def refuse_pooled(specification: Specification, codes: list[str]) -> None:
+    if shared := [code for code in codes if specification.factors[code].reach == "sample"]:
         raise UnsupportedError(
             f"{listing(shared)} depends on the other rows, so on new data it would mean something "
             "else. Use center() or standardize(), which remember the fit's data, or make "
@@ -93,6 +106,14 @@ def _frame(specification: Specification, data: Any, needed: list[str]) -> pd.Dat
     )
 
 
+def _report_unknown(rows: Array, why: str) -> None:
+    """Rows that the fit cannot predict get NaN, unless that leaves none."""
+    if rows.any() and rows.all():
+        raise DataError(f"All {len(rows):,} rows {why}. Predict for other rows.")
+    if rows.any():
+        warn(f"{rows.sum():,} rows {why}, so their prediction is missing.", DataWarning)
+
+
 @dataclass(frozen=True)
 class Rows:
     """Rows to predict on: ``evaluation`` covers those of ``index`` that are ``complete``."""
@@ -100,6 +121,7 @@ class Rows:
     evaluation: Evaluation
     index: pd.Index
     complete: Array
+    is_new: bool = False
 
     @classmethod
     def of_fit(cls, dataset: Dataset) -> Rows:
@@ -110,25 +132,38 @@ class Rows:
 
     @classmethod
     def of_data(cls, specification: Specification, data: Any) -> Rows:
-        codes = right_side_codes(specification) + [c for term in specification.absorb for c in term]
-        require_rowwise(specification, codes)
+        codes = right_side_codes(specification) + [c for e in specification.absorb for c in e.codes]
+        refuse_pooled(specification, codes)
         needed = specification.columns_of(codes)
         frame, raw = _frame(specification, data, needed), {}
-        complete = np.ones(len(frame), dtype=bool)
         for name in needed:
             if (column := find_column(frame, name)) is None:
                 raise unknown_column(frame, name)
             raw[name] = column
-            complete &= ~missing_rows(column)
-        numeric = specification.columns_of(
-            c for c in codes if specification.factors[c].is_plain_number
+        columns, factors = Columns.read(raw, frame.index), dict(specification.factors)
+        complete, unknown = np.ones(len(frame), dtype=bool), np.zeros(len(frame), dtype=bool)
+        for factor in sorted(
+            map(factors.__getitem__, dict.fromkeys(codes)), key=lambda f: not f.is_simple
+        ):
+            if factor.is_plain_number:
+                refuse_misread(columns.values[factor.columns[0]], factor.columns[0])
+            gaps, factors[factor.code] = missing_values(
+                factor, columns, complete, specification.parameters.start
+            )
+            complete &= ~gaps
+        for factor in map(factors.__getitem__, codes):
+            if factor.dropped_levels and complete.any():
+                labels = factor.on_rows(columns, positions(complete), {}).column
+                unknown[complete] |= positions_among(labels, factor.dropped_levels) >= 0
+        _report_unknown(
+            unknown[complete],
+            "have a level whose rows the fit dropped, as singletons or for missing values",
         )
-        columns = {}
-        for name, column in raw.items():
-            columns[name], kind = clean(column[complete], name)
-            if name in numeric:
-                refuse_misread(columns[name], kind, name)
-        return cls(Evaluation(specification, columns, int(complete.sum())), frame.index, complete)
+        complete &= ~unknown
+        evaluation = Evaluation(
+            replace(specification, factors=factors), columns, positions(complete)
+        )
+        return cls(evaluation, frame.index, complete, is_new=True)
 
     def _in_place(self, compute: Any) -> Array:
         values = np.full((len(self.index), len(self.evaluation.specification.equations)), np.nan)
@@ -140,18 +175,30 @@ class Rows:
         """(rows, q) predictions, missing where a needed value is."""
 
         def compute() -> Array:
-            total = self.evaluation.right_sides(params)
-            q, unseen, undetermined = total.shape[1], np.zeros(len(total), bool), 0.0
-            for keys, (known, values) in zip(self.evaluation.cells(), effects):
-                positions = np.minimum(np.searchsorted(known, keys), len(known) - 1)
-                unseen |= known[positions] != keys
-                total += values[positions, :q]
-                undetermined += values[positions, q:].sum(axis=1)
-            if count := np.count_nonzero(unseen | (np.abs(undetermined) > 1e-4)):
-                raise DataError(
-                    f"{count:,} rows combine levels of absorb= that the fit did not see together "
-                    "or cannot compare. Drop those rows."
+            evaluation = self.evaluation
+            total = evaluation.right_sides(params)
+            q, unseen = total.shape[1], np.zeros(len(total), bool)
+            is_checked = self.is_new and len(effects) == len(evaluation.specification.absorb)
+            undetermined = _relation(evaluation) if is_checked else np.zeros(len(total))
+            for keys, varying, (known, values) in zip(
+                evaluation.cells(), evaluation.varying(), effects
+            ):
+                places = np.minimum(np.searchsorted(known, keys), len(known) - 1)
+                unseen |= known[places] != keys
+                own = (
+                    values[places, 0]
+                    if varying is None
+                    else np.einsum("is,isq->iq", varying, values[places])
                 )
+                total += own[:, :q]
+                undetermined += own[:, q:].sum(axis=1)
+            unknown = (unseen | (np.abs(undetermined) > 1e-4)) & is_checked
+            _report_unknown(
+                unknown,
+                "combine levels of absorb= or collinear controls in a way that the fit did not "
+                "see or cannot compare",
+            )
+            total[unknown] = np.nan
             return total
 
         return self._in_place(compute)

@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kmdstats.arrays import Array
-from kmdstats.errors import warn
+from kmdstats.errors import DataWarning, warn
 from kmdstats.estimation.expansion import Expansion
 from kmdstats.formula.evaluation import require_rows
 from kmdstats.formula.exogeneity import Coverage
-from kmdstats.formula.expression import parse
 from kmdstats.formula.specification import Specification
 from kmdstats.kernels.space import KernelMap, Space
 from kmdstats.report.record import KernelRecord, Record, SampleRecord
@@ -66,10 +65,9 @@ def sample_record(
         for name, term in specification.coefficients(equation)
     )
     df_model = len(specification.names) - len(specification.parameters.fixed) - intercepts
-    absorbed = [
-        ":".join(parse(code).column or code for code in term) for term in specification.absorb
-    ]
-    return SampleRecord(n, dropped, weighted, absorbed, clusters, df_model, n - int(counts.max()))
+    absorbed, df_resid = [effect.label for effect in specification.absorb], n - int(counts.max())
+    omitted = specification.omitted_controls
+    return SampleRecord(n, dropped, weighted, absorbed, clusters, df_model, df_resid, omitted)
 
 
 def kernel_record(
@@ -97,7 +95,7 @@ def _blocks(specification: Specification) -> dict[str, list[tuple[str, int]]]:
 
 def _endogenous_names(specification: Specification, parameters: Iterable[str]) -> list[str]:
     """Endogenous regressors: terms where there are terms, else the data columns."""
-    if specification.function is not None:
+    if specification.is_function:
         return list(parameters)
     names = [
         name
@@ -139,6 +137,7 @@ def make_record(
         for equation in specification.equations
         if equation.outcome and (factor := specification.factors[equation.outcome]).levels
     ]
+    notes += [*specification.cautions, *specification.notes]
     if numbers.expansion.is_exact_fit:
         notes.append("The model fits every row exactly, so the standard errors are rounding noise.")
     return Record(
@@ -161,9 +160,13 @@ def make_record(
     )
 
 
-def with_caveats(record: Record, alerts: Iterable[Caveat] = ()) -> Record:
+def with_caveats(
+    record: Record, alerts: Iterable[Caveat] = (), cautions: Iterable[str] = ()
+) -> Record:
     """Warn about each caveat, and keep it for the summary."""
-    serious, lesser = list(alerts), list(inference_caveats(record))
+    serious = list(alerts)
+    lesser: list[Caveat] = [(caution, DataWarning) for caution in cautions]
+    lesser += inference_caveats(record)
     for message, category in serious + lesser:
         warn(message, category)
     notes = record.notes + [message for message, _ in lesser]

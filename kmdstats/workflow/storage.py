@@ -8,9 +8,8 @@ pickles, and one that no longer loads does not keep the rest from opening.
 
 from __future__ import annotations
 
-import datetime
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -19,10 +18,11 @@ import numpy as np
 import pandas as pd
 
 from kmdstats import kernels
+from kmdstats.data.sample import Columns, Sample
 from kmdstats.errors import StorageError
+from kmdstats.formula.absorbed import Effect
 from kmdstats.formula.design import Block, Design
 from kmdstats.formula.factors import Factor
-from kmdstats.formula.sample import Sample
 from kmdstats.formula.specification import Equation, Parameters, Specification
 from kmdstats.gram.lowrank import Landmarks
 from kmdstats.kernels.base import UserKernel
@@ -31,17 +31,20 @@ from kmdstats.kernels.space import KernelMap
 from kmdstats.moments import Moments
 from kmdstats.report.outcomes import HypothesisTest
 from kmdstats.report.record import KernelRecord, Record, SampleRecord
+from kmdstats.workflow import format1, values
 from kmdstats.workflow.dataset import Dataset
 from kmdstats.workflow.fit import Fit
 from kmdstats.workflow.options import FitOptions, ModelOptions
 
-FORMAT = 1
+FORMAT = 2
 #: These tags and each class's field names are the format; changing one needs a new FORMAT.
 CLASSES: dict[str, Any] = {
     "block": Block,
+    "columns": Columns,
     "dataset": Dataset,
     "design": Design,
     "distance": kernels.Distance,
+    "effect": Effect,
     "equation": Equation,
     "factor": Factor,
     "fit": Fit,
@@ -84,28 +87,13 @@ class Unavailable:
         )
 
 
-def _encode_index(index: pd.Index) -> tuple[Any, ...]:
-    if isinstance(index, pd.MultiIndex):
-        return "multi_index", [encode(index.get_level_values(j)) for j in range(index.nlevels)]
-    if isinstance(index, pd.RangeIndex):
-        return "range_index", encode(index.name), index.start, index.stop, index.step
-    if isinstance(index, pd.DatetimeIndex):
-        zone = None if index.tz is None else str(index.tz)
-        instants = index if zone is None else index.tz_convert(None)
-        return "date_index", encode(index.name), encode(instants.to_numpy()), zone
-    if isinstance(index, pd.PeriodIndex):
-        return "period_index", encode(index.name), encode(index.asi8), str(index.dtype)
-    values = index.array if isinstance(index, pd.CategoricalIndex) else index.to_numpy()
-    return "index", encode(index.name), encode(values)
-
-
 def encode(value: Any) -> Any:
     """``value`` as built-in values; anything but a list or a plain value becomes (tag, …)."""
     kind = type(value)
     if kind in PLAIN:
         return value
     if kind is list:
-        return [encode(item) for item in value]
+        return [item if type(item) in PLAIN else encode(item) for item in value]
     if kind is tuple:
         return "tuple", encode(list(value))
     if kind is dict:
@@ -114,18 +102,8 @@ def encode(value: Any) -> Any:
         return TAGS[kind], {f.name: encode(getattr(value, f.name)) for f in fields(value)}
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
         return value.item()
-    if kind is np.ndarray and value.dtype.kind == "O":
-        return "objects", value.shape, encode(value.ravel().tolist())
-    if kind is np.ndarray:
-        return "array", value.shape, value.dtype.str, value.tobytes()
-    if kind is pd.Categorical:
-        return "categorical", encode(value.codes), encode(value.categories), bool(value.ordered)
-    if isinstance(value, pd.Index):
-        return _encode_index(value)
-    if kind is pd.Interval:
-        return "interval", encode(value.left), encode(value.right), value.closed
-    if kind is datetime.date:
-        return "date", value.isoformat()
+    if (parts := values.parts_of(value)) is not None:
+        return parts[0], *map(encode, parts[1:])
     try:
         return "code", value.blob if kind is Unavailable else cloudpickle.dumps(value)
     except Exception as error:
@@ -142,46 +120,42 @@ def _load_code(blob: bytes) -> Any:
         return Unavailable(blob, f"{type(error).__name__}: {error}")
 
 
-def _objects(shape: tuple[int, ...], items: list[Any]) -> Any:
-    return np.fromiter(decode(items), dtype=object, count=len(items)).reshape(shape)
-
-
-def _date_index(name: Any, instants: Any, zone: str | None) -> pd.Index:
-    index = pd.DatetimeIndex(decode(instants), name=decode(name))
-    return index if zone is None else index.tz_localize("UTC").tz_convert(zone)
-
-
-DECODERS: dict[str, Callable[..., Any]] = {
-    "tuple": lambda items: tuple(decode(items)),
-    "dict": lambda keys, values: dict(zip(decode(keys), decode(values))),
-    "objects": _objects,
-    "array": lambda shape, dtype, data: np.frombuffer(data, dtype).reshape(shape).copy(),
-    "categorical": lambda codes, levels, ordered: pd.Categorical.from_codes(
-        decode(codes), decode(levels), ordered
-    ),
-    "multi_index": lambda levels: pd.MultiIndex.from_arrays(decode(levels)),
-    "range_index": lambda name, *span: pd.RangeIndex(*span, name=decode(name)),
-    "date_index": _date_index,
-    "period_index": lambda name, ordinals, dtype: pd.Index(
-        pd.arrays.PeriodArray(decode(ordinals), dtype=dtype), name=decode(name)
-    ),
-    "index": lambda name, values: pd.Index(decode(values), name=decode(name), tupleize_cols=False),
-    "interval": pd.Interval,
-    "date": datetime.date.fromisoformat,
+BUILDERS: dict[str, Callable[..., Any]] = {
+    "tuple": tuple,
+    "dict": lambda keys, items: dict(zip(keys, items)),
     "code": _load_code,
+    **values.BUILDERS,
+    **format1.BUILDERS,
 }
 
 
-def decode(value: Any) -> Any:
-    """The inverse of `encode`."""
+def decode(value: Any, migrations: Mapping[str, Callable[[Any], Any]]) -> Any:
+    """The inverse of `encode`; ``migrations`` bring each class's fields up to date."""
     if isinstance(value, list):
-        return [decode(item) for item in value]
-    if not isinstance(value, tuple):
+        return [item if type(item) in PLAIN else decode(item, migrations) for item in value]
+    # Format 1 wrote an array's shape as a bare tuple.
+    if not (isinstance(value, tuple) and value and isinstance(value[0], str)):
         return value
     tag, *parts = value
-    if tag in CLASSES:
-        return CLASSES[tag](**{name: decode(item) for name, item in parts[0].items()})
-    return DECODERS[tag](*parts)
+    if tag not in CLASSES:
+        return BUILDERS[tag](*decode(parts, migrations))
+    found = {name: decode(item, migrations) for name, item in parts[0].items()}
+    return CLASSES[tag](**migrations.get(tag, dict)(found))
+
+
+def storable(frame: pd.DataFrame | None, names: Container[Any] | None = None) -> Any:
+    """The columns of the user's frame that a later fit may name as clusters: ``names``, or all."""
+    if frame is None:
+        return None
+    odd = ("mixed", "unknown-array")  # objects that may not pickle, and make poor labels
+    return frame.loc[
+        :,
+        [
+            (names is None or name in names)
+            and (column.dtype != object or pd.api.types.infer_dtype(column) not in odd)
+            for name, column in frame.items()
+        ],
+    ]
 
 
 def pack(**contents: Any) -> dict[str, Any]:
@@ -196,4 +170,6 @@ def unpack(state: dict[str, Any]) -> dict[str, Any]:
             f"This result was saved in format {state['format']} by a newer kmdstats; this one "
             f"reads up to format {FORMAT}. Upgrade kmdstats."
         )
-    return {name: decode(item) for name, item in state["contents"].items()}
+    migrations = format1.FIELDS if state["format"] == 1 else {}
+    contents = {name: decode(item, migrations) for name, item in state["contents"].items()}
+    return format1.contents(contents) if state["format"] == 1 else contents

@@ -10,9 +10,23 @@ import numpy as np
 import pandas as pd
 
 from kmdstats.arrays import Array
-from kmdstats.errors import KMDError, OptionError, UnsupportedError, listing
+from kmdstats.errors import (
+    DataError,
+    IdentificationError,
+    InferenceWarning,
+    OptionError,
+    UnsupportedError,
+    listing,
+    warn,
+)
 from kmdstats.inference.resampling import Outcome, Resampler
-from kmdstats.inference.weak_iv import QuadraticCurve, accepted_on_grid, null_imposed, restrict
+from kmdstats.inference.weak_iv import (
+    OutsideDomainError,
+    QuadraticCurve,
+    accepted_on_grid,
+    null_imposed,
+    restrict,
+)
 from kmdstats.progress import track
 from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest
 from kmdstats.report.record import Record
@@ -103,16 +117,33 @@ def _set_on_grid(
         grid = np.append(grid, np.linspace(low, high, 21))
     grid = np.unique(np.clip(grid, low, high))
 
+    untested, undefined = list[float](), list[float]()
+
     def pvalue(value: float) -> float:
         draws.rng.bit_generator.state = seed  # the same multipliers at every value
         try:
             return _null_imposed_outcome(fit, {name: value}, draws).pvalue
-        except KMDError:
-            return 0.0  # outside the residuals' domain
+        except OutsideDomainError:
+            undefined.append(value)
+            return 0.0
+        except (DataError, IdentificationError, np.linalg.LinAlgError):
+            untested.append(value)
+            return 1.0
 
     pvalues = np.array([pvalue(value) for value in track(grid, len(grid))])
     intervals = accepted_on_grid(pvalue, grid, pvalues, alpha)
+    pvalues[np.isin(grid, untested + undefined)] = np.nan
     # A set that reaches the end of the search may go on, as far as the bounds allow.
     widened = [(low if a == grid[0] else a, high if b == grid[-1] else b) for a, b in intervals]
     note = f"Searched from {grid[0]:.4g} to {grid[-1]:.4g}."
+    if undefined:
+        note += " Values at which the residuals are undefined are left out."
+    if untested:
+        failure = (
+            f"The test could not be computed at {len(untested)} values between {min(untested):.4g} "
+            f"and {max(untested):.4g}. They stay in the set, which may therefore be too wide. Give "
+            "bounds=, or hold other nonlinear parameters with fixed=."
+        )
+        warn(failure, InferenceWarning)
+        note += " " + failure
     return ConfidenceSet(name, alpha, widened, centre, grid, pvalues, note)

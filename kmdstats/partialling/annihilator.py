@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from kmdstats.arrays import Array, Rows, row_dots, side_by_side, spans
-from kmdstats.gram.effects import FixedEffects
+from kmdstats.arrays import Array, Rows, column_dots, row_dots, side_by_side, spans
 from kmdstats.parallel import sum_over_rows
+from kmdstats.partialling.effects import FixedEffects
 
 
 class Annihilator:
@@ -47,8 +47,10 @@ class Annihilator:
         slopes = sum_over_rows(lambda rows: basis[rows].T @ blocks(rows), n, width)
         if effects is None:
             return lambda rows: basis[rows] @ slopes
-        sums = np.zeros((effects.dummies.shape[1], width))
+        sums, squares = np.zeros((effects.dummies.shape[1], width)), np.zeros(width)
         for rows in spans(n, 4_000_000 // width):
-            sums += effects.dummies[rows].T @ blocks(rows)
-        levels = effects.solve(sums)
+            block = blocks(rows)
+            sums += effects.dummies[rows].T @ block
+            squares += column_dots(block, block)
+        levels = effects.solve(sums, squares)
         return lambda rows: basis[rows] @ slopes + effects.dummies[rows] @ levels

@@ -1,0 +1,1 @@
+"""From frames to columns, labels and the rows used."""

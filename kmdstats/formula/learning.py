@@ -1,0 +1,234 @@
+"""What a factor takes from the data: its missing rows, its levels, and how far it reaches."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kmdstats.arrays import Array
+from kmdstats.data.columns import (
+    Column,
+    is_numeric,
+    is_single_precision,
+    missing_rows,
+    read_column,
+    refuse_misread,
+    take_rows,
+)
+from kmdstats.data.dtypes import type_to_remember
+from kmdstats.data.labels import levels_of, positions_among
+from kmdstats.data.sample import Columns, Sample, positions
+from kmdstats.errors import FormulaError, KMDError, UnsupportedError
+from kmdstats.formula.expression import parse
+from kmdstats.formula.factors import Factor, Value
+from kmdstats.formula.functions import Levels
+from kmdstats.formula.operations import Operations
+
+PROBE_ROWS = 20
+
+
+def _gaps(factor: Factor, columns: Columns, used: Array, theta: Mapping[str, float]) -> Array:
+    """Rows whose value is missing; an undefined number is not, and is refused later."""
+    for patch in (False, True):
+        operations = Operations(len(columns), patch)
+        column = factor.run(columns, theta, positions(used), operations).column
+        if not operations.undefined:
+            break
+    return missing_rows(column) | operations.guessed
+
+
+def missing_values(
+    factor: Factor, columns: Columns, used: Array, theta: Mapping[str, float]
+) -> tuple[Array, Factor]:
+    """The rows in which ``factor`` is missing, and the factor marked with the rows it must see.
+
+    An expression that cannot cope with gaps, such as ``np.median(w)`` or ``w.astype(int)``,
+    gets only complete rows, provided that their neighbours do not matter to it.
+    """
+    gaps = columns.incomplete(factor.columns)
+    if factor.is_simple:
+        return gaps, factor
+    complete = used & ~gaps
+    try:
+        found = _gaps(factor, columns, used, theta)
+        if complete.all() or not complete.any() or not found[complete].all():
+            return found, replace(factor, sees_dropped_rows=True)
+    except KMDError:
+        if complete.all() or parse(factor.code).reads_neighbours:
+            raise
+    if parse(factor.code).reads_neighbours:
+        return found, replace(factor, sees_dropped_rows=True)
+    if complete.any():
+        part = columns.take(np.flatnonzero(complete), factor.columns)
+        gaps[complete] = _gaps(factor, part, np.ones(len(part), dtype=bool), theta)
+    return gaps, replace(factor, sees_dropped_rows=False)
+
+
+def complete_rows(
+    factors: Iterable[Factor],
+    sample: Sample,
+    weights: Column | None,
+    theta: Mapping[str, float],
+    missing: str,
+) -> tuple[Sample, dict[str, Factor]]:
+    """The sample less each row in which a factor or the weight is missing."""
+    gaps = {} if weights is None else {"(weights)": missing_rows(weights)}
+    used, marked = sample.used & ~gaps.get("(weights)", np.False_), {}
+    for factor in sorted(factors, key=lambda factor: not factor.is_simple):
+        rows, marked[factor.code] = missing_values(factor, sample.columns, used, theta)
+        if rows.any():
+            gaps[parse(factor.code).column or factor.code], used = rows, used & ~rows
+    sample = sample.without_missing(gaps, missing)
+    return sample if weights is None else sample.weighted(weights), marked
+
+
+def _same(first: Column, second: Column) -> bool:
+    if first.shape != second.shape:
+        return False
+    if is_numeric(first) and is_numeric(second):
+        first, second = (pd.DataFrame(v).to_numpy(float, na_value=np.nan) for v in (first, second))
+        return np.allclose(first, second, 1e-9, 0, equal_nan=True)
+    return list(map(str, first)) == list(map(str, second))
+
+
+def _probes(factor: Factor, part: Columns) -> Iterator[Array]:
+    """Sets of rows on which a term that looks at other rows is likely to change."""
+    n = len(part)
+    yield from (np.array([n - 1]), np.arange(n)[::-3][:PROBE_ROWS])
+    # Rows from the middle can share a median or a mean with the whole; those at an end cannot.
+    count = min(max(n // 3, 1), PROBE_ROWS)
+    for column in (part.values[name] for name in factor.columns):
+        if np.ndim(column) == 1:
+            is_array = isinstance(column, np.ndarray) and is_numeric(column)
+            ends = (column if is_array else levels_of(column)[0]).argpartition([count - 1, -count])
+            yield from (ends[:count], ends[-count:])
+
+
+def _with_mixed_rows(part: Columns, rows: Array) -> Columns:
+    """``rows``, followed by rows that pair their values in other ways."""
+    values = {
+        name: take_rows(column, np.concatenate([rows, np.roll(rows, shift)]))
+        for shift, (name, column) in enumerate(part.values.items())
+    }
+    return Columns(values, part.index[np.tile(rows, 2)])
+
+
+def _is_rowwise(factor: Factor, part: Columns, theta: Mapping[str, float], column: Column) -> bool:
+    try:
+        for rows in _probes(factor, part):
+            if not _same(factor.run(part.take(rows), theta).column, column[rows]):
+                return False
+    except KMDError:
+        return False
+    try:  # each group may have had one row so far
+        rows = np.arange(min(len(part), PROBE_ROWS))
+        return _same(factor.run(_with_mixed_rows(part, rows), theta).column[rows], column[rows])
+    except KMDError:
+        return True
+
+
+def _follows_order(factor: Factor, part: Columns, theta: Mapping[str, float]) -> bool:
+    try:
+        backward = factor.run(part.take(np.arange(len(part))[::-1]), theta).column
+        return not _same(backward[::-1], factor.run(part, theta).column)
+    except KMDError:
+        return False
+
+
+def with_reach(factor: Factor, sample: Sample, theta: Mapping[str, float], found: Value) -> Factor:
+    """The factor with its `Factor.reach`, from its syntax and from trials on a few rows."""
+    expression = parse(factor.code)
+    if factor.is_simple:
+        return factor
+    if expression.reads_neighbours:
+        return replace(factor, reach="sample" if expression.pools else "neighbours")
+    rows = np.flatnonzero(sample.used)
+    part = sample.columns.take(rows, factor.columns)
+    if _is_rowwise(factor, part, theta, found.column):
+        return replace(factor, sees_dropped_rows=False)
+    if not _follows_order(factor, part, theta):
+        return replace(factor, reach="sample")
+    if not factor.sees_dropped_rows and sample.rows is not None:
+        raise FormulaError(
+            f"{factor.code!r} depends on the order of the rows but fails on those with missing "
+            "values. Make it handle them, or make it a column."
+        )
+    return replace(factor, reach="sample" if expression.pools else "neighbours")
+
+
+def _levels(found: Value, code: str) -> tuple[Any, ...] | None:
+    """The levels that occur in a categorical value, in order; None if it is numeric."""
+    column, coding = found.column, found.coding or Levels(None)
+    if found.coding is None and (column.dtype.kind in "iuf" or column.ndim > 1):
+        return None
+    if column.ndim > 1 or np.shape(coding.contrast) == column.shape:
+        raise FormulaError(
+            f"{code!r}: C(…) takes one column, and then a contrast. Write C(a) + C(b) for two "
+            "variables, or C(a):C(b) for their combinations."
+        )
+    present = levels_of(column)[1]
+    if coding.levels is None:
+        return tuple(present)
+    if not np.iterable(coding.levels):
+        raise FormulaError(f"C(…, levels={coding.levels!r}) needs a list of the levels in order.")
+    places = positions_among(read_column(pd.Series(list(coding.levels)), code), present)
+    # As given where possible, since 1 and 1.0 name their columns differently.
+    given = (level.item() if isinstance(level, np.generic) else level for level in coding.levels)
+    return tuple(
+        level if isinstance(level, str | int | float) else present[place]
+        for level, place in zip(given, places)
+        if place >= 0
+    )
+
+
+def _dropped_levels(factor: Factor, sample: Sample, theta: Mapping[str, float]) -> tuple[Any, ...]:
+    rows = ~sample.used & ~sample.columns.incomplete(factor.columns)
+    if factor.levels is None or not rows.any():
+        return ()
+    try:
+        column = factor.on_rows(sample.columns, np.flatnonzero(rows), theta).column
+        return tuple(levels_of(column[positions_among(column, factor.levels) < 0])[1])
+    except KMDError:
+        return ()
+
+
+def learn(factor: Factor, sample: Sample, theta: Mapping[str, float]) -> tuple[Factor, Value]:
+    """The factor as fitted to ``sample``, and its value there."""
+    expression, columns = parse(factor.code), sample.columns.values
+    if not expression.treats_labels and all(
+        np.isscalar(v) and np.isreal(v) for v in factor.names.values()
+    ):
+        for name in factor.columns:
+            if columns[name].dtype.kind not in "mM":
+                refuse_misread(columns[name], name)
+    found = factor.on_rows(sample.columns, sample.rows, theta)
+    if found.states and factor.parameters:
+        raise UnsupportedError(
+            f"{factor.code!r} has a parameter inside a transform that learns from the data. "
+            "Apply the transform to the data columns alone."
+        )
+    if found.coding is None and found.column.dtype.kind in "mM":
+        refuse_misread(found.column, factor.code)
+    is_number = factor.parameters and not expression.is_categorical
+    levels = None if is_number else _levels(found, factor.code)
+    if levels is not None and factor.parameters:
+        raise UnsupportedError(f"The levels of {factor.code!r} must not depend on a parameter.")
+    types = {name: type_to_remember(columns[name]) for name in factor.columns}
+    factor = replace(
+        factor,
+        states=tuple(found.states),
+        levels=levels,
+        dtypes={name: kind for name, kind in types.items() if kind is not None},
+    )
+    if levels is None:
+        factor.require_finite(values := factor.numbers(found.column))
+        is_single = any(is_single_precision(columns[name]) for name in factor.columns)
+        factor = replace(factor, width=values.shape[1], is_single=is_single)
+    elif missing_rows(found.column).any():
+        factor.require_finite(np.where(missing_rows(found.column), np.nan, 0.0)[:, None])
+    factor = with_reach(factor, sample, theta, found)
+    return replace(factor, dropped_levels=_dropped_levels(factor, sample, theta)), found

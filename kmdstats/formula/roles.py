@@ -1,0 +1,88 @@
+"""Variables that a model gives two roles at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from kmdstats.errors import FormulaError, listing
+from kmdstats.formula.exogeneity import Coverage
+from kmdstats.formula.expression import parse
+from kmdstats.formula.specification import Specification
+from kmdstats.formula.terms import Term
+
+
+def _own_columns(specification: Specification, term: Term) -> set[str]:
+    """The columns that a term reads in its own row. A lag or a group mean is another variable."""
+    factors = (specification.factors[code] for code in term)
+    return {name for factor in factors if factor.reach != "neighbours" for name in factor.columns}
+
+
+def _exogenous_terms(specification: Specification) -> dict[Term, str]:
+    """Each term that the model takes as unrelated to the error, with its role."""
+    return {
+        **dict.fromkeys(specification.conditioning, "conditioning variable"),
+        **dict.fromkeys(specification.controls.column_terms, "control"),
+        **{effect.codes: "absorbed effect" for effect in specification.absorb},
+    }
+
+
+def _endogenous_columns(specification: Specification) -> dict[frozenset[str], str]:
+    """For each endogenous regressor, its columns less those that are exogenous on their own."""
+    coverage, factors = Coverage(specification), specification.factors
+    alone = (term[0] for term in _exogenous_terms(specification) if len(term) == 1)
+    exogenous = {parse(code).column for code in alone}
+    moved = {name for f in factors.values() if f.reach == "neighbours" for name in f.columns}
+    found = {frozenset([name]): name for name in coverage.endogenous_columns() if name not in moved}
+    for equation in specification.equations:
+        for term in dict.fromkeys(equation.design.column_terms):
+            if not coverage.covers(term) and all(factors[c].reach != "neighbours" for c in term):
+                found.setdefault(frozenset(_own_columns(specification, term)), ":".join(term))
+    return {columns - exogenous: name for columns, name in found.items() if columns - exogenous}
+
+
+def refuse_exogenous_outcome(specification: Specification, copies: Iterable[int] = ()) -> None:
+    """E[ρ | X] = 0 cannot hold when X contains the outcome, nor can the outcome explain itself.
+
+    ``copies`` are the equations whose outcome equals a conditioning column in value.
+    """
+    coverage, copied = Coverage(specification), set(copies)
+    alone = [_own_columns(specification, t) for t in specification.conditioning if len(t) == 1]
+    for position, equation in enumerate(specification.equations):
+        if equation.outcome is None or not specification.factors[equation.outcome].columns:
+            continue
+        term = (equation.outcome,)
+        used = _own_columns(specification, term)
+        if (len(used) == 1 and used in alone) or position in copied or coverage.covers(term):
+            raise FormulaError(
+                f"The outcome {equation.label!r} is among the conditioning variables, so the "
+                "model cannot hold. Remove it from them."
+            )
+        places = {"regressors": equation.design, "controls": specification.controls}
+        for place in (place for place, design in places.items() if term in design.column_terms):
+            raise FormulaError(
+                f"The outcome {equation.label!r} is among the {place}, so it would explain "
+                "itself. Remove it from them."
+            )
+
+
+def contradictions(specification: Specification) -> Iterator[str]:
+    """A warning for the exogenous terms that are made of an outcome or an endogenous regressor."""
+    suspects = {
+        columns: f"the endogenous regressor {name!r}"
+        for columns, name in _endogenous_columns(specification).items()
+    }
+    for equation in specification.equations:
+        if equation.outcome and (own := _own_columns(specification, (equation.outcome,))):
+            suspects[frozenset(own)] = f"the outcome {equation.label!r}"
+    terms = {
+        term: (role, _own_columns(specification, term))
+        for term, role in _exogenous_terms(specification).items()
+    }
+    for columns, suspect in suspects.items():
+        if found := {term: role for term, (role, used) in terms.items() if columns <= used}:
+            yield (
+                f"The {next(iter(found.values()))} {listing(map(':'.join, found))} is taken as "
+                f"exogenous but is made from {suspect}, which can bias every estimate. Make it an "
+                "endogenous regressor or remove it; if that variable is exogenous, put it right of "
+                "the bar or in controls= as it stands."
+            )

@@ -1,0 +1,1 @@
+"""Controls and absorbed effects as a projection, and columns that it makes redundant."""

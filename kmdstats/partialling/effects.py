@@ -1,0 +1,208 @@
+"""Least squares on high-dimensional fixed effects and varying slopes, for many columns at once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from kmdstats.arrays import Array, column_dots, nonzero_or_one, row_dots, spans
+from kmdstats.partialling import solvers
+
+LEVERAGE_PROBES = 400
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One effect. ``codes`` numbers each row's cell from 0.
+
+    With slopes, each cell has its own coefficient on every column of the (n, s) ``varying``.
+    """
+
+    codes: Array
+    varying: Array | None = None
+
+    @cached_property
+    def count(self) -> int:
+        return int(self.codes.max()) + 1
+
+    @property
+    def has_level(self) -> bool:
+        return self.varying is None or bool((self.varying[:, 0] == 1).all())
+
+    def spread(self, values: Array) -> sparse.csr_array:
+        """The (n, cells × s) matrix with each row's s ``values`` in its cell's columns."""
+        n, s = values.shape
+        places = (self.codes[:, None] * s + np.arange(s)).ravel()
+        return sparse.csr_array((values.ravel(), places, s * np.arange(n + 1)), (n, s * self.count))
+
+    def orthogonalised(self, root_weights: Array) -> tuple[Array, Array]:
+        """(n, s) columns that are orthogonal in each cell, and (cells, s, s) their coefficients
+        on √w ``varying``. One that adds nothing in a cell is zero there."""
+        if self.varying is None:
+            return root_weights[:, None], np.ones((self.count, 1, 1))
+        columns, s = self.varying * root_weights[:, None], self.varying.shape[1]
+        recipe, squares = np.tile(np.eye(s), (self.count, 1, 1)), np.ones((s, self.count))
+        for j in range(s):
+            before = np.bincount(self.codes, columns[:, j] ** 2)
+            for i in [*range(j)] * 2:
+                slope = np.bincount(self.codes, columns[:, i] * columns[:, j]) / squares[i]
+                columns[:, j] -= slope[self.codes] * columns[:, i]
+                recipe[:, :, j] -= slope[:, None] * recipe[:, :, i]
+            after = np.bincount(self.codes, columns[:, j] ** 2)
+            adds = after > 1e-26 * before
+            columns[:, j] *= adds[self.codes]
+            recipe[:, :, j] *= adds[:, None]
+            squares[j] = np.where(adds, after, 1.0)
+        return columns, recipe
+
+
+def _shared_levels(effects: Sequence[Cells]) -> int:
+    """Redundant levels, as reghdfe counts them.
+
+    Each effect after the first loses one for every connected group that it forms with an
+    earlier effect, which is exact for two effects.
+    """
+    ones, count = np.ones((len(effects[0].codes), 1)), 0
+    for position, effect in enumerate(effects[1:], start=1):
+        links = [other.spread(ones).T @ effect.spread(ones) for other in effects[:position]]
+        graphs = (sparse.bmat([[None, link], [link.T, None]]) for link in links)
+        count += max(connected_components(graph, directed=False)[0] for graph in graphs)
+    return count
+
+
+class FixedEffects:
+    """The (n, L) matrix D of √w-weighted dummies and their products with slopes.
+
+    The effect with most columns is eliminated exactly, which leaves a reduced system for
+    the others.
+    """
+
+    def __init__(self, effects: Sequence[Cells], root_weights: Array | None) -> None:
+        self.effects = list(effects)
+        self._roots = np.ones(len(effects[0].codes)) if root_weights is None else root_weights
+        values, self._recipes = zip(*(effect.orthogonalised(self._roots) for effect in effects))
+        blocks = [effect.spread(own) for effect, own in zip(effects, values)]
+        self.dummies = sparse.csr_array(sparse.hstack(blocks, format="csr"))
+        sizes = [block.shape[1] for block in blocks]
+        self._ends = np.cumsum(sizes)
+        owner = np.repeat(np.arange(len(sizes)), sizes)
+        self._largest = blocks[int(np.argmax(sizes))]
+        self._first = np.flatnonzero(owner == np.argmax(sizes))
+        self._rest = np.flatnonzero(owner != np.argmax(sizes))
+        cross = sparse.csr_array(self.dummies.T @ self.dummies)
+        self._is_used = cross.diagonal() > 0
+        self._totals = nonzero_or_one(cross.diagonal())[:, None]
+        self._links = cross[self._first][:, self._rest]
+        self._means = sparse.csr_array(self._links.multiply(1 / self._totals[self._first]))
+        self._rest_cross = cross[self._rest][:, self._rest]
+        self._scale = 1 / np.sqrt(self._totals[self._rest])
+
+    @cached_property
+    def n_parameters(self) -> int:
+        """Degrees of freedom. With slopes they are exact if the reduced system is small."""
+        if any(e.varying is not None for e in self.effects) and self._inverse_root is not None:
+            return int(self._is_used[self._first].sum()) + self._inverse_root.shape[1]
+        levels = [effect for effect in self.effects if effect.has_level]
+        return int(self._is_used.sum()) - (_shared_levels(levels) if levels else 0)
+
+    def n_parameters_outside(self, clusterings: Sequence[Array]) -> int:
+        """`n_parameters` of the effects that are nested in no clustering; else 1 for a constant."""
+
+        def is_nested(effect: Cells, clusters: Array) -> bool:
+            cluster_of = np.empty(effect.count, dtype=clusters.dtype)
+            cluster_of[effect.codes] = clusters
+            return bool((cluster_of[effect.codes] == clusters).all())
+
+        outside = [e for e in self.effects if not any(is_nested(e, c) for c in clusterings)]
+        if len(outside) == len(self.effects):
+            return self.n_parameters
+        return FixedEffects(outside, self._roots).n_parameters if outside else 1
+
+    def _reduced(self) -> sparse.csr_array:
+        reduced = self._rest_cross - self._links.T @ self._means
+        return sparse.csr_array(reduced.multiply(self._scale).multiply(self._scale.T))
+
+    @cached_property
+    def _inverse_root(self) -> Array | None:
+        """R with RR′ a generalised inverse of the reduced system, if that is small."""
+        if len(self._rest) > solvers.DIRECT_LEVELS:
+            return None
+        return self._scale * solvers.inverse_root(self._reduced().toarray())
+
+    @cached_property
+    def _solver(self) -> solvers.Solver:
+        """For a large reduced system, which is formed only if it stays sparse."""
+        if np.sum(np.diff(self._links.indptr).astype(float) ** 2) <= 8 * self._links.nnz:
+            return solvers.sparse_solver(self._reduced())
+        cross, links, means, scale = self._rest_cross, self._links, self._means, self._scale
+
+        def product(columns: Array) -> Array:
+            columns = scale * columns
+            return scale * (cross @ columns - links.T @ (means @ columns))
+
+        diagonal = cross.diagonal() - np.ravel(links.multiply(means).sum(axis=0))
+        return solvers.conjugate_gradients(product, diagonal * scale[:, 0] ** 2)
+
+    def solve(self, sums: Array, squares: Array) -> Array:
+        """A solution of D′D c = D′V, from ``sums`` = D′V and the ``squares`` of V's columns."""
+        levels = np.empty_like(sums)
+        levels[self._first] = sums[self._first] / self._totals[self._first]
+        if len(self._rest):
+            target, root = sums[self._rest] - self._means.T @ sums[self._first], self._inverse_root
+            if root is None:
+                levels[self._rest] = self._scale * self._solver(self._scale * target, squares)
+            else:
+                levels[self._rest] = root @ (root.T @ target)
+            levels[self._first] -= self._means @ levels[self._rest]
+        return levels
+
+    def _fit(self, columns: Array) -> Array:
+        if self._inverse_root is not None:
+            return self.solve(self.dummies.T @ columns, np.empty(0))
+        # Without its means, a column that lies far from zero keeps its digits.
+        means = self._largest.T @ columns / self._totals[self._first]
+        columns = columns - self._largest @ means
+        levels = self.solve(self.dummies.T @ columns, column_dots(columns, columns))
+        levels[self._first] += means
+        return levels
+
+    def remove(self, columns: Array) -> Array:
+        """The residuals of ``columns`` on the dummies."""
+        return columns - self.dummies @ self._fit(columns)
+
+    def coefficients(self, columns: Array) -> list[Array]:
+        """For each effect, (cells, s, m) coefficients of the weighted ``columns``, in some
+        normalisation."""
+        parts = np.split(self._fit(columns), self._ends[:-1])
+        return [
+            recipe @ part.reshape(len(recipe), -1, columns.shape[1])
+            for recipe, part in zip(self._recipes, parts)
+        ]
+
+    @cached_property
+    def leverage(self) -> Array:
+        """diag(D(D′D)⁻D′). For a large reduced system, its share is estimated by random probes."""
+        first, rest = self._largest, self.dummies[:, self._rest]
+        within = first.power(2) @ (1 / self._totals[self._first, 0])
+        root, rng = self._inverse_root, np.random.default_rng(0)
+        # Rows that the first effect takes care of alone, such as a stayer's, need no more work.
+        trial = rng.standard_normal(len(self._rest))
+        rows = np.flatnonzero(np.abs(rest @ trial - first @ (self._means @ trial)) > 1e-12)
+        first, rest, between = first[rows], rest[rows], np.zeros(len(within))
+        count = LEVERAGE_PROBES if root is None else root.shape[1]
+        for batch in spans(count, 4_000_000 // max(len(rows), len(self._first))):
+            if root is None:
+                signs = 2.0 * rng.integers(2, size=(len(rows), batch.stop - batch.start)) - 1
+                target = rest.T @ signs - self._means.T @ (first.T @ signs)
+                roughly = np.array([1e12 * len(rows)])  # six digits are plenty for a probe
+                levels = self._scale * self._solver(self._scale * target, roughly) / np.sqrt(count)
+            else:
+                levels = root[:, batch]
+            part = rest @ levels - first @ (self._means @ levels)
+            between[rows] += row_dots(part, part)
+        return within + np.minimum(between, (1 - within) * (0.95 if root is None else 1.0))
