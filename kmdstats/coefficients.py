@@ -14,13 +14,14 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from kmdstats.arrays import Array
 from kmdstats.errors import OptionError, UnsupportedError
+from kmdstats.fitting.fit import Fit
 from kmdstats.formula.restrictions import (
     linear_restrictions,
     parameter_position,
 )
-from kmdstats.report.record import Record
-from kmdstats.workflow import contrasts
-from kmdstats.workflow.options import known_keywords, level
+from kmdstats.options import known_keywords, level
+from kmdstats.postestimation import contrasts
+from kmdstats.record import Record
 
 
 @property  # type: ignore[misc]
@@ -50,11 +51,15 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
     llf = llnull = aic = bic = no_likelihood
     initialize = not_inherited
 
-    def __init__(self, model: Any, record: Record) -> None:
-        self.model, self._record = model, record
+    def __init__(self, model: Any, fit: Fit) -> None:
+        self.model, self._fit, record = model, fit, fit.record
         self.nobs, self.df_model = record.sample.nobs, record.sample.df_model
         self.df_resid, self.df_resid_inference = record.sample.df_resid, record.sample.df_inference
         self.cov_type, self.use_t, self.scale = record.cov_type, record.use_t, 1.0
+
+    @property
+    def _record(self) -> Record:
+        return self._fit.record
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self._record.names, copy=True)
@@ -180,8 +185,7 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
     ) -> WaldTestResults:
         """A Wald test for each term; ``combine_terms`` adds one for all terms containing a text."""
         return contrasts.term_tests(
-            self._record,
-            self.model._specification,
+            self._fit,
             self.use_t,
             skip_single,
             extra_constraints or (),

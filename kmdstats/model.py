@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -14,22 +14,24 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from kmdstats.arrays import Array
 from kmdstats.coefficients import no_likelihood, not_inherited
-from kmdstats.data.clusters import cluster_codes, cluster_parts
-from kmdstats.data.frames import as_frame, unlabelled
+from kmdstats.data.frames import as_frame
 from kmdstats.errors import NoDataError, OptionError
+from kmdstats.fitting.dataset import Dataset
+from kmdstats.fitting.fit import Fit, fit_source
+from kmdstats.fitting.memory import MemorySource
+from kmdstats.fitting.source import Source
+from kmdstats.fitting.task import Task
 from kmdstats.formula.from_arrays import from_arrays, from_function
 from kmdstats.formula.from_formula import FormulaPlan
 from kmdstats.formula.names import visible_names
 from kmdstats.formula.restrictions import in_parameter_order
 from kmdstats.formula.specification import Parameters, Specification
+from kmdstats.kernels.base import Kernel
+from kmdstats.options import FitOptions, ModelOptions, known_keywords, missing_rule
+from kmdstats.postestimation.prediction import PredictionRows
 from kmdstats.progress import reporting
 from kmdstats.results import KMDResults
-from kmdstats.workflow import storage
-from kmdstats.workflow.dataset import Dataset
-from kmdstats.workflow.fit import Fit
-from kmdstats.workflow.fitting import fit_dataset
-from kmdstats.workflow.options import FitOptions, ModelOptions, known_keywords, missing_rule
-from kmdstats.workflow.prediction import Rows
+from kmdstats.storage.format import pack, storable, unpack
 
 
 class KMD(GenericLikelihoodModel):
@@ -72,19 +74,31 @@ class KMD(GenericLikelihoodModel):
 
     @known_keywords
     def __init__(
-        self, endog: ArrayLike, exog: ArrayLike, instrument: ArrayLike | None = None, **options: Any
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        instrument: ArrayLike | None = None,
+        *,
+        kernel: str | Kernel | Callable[[Array, Array], ArrayLike] = "gaussian",
+        bandwidth: float | str = "median",
+        standardize: bool = True,
+        approximation: str = "auto",
+        rank: int | None = None,
+        weights: str | ArrayLike | None = None,
+        equation_weights: str | Sequence[float] | Mapping[str, float] = "equal",
+        missing: str = "raise",
     ) -> None:
         # The base initialiser would copy the data and handle missing values a second time.
-        checked, missing = ModelOptions.checked(options), missing_rule(options, "raise")
-        built = from_arrays(endog, exog, instrument, options.get("weights"), missing)
-        self._adopt(Dataset(*built[:2], checked).validated(), built[2])
+        options = ModelOptions.checked(
+            kernel, bandwidth, standardize, approximation, rank, equation_weights
+        )
+        built = from_arrays(endog, exog, instrument, weights, missing_rule(missing))
+        self._adopt(MemorySource.of(*built, options))
 
-    def _adopt(self, source: Any, frame: pd.DataFrame | None = None) -> KMD:
-        """Take rows in memory, rows in partitions, or just a specification."""
-        has_rows = not isinstance(source, Specification)
-        self._source, self._frame = source if has_rows else None, frame
-        self._specification: Specification = source.specification if has_rows else source
-        self._cluster_columns: set[str] = set()
+    def _adopt(self, source: Source | Specification) -> KMD:
+        """Take a source of rows, or just a specification."""
+        self._source = None if isinstance(source, Specification) else source
+        self._specification = source if isinstance(source, Specification) else source.specification
         names, labels = self._specification.names, self._specification.labels
         self.formula = self._specification.formula
         self.data = SimpleNamespace(
@@ -92,13 +106,13 @@ class KMD(GenericLikelihoodModel):
             param_names=names,
             cov_names=names,
             ynames=labels[0] if len(labels) == 1 else labels,
-            row_labels=source.sample.index if isinstance(source, Dataset) else None,
+            row_labels=source.dataset.sample.index if isinstance(source, MemorySource) else None,
         )
         return self
 
     @classmethod
-    def _of(cls, source: Any, frame: pd.DataFrame | None = None) -> KMD:
-        return cls.__new__(cls)._adopt(source, frame)
+    def _of(cls, source: Source | Specification) -> KMD:
+        return cls.__new__(cls)._adopt(source)
 
     @classmethod
     @known_keywords
@@ -111,9 +125,16 @@ class KMD(GenericLikelihoodModel):
         start: Mapping[str, float] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         fixed: Mapping[str, float] | None = None,
-        controls: str | None = None,
-        absorb: str | None = None,
-        **options: Any,
+        controls: str | Sequence[str] | None = None,
+        absorb: str | Sequence[str] | None = None,
+        kernel: str | Kernel | Callable[[Array, Array], ArrayLike] = "gaussian",
+        bandwidth: float | str = "median",
+        standardize: bool = True,
+        approximation: str = "auto",
+        rank: int | None = None,
+        weights: str | ArrayLike | None = None,
+        equation_weights: str | Sequence[float] | Mapping[str, float] = "equal",
+        missing: str = "drop",
     ) -> KMD:
         """A model from a formula such as ``"y ~ x + w | z + w"``.
 
@@ -138,22 +159,24 @@ class KMD(GenericLikelihoodModel):
             intercept and stay out of the kernel. Their coefficients are reported.
         absorb : str, optional
             Fixed effects, such as ``"state + year"``, that are partialled out unreported.
-        **options
+        kernel, bandwidth, standardize, approximation, rank, weights, equation_weights, missing
             As for `KMD`.
         """
-        checked, missing = ModelOptions.checked(options), missing_rule(options, "drop")
-        parameters, weights = Parameters.checked(start, bounds, fixed), options.get("weights")
+        options = ModelOptions.checked(
+            kernel, bandwidth, standardize, approximation, rank, equation_weights
+        )
+        parameters, missing = Parameters.checked(start, bounds, fixed), missing_rule(missing)
         names = visible_names(sys._getframe(2))  # past the keyword check
         if type(data).__module__.startswith("dask"):
-            from kmdstats.partitioned.source import PartitionedSource
+            from kmdstats.fitting.partitioned.source import PartitionedSource
 
             plan = FormulaPlan(formula, data._meta, parameters, controls, absorb, names)
             with reporting("Reading"):
-                return cls._of(PartitionedSource.of(plan, data, checked, weights, subset, missing))
+                return cls._of(PartitionedSource.of(plan, data, options, weights, subset, missing))
         frame = as_frame(data)
         plan = FormulaPlan(formula, frame, parameters, controls, absorb, names)
         return cls._of(
-            Dataset(*plan.build(frame, weights, subset, missing), checked).validated(), frame
+            MemorySource.of(*plan.build(frame, weights, subset, missing), frame, options)
         )
 
     @classmethod
@@ -167,7 +190,14 @@ class KMD(GenericLikelihoodModel):
         jac: Callable[[pd.Series], ArrayLike] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         fixed: Mapping[str, float] | None = None,
-        **options: Any,
+        kernel: str | Kernel | Callable[[Array, Array], ArrayLike] = "gaussian",
+        bandwidth: float | str = "median",
+        standardize: bool = True,
+        approximation: str = "auto",
+        rank: int | None = None,
+        weights: str | ArrayLike | None = None,
+        equation_weights: str | Sequence[float] | Mapping[str, float] = "equal",
+        missing: str = "raise",
     ) -> KMD:
         """A model from any residual function.
 
@@ -182,13 +212,15 @@ class KMD(GenericLikelihoodModel):
         jac : callable, optional
             The residuals' (n, k) or (n, q, k) derivatives in the order of ``start``.
             It is checked against numerical ones.
-        **options
+        kernel, bandwidth, standardize, approximation, rank, weights, equation_weights, missing
             As for `KMD`.
         """
-        checked, missing = ModelOptions.checked(options), missing_rule(options, "raise")
+        options = ModelOptions.checked(
+            kernel, bandwidth, standardize, approximation, rank, equation_weights
+        )
         parameters = Parameters.checked(start, bounds, fixed)
-        built = from_function(func, conditioning, parameters, jac, options.get("weights"), missing)
-        return cls._of(Dataset(*built[:2], checked).validated(), built[2])
+        built = from_function(func, conditioning, parameters, jac, weights, missing_rule(missing))
+        return cls._of(MemorySource.of(*built, options))
 
     @known_keywords
     def fit(
@@ -221,50 +253,27 @@ class KMD(GenericLikelihoodModel):
             By default a bar appears after two seconds in a terminal or notebook.
         """
         options, groups = FitOptions.checked(cov_type, cov_kwds, use_t, statistic, maxiter)
+        if self._source is None:
+            raise NoDataError("This model")
         with reporting("Fitting", progress):
-            if self._source is not None and not isinstance(self._source, Dataset):
-                from kmdstats.partitioned.fit import fit_partitions
-
-                record, test = fit_partitions(self._source, options, groups)
-                return KMDResults(self, record, default_test=test)
-            dataset = self._dataset
-            frame, sample, codes, cautions = self._rows, dataset.sample, [], []
-            for given in groups:
-                parts = cluster_parts(
-                    given, {*frame.columns, *frame.index.names, *sample.columns.values}
-                )
-                own, doubts = cluster_codes(
-                    [(k, sample.aligned(v, frame, "groups")) for k, v in parts.items()]
-                )
-                codes.append(own)
-                cautions += doubts
-                self._cluster_columns.update(v for v in parts.values() if isinstance(v, str))
-            fit, record = fit_dataset(dataset, options, codes, cautions)
-        return KMDResults(self, record, fit)
+            return KMDResults(self, fit_source(self._source, "kmd", options, groups))
 
     @property
-    def _dataset(self) -> Dataset:
-        if not isinstance(self._source, Dataset):
+    def _memory(self) -> MemorySource:
+        if not isinstance(self._source, MemorySource):
             raise NoDataError("This model")
         return self._source
 
     @property
-    def _rows(self) -> pd.DataFrame:
-        """The user's frame; in a file of format 1, only its length is known."""
-        if self._frame is None:
-            return unlabelled(pd.DataFrame(index=pd.RangeIndex(len(self._dataset.sample.kept))))
-        return self._frame
-
-    @property
     def endog(self) -> Array:
         """The left sides on the rows used, at the start values."""
-        values = self._dataset.evaluation.outcomes(self._specification.parameters.start)
+        values = self._memory.dataset.evaluation.outcomes(self._specification.parameters.start)
         return values if self._specification.is_system else values[:, 0]
 
     @property
     def exog(self) -> Array:
         """The first equation's regressors and controls, in the order of ``params``."""
-        specification, evaluation = self._specification, self._dataset.evaluation
+        specification, evaluation = self._specification, self._memory.dataset.evaluation
         equation, values = specification.equations[0], evaluation.at(specification.parameters.start)
         matrix = np.hstack([evaluation.matrices(values)[0], evaluation.controls()])
         names = [*equation.design.names, *specification.controls.names]
@@ -277,17 +286,22 @@ class KMD(GenericLikelihoodModel):
             raise OptionError(
                 f"params must hold the {len(specification.names)} parameters in order."
             )
-        rows = Rows.of_fit(self._dataset) if exog is None else Rows.of_data(specification, exog)
+        rows = (
+            PredictionRows.of_fit(self._memory.dataset)
+            if exog is None
+            else PredictionRows.of_data(specification, exog)
+        )
         ordered = np.asarray(in_parameter_order(params, specification.names), dtype=float)
         values = rows.means(dict(zip(specification.names, ordered)), [])
         return values if specification.is_system else values[:, 0]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        source = self._source if isinstance(self._source, Dataset) else self._specification
-        return self._loader, (storage.pack(source=source, frame=storage.storable(self._frame)),)
+        if not isinstance(source := self._source, MemorySource):
+            return self._loader, (pack(source=self._specification),)
+        return self._loader, (pack(source=source.dataset, frame=storable(source.frame)),)
 
     def __copy__(self) -> KMD:
-        return self._of(self._source or self._specification, self._frame)
+        return self._of(self._source or self._specification)
 
     def __deepcopy__(self, memo: Any) -> KMD:
         return self.__copy__()  # nothing that the copies share is ever changed
@@ -299,12 +313,14 @@ class KMD(GenericLikelihoodModel):
 
 def _restore(state: dict[str, Any]) -> KMD | KMDResults:
     """Rebuild a saved model or result. Files refer to this as ``kmdstats._restore``."""
-    contents = storage.unpack(state)
+    contents = unpack(state)
     source, frame = contents.pop("source"), contents.pop("frame", None)
-    model = KMD._of(source.dataset if isinstance(source, Fit) else source, frame)
-    if not contents:
-        return model
-    return KMDResults(model, fit=source if isinstance(source, Fit) else None, **contents)
+    task = source if isinstance(source, Task) else None
+    source = source if task is None else task.dataset
+    model = KMD._of(MemorySource(source, frame) if isinstance(source, Dataset) else source)
+    return (
+        KMDResults(model, Fit(model._specification, task=task, **contents)) if contents else model
+    )
 
 
 _restore.__module__ = "kmdstats"

@@ -15,7 +15,7 @@ from kmdstats.arrays import Array, spans
 from kmdstats.progress import track
 
 Job = TypeVar("Job")
-Outcome = TypeVar("Outcome")
+Result = TypeVar("Result")
 
 BLOCK_ENTRIES = 100_000  # a block of kernel values this large stays in the processor's cache
 BLOCKS_PER_JOB = 16
@@ -35,18 +35,16 @@ def thread_budget() -> int:
     return min((library.num_threads for library in _blas().lib_controllers), default=1)
 
 
-def map_jobs(work: Callable[[Job], Outcome], jobs: Sequence[Job]) -> Iterator[Outcome]:
+def map_jobs(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
     """``work(job)`` for each job, in order, with few outcomes waiting at any time."""
     threads = thread_budget() if len(jobs) > 3 else 1
     outcomes = map(work, jobs) if threads == 1 else _threaded(work, jobs, threads)
     return track(outcomes, len(jobs))
 
 
-def _threaded(
-    work: Callable[[Job], Outcome], jobs: Sequence[Job], threads: int
-) -> Iterator[Outcome]:
+def _threaded(work: Callable[[Job], Result], jobs: Sequence[Job], threads: int) -> Iterator[Result]:
     with _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
-        waiting: deque[Future[Outcome]] = deque()
+        waiting: deque[Future[Result]] = deque()
         for job in jobs:
             waiting.append(pool.submit(work, job))
             if len(waiting) > 2 * threads:

@@ -13,20 +13,22 @@ import pandas as pd
 
 from kmdstats.arrays import Array
 from kmdstats.coefficients import Coefficients
-from kmdstats.errors import NoDataError, StorageError, UnsupportedError
+from kmdstats.errors import StorageError, UnsupportedError
+from kmdstats.fitting.fit import Fit, refit
 from kmdstats.formula.names import visible_names
+from kmdstats.options import DrawOptions, choice, known_keywords, level, whole_number
+from kmdstats.postestimation import curves, prediction, weak_iv
+from kmdstats.postestimation.objective import objective_curves, objective_interval
+from kmdstats.postestimation.power import local_power
+from kmdstats.postestimation.specification_test import METHODS, choose_method, specification_test
 from kmdstats.progress import reporting
 from kmdstats.report import plots, tables
 from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest, Prediction, labelled
-from kmdstats.report.record import Record
 from kmdstats.report.render import Summary
 from kmdstats.report.summary import summarise
-from kmdstats.workflow import curves, files, storage, testing, theory, weak_iv
-from kmdstats.workflow.fit import Fit
-from kmdstats.workflow.fitting import efficient_record
-from kmdstats.workflow.options import DrawOptions, choice, known_keywords, level, whole_number
-from kmdstats.workflow.prediction import Effects, Rows, by_name, estimate_effects
-from kmdstats.workflow.privacy import without_rows
+from kmdstats.storage import files
+from kmdstats.storage.format import pack, storable
+from kmdstats.storage.privacy import without_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,26 +53,13 @@ class KMDResults(Coefficients):
         The regressors that the conditioning variables do not determine.
     """
 
-    def __init__(
-        self,
-        model: Any,
-        record: Record,
-        fit: Fit | None = None,
-        default_test: HypothesisTest | None = None,
-        effects: Effects | None = None,
-    ) -> None:
-        super().__init__(model, record)
-        self._state = fit
-        self._default_test, self._known_effects = default_test, effects
+    def __init__(self, model: Any, fit: Fit) -> None:
+        super().__init__(model, fit)
+        record = fit.record
         self.objective, self.converged = record.objective, record.converged
         self.bandwidth, self.rank = record.kernel.bandwidth, record.kernel.rank
         self.endogenous = list(record.endogenous)
         tables.register_with_stargazer(KMDResults)
-
-    def _fit(self, what: str) -> Fit:
-        if self._state is None:
-            raise NoDataError(what)
-        return self._state
 
     @property
     def strength(self) -> pd.Series:
@@ -111,20 +100,20 @@ class KMDResults(Coefficients):
             DrawOptions.checked(n_boot, rng, multiplier),
             choice(statistic, "statistic", "VU"),
         )
-        method = choice(method, "method", testing.METHODS)
+        method = choice(method, "method", METHODS)
         is_default = (
             (n_boot, draws.multiplier, statistic) == (999, "mammen", "V")
             and type(rng) is int
             and not rng
         )
-        if is_default and self._default_test and method in ("auto", self._default_test.method):
-            return self._default_test
-        chosen = testing.choose_method(method, self.nobs, draws.multiplier, statistic)
+        stored = self._fit.default_test
+        if is_default and stored and method in ("auto", stored.method):
+            return stored
+        chosen = choose_method(method, self.nobs, draws.multiplier, statistic)
         with reporting("Testing", progress):
-            fit = self._fit("A specification test other than the stored default")
-            test = testing.specification_test(fit, self._record, chosen, draws, statistic)
+            test = specification_test(self._fit, chosen, draws, statistic)
         if is_default and method == "auto":
-            self._default_test = test
+            self._fit.default_test = test
         return test
 
     def _test_if_possible(self) -> HypothesisTest | str:
@@ -141,32 +130,32 @@ class KMDResults(Coefficients):
         With several, give a dict by name or a sequence in the order of `strength`.
         """
         with reporting("Testing"):
-            return weak_iv.weak_iv_test(
-                self._fit("weak_iv_test"), value, DrawOptions.checked(n_boot, rng)
-            )
+            return weak_iv.weak_iv_test(self._fit, value, DrawOptions.checked(n_boot, rng))
 
     @known_keywords
     def weak_iv_conf_set(
         self, alpha: float = 0.05, *, n_boot: int = 999, rng: Any = 0
     ) -> ConfidenceSet:
         """The values of the one endogenous parameter that `weak_iv_test` does not reject."""
-        fit, draws = self._fit("weak_iv_conf_set"), DrawOptions.checked(n_boot, rng)
         with reporting("Inverting the test"):
-            return weak_iv.weak_iv_conf_set(fit, self._record, level(alpha), draws)
+            return weak_iv.weak_iv_conf_set(
+                self._fit, level(alpha), DrawOptions.checked(n_boot, rng)
+            )
 
     def efficient(self) -> KMDResults:
         """The estimate after one step with estimated optimal instruments, with its own errors."""
-        fit = self._fit("efficient")
+        task = self._fit.rows("efficient")
+        if self._record.alerts:
+            raise UnsupportedError(
+                f"efficient() needs a clear first step. {self._record.alerts[0]}"
+            )
         with reporting("Estimating optimal instruments"):
-            record = efficient_record(fit, self._record)
-        return KMDResults(self.model, record, fit, self._default_test)
+            return KMDResults(self.model, refit(task, "efficient"))
 
     @known_keywords
     def objective_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """An interval for the population minimum of Q, valid only if the model is wrong."""
-        return theory.objective_interval(
-            self._fit("objective_conf_int"), self._record, self._critical(alpha)
-        )
+        return objective_interval(self._fit, self._critical(alpha))
 
     @known_keywords
     def local_power(self, drift: Any, alpha: float = 0.05) -> float:
@@ -175,80 +164,47 @@ class KMDResults(Coefficients):
         ``drift`` is an (n,) or (n, q) array, an expression such as ``"3 * x**2"``, or
         a function of a data frame of the model's columns.
         """
-        fit = self._fit("local_power")
-        values = theory.drift_values(
-            drift,
-            fit.dataset.sample,
-            self.model._rows,
-            visible_names(sys._getframe(2)),
-            len(self._record.outcomes),
-        )
+        self._fit.rows("local_power")
+        frame, caller = self.model._memory.frame, visible_names(sys._getframe(2))
         with reporting("Computing power"):
-            return theory.local_power(fit, self._record, values, level(alpha))
-
-    @property
-    def _effects(self) -> Effects:
-        if self._known_effects is None:
-            absorbs = bool(self._record.sample.absorbed)
-            self._known_effects = (
-                estimate_effects(self._fit("predict").dataset, by_name(self._record))
-                if absorbs
-                else []
-            )
-        return self._known_effects
-
-    def _rows(self, exog: Any) -> Rows:
-        if exog is None:
-            return Rows.of_fit(self._fit("A prediction without new data").dataset)
-        return Rows.of_data(self.model._specification, exog)
+            return local_power(self._fit, drift, frame, caller, level(alpha))
 
     def _labelled(self, values: Array, index: pd.Index) -> Any:
         return labelled(
-            values, index, self._record.outcomes if self.model._specification.is_system else None
+            values, index, self._record.outcomes if self._fit.specification.is_system else None
         )
 
     @known_keywords
     def predict(self, exog: Any = None) -> Any:
         """The right side on new data, or on the rows used; a column an equation for a system.
 
-        This is on the left side's scale, so for ``log(y)`` it predicts log y. Rows
+        This is on the left side's scale, so for ``log(y)`` it predicts log y. PredictionRows
         with a missing value give NaN in place.
         """
-        rows = self._rows(exog)
-        return self._labelled(rows.means(by_name(self._record), self._effects), rows.index)
+        rows = prediction.rows_to_predict(self._fit, exog)
+        means = rows.means(self._fit.params, prediction.absorbed_effects(self._fit))
+        return self._labelled(means, rows.index)
 
     @known_keywords
     def get_prediction(self, exog: Any = None) -> Prediction:
         """`predict` with delta-method standard errors and intervals for the mean."""
-        rows = self._rows(exog)
-        parts = (
-            rows.means(by_name(self._record), self._effects),
-            rows.standard_errors(self._record),
-        )
-        means, errors = (self._labelled(part, rows.index) for part in parts)
-        errors = errors.mask(means.isna().to_numpy())
-        return Prediction(means, errors, self._critical)
+        rows = prediction.rows_to_predict(self._fit, exog)
+        errors, means = rows.standard_errors(self._record), rows.means(self._fit.params, [])
+        errors[np.isnan(means)] = np.nan
+        labelled_means, labelled_errors = (self._labelled(v, rows.index) for v in (means, errors))
+        return Prediction(labelled_means, labelled_errors, self._critical)
 
     @property
     def fittedvalues(self) -> Any:
         """`predict` on the rows used; a residual function has none."""
-        if self.model._specification.is_function:
+        if self._fit.specification.is_function:
             raise AttributeError("A residual function has no fitted values; see resid.")
         return self.predict()
 
     @property
     def resid(self) -> Any:
         """ρ at the estimate, unweighted, with controls and absorbed effects taken off."""
-        dataset, params = self._fit("resid").dataset, by_name(self._record)
-        if dataset.specification.is_function:
-            values = dataset.model.residuals(
-                np.array([params[name] for name in dataset.model.names])
-            )
-        else:
-            values = dataset.evaluation.outcomes(params) - self._rows(None).means(
-                params, self._effects
-            )
-        return self._labelled(values, dataset.sample.index)
+        return self._labelled(prediction.residuals(self._fit), self.model.data.row_labels)
 
     @known_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -278,7 +234,7 @@ class KMDResults(Coefficients):
         Other columns are held at their median or commonest level. For a system,
         ``ax`` is a sequence of axes.
         """
-        found = curves.fitted_curves(self._fit("plot_fit"), self._record, self._effects, variable)
+        found = curves.fitted_curves(self._fit, variable)
         return plots.plot_fit(found, self._critical(alpha), alpha, ax)
 
     @known_keywords
@@ -287,7 +243,7 @@ class KMDResults(Coefficients):
 
         The pointwise band allows for estimation; where it leaves zero, the model fails.
         """
-        found = curves.misfit_curves(self._fit("plot_misfit"), self._record, variable)
+        found = curves.misfit_curves(self._fit, variable)
         return plots.plot_misfit(found, self._critical(alpha), alpha, ax)
 
     @known_keywords
@@ -297,13 +253,11 @@ class KMDResults(Coefficients):
         ``values`` defaults to the bounds, or five standard errors on each side.
         """
         with reporting("Profiling"):
-            found = curves.objective_curves(
-                self._fit("plot_objective"), self._record, param, values
-            )
+            found = objective_curves(self._fit, param, values)
         return plots.plot_objective(*found, ax)
 
     def _repr_html_(self) -> str:
-        test = self._default_test or "Call summary() or spec_test() to run it."
+        test = self._fit.default_test or "Call summary() or spec_test() to run it."
         return summarise(self._record, self.summary_frame(), test, self.use_t, 0.05, None).as_html()
 
     def __repr__(self) -> str:
@@ -311,11 +265,16 @@ class KMDResults(Coefficients):
             f"<KMDResults: {len(self._record.names)} parameters, {self.nobs:,} rows; see summary()>"
         )
 
+    def _twin(self, model: Any, **changes: Any) -> KMDResults:
+        twin = KMDResults(model, replace(self._fit, **changes))
+        twin.use_t = self.use_t
+        return twin
+
     def _without_data(self) -> KMDResults:
         self._test_if_possible()
-        model = self.model._of(without_rows(self.model._specification, self.nobs))
-        record = replace(self._record, use_t=self.use_t)
-        return KMDResults(model, record, None, self._default_test, self._effects)
+        prediction.absorbed_effects(self._fit)
+        specification = without_rows(self._fit.specification, self.nobs)
+        return self._twin(self.model._of(specification), specification=specification, task=None)
 
     def remove_data(self) -> None:
         """Drop the rows, after running the default specification test.
@@ -325,32 +284,22 @@ class KMDResults(Coefficients):
         self.__dict__.update(vars(self._without_data()))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        source: Any = self.model._specification
-        if (fit := self._state) is not None:
-            source = replace(fit, dataset=replace(fit.dataset, saved_map=fit.dataset.kernel_map))
-        record = replace(self._record, use_t=self.use_t)
-        state = storage.pack(
-            source=source,
-            frame=None
-            if fit is None
-            else storage.storable(self.model._frame, self.model._cluster_columns),
-            record=record,
-            default_test=self._default_test,
-            effects=self._effects,
+        fit, task = self._fit, self._fit.task
+        state = pack(
+            source=fit.specification if task is None else task.for_saving(),
+            frame=task and storable(self.model._memory.frame, task.cluster_columns),
+            record=replace(fit.record, use_t=self.use_t),
+            default_test=fit.default_test,
+            effects=prediction.absorbed_effects(fit),
         )
         return self.model._loader, (state,)
 
     def __copy__(self) -> KMDResults:
-        record = replace(self._record, use_t=self.use_t)
-        return KMDResults(self.model, record, self._state, self._default_test, self._known_effects)
+        return self._twin(self.model)
 
     def __deepcopy__(self, memo: Any) -> KMDResults:
-        twin = self.__copy__()
-        twin.model, twin._default_test = (
-            copy.copy(self.model),
-            copy.deepcopy(self._default_test, memo),
-        )
-        return twin
+        test = copy.deepcopy(self._fit.default_test, memo)
+        return self._twin(copy.copy(self.model), default_test=test)
 
     @known_keywords
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:

@@ -1,7 +1,11 @@
-"""The paper's formulas written out densely, with no code shared with the package."""
+"""The paper's formulas written out densely, sharing only the random draws with the package."""
 
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
+
+from kmdstats.inference.dependence import draw_multipliers
+
+FORMULA = "y ~ x + w | z + w"
 
 
 def gram(Z):
@@ -30,3 +34,13 @@ def fit(y, X, K):
 
 def ones_and(data, *names):
     return np.column_stack([np.ones(len(data)), *(data[name] for name in names)])
+
+
+def dense(data):
+    """K, Kᵖ, the residuals and the annihilator of the exogenous regressors, for FORMULA."""
+    X, K = ones_and(data, "x", "w"), gram(data[["z", "w"]])
+    return K, projected(K, X), fit(data.y, X, K)[2], annihilator(X[:, [0, 2]])
+
+
+def multipliers(kind):
+    return draw_multipliers(np.random.default_rng(0), kind, 300, 999)

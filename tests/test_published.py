@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from kmdstats import KMDError, kmd
+from kmdstats import kmd
+from kmdstats.errors import IdentificationError
 
 GOODS = "food + catering + alcohol + fuel + motor + fares + leisure"
 U = "I(logexp - t*nkids)"
@@ -64,5 +65,5 @@ def test_published_engel_tables(shared, model):
 
 
 def test_equivalence_scale_needs_the_square(shared):
-    with pytest.raises(KMDError, match="Not identified: 't'"):
+    with pytest.raises(IdentificationError, match="Not identified: 't'"):
         engel(shared, f"{U} + nkids", start={"t": 0})

@@ -47,3 +47,8 @@ def cluster_codes(parts: Sequence[tuple[str, Column]]) -> tuple[Array, list[str]
         own, levels = levels_of(column)
         codes = pd.factorize(codes * len(levels) + own.astype("int64"))[0]
     return codes, found
+
+
+def require_clusters(count: int) -> None:
+    if count < 2:
+        raise DataError("All rows are in one cluster. Clustered errors need many; check groups.")

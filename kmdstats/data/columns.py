@@ -19,7 +19,7 @@ Column: TypeAlias = Any
 NUMBER_LIKE = re.compile(r"[\s(]*[-+−]?[$€£]?\s*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
 MISSING_CODE = re.compile(r"\s*([-–—?]|\.{1,2}|na|n/a|n\.a\.|nan|null|none|#n/a)?\s*", re.I)
 PANDAS_TYPES = (pd.CategoricalDtype, pd.PeriodDtype, pd.IntervalDtype)
-INFERRED_KINDS = {"boolean": "b", "integer": "i", "date": "M", "datetime": "M", "empty": "f"}
+INFERRED_KINDS = {"boolean": "b", "integer": "i", "datetime": "M", "timedelta": "m", "empty": "f"}
 
 
 def is_numeric(column: Column) -> bool:
@@ -29,6 +29,14 @@ def is_numeric(column: Column) -> bool:
 
 def is_category(column: Column) -> bool:
     return isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
+
+
+def holds_dates(column: Column) -> bool:
+    """Whether ``column`` holds dates or durations, in NumPy's types or as Python's."""
+    kind = getattr(getattr(column, "dtype", None), "kind", "")
+    return kind in ("m", "M") or (
+        kind == "O" and not is_category(column) and pd.api.types.infer_dtype(column) == "date"
+    )
 
 
 def missing_rows(values: Any) -> Array:
@@ -68,8 +76,8 @@ def _objects(values: pd.Series) -> Column:
     if kind is None and all(isinstance(value, Real | Decimal) for value in present):
         kind = "f"
     try:
-        if kind == "M":
-            return pd.to_datetime(values).array
+        if kind in ("M", "m"):
+            return (pd.to_datetime if kind == "M" else pd.to_timedelta)(values).array
         if kind is not None:
             return _numbers(values, kind)
     except (OverflowError, ValueError):
@@ -122,7 +130,7 @@ def refuse_misread(column: Column, name: str) -> None:
     """Stop dates, and numbers that were read as text, from becoming dummies."""
     if is_numeric(column) or np.ndim(column) != 1:
         return
-    if column.dtype.kind in "mM":
+    if holds_dates(column):
         raise DataError(
             f"{name!r} holds dates or durations. Convert it to a number, as with .dt.year or "
             f".dt.days, or write C({name}) for one level a value."

@@ -7,16 +7,19 @@ deviation is then at most Σ|aᵢ|√dᵢ × √(Σρᵢ²dᵢ). The test statis
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Protocol, Self, TypeVar
+
 import numpy as np
 
 from kmdstats.arrays import Array
-from kmdstats.estimation.estimate import Estimate
+from kmdstats.estimation.kernel_estimate import KernelEstimate, SingularMomentsError
 
 COEFFICIENT_TOLERANCE = 1e-3  # standard errors
 STATISTIC_TOLERANCE = 1e-3  # share of the statistic's mean under the null
 
 
-def sensitivity(estimate: Estimate) -> Array:
+def sensitivity(estimate: KernelEstimate) -> Array:
     """a's coordinates in the basis, (q, m, k)."""
     return estimate.expansion.loadings @ estimate.bread @ estimate.expansion.to_params.T
 
@@ -35,12 +38,42 @@ def within_tolerance(exposed: Array, variances: Array, null_mean: float) -> bool
     return bool(coefficients_hold and exposed[:, 0].sum() <= STATISTIC_TOLERANCE * abs(null_mean))
 
 
-def is_accurate(estimate: Estimate) -> bool:
+def is_accurate(estimate: KernelEstimate) -> bool:
     """Whether ``estimate`` is practically the one that the exact kernel gives."""
     omitted, expansion = estimate.problem.gram.omitted(), estimate.expansion
-    if omitted is None or expansion.is_exact_fit:
+    if omitted is None or expansion.is_exact_fit or not estimate.convergence.converged:
         return True
     influence = expansion.to_params @ estimate.bread
     variances = np.diag(influence @ estimate.score_products @ influence.T)
     exposed = exposure(sensitivity(estimate), expansion.basis, expansion.residuals, omitted)
     return within_tolerance(exposed, variances, estimate.null_mean)
+
+
+class Refinable(Protocol):
+    def refined(self) -> Self | None:
+        """A closer approximation of K, if one is sought and affordable."""
+
+
+Approximation = TypeVar("Approximation", bound=Refinable)
+Found = TypeVar("Found")
+
+
+def until_accurate(
+    approximation: Approximation,
+    solve: Callable[[Approximation], Found],
+    accurate: Callable[[Found], bool],
+) -> tuple[Found, Approximation, bool]:
+    """``solve`` with ever closer approximations; the flag says whether the last was enough."""
+    while True:
+        try:
+            found = solve(approximation)
+        except SingularMomentsError:
+            # A rare level that no landmark represents looks unidentified too.
+            if (closer := approximation.refined()) is None:
+                raise
+        else:
+            if accurate(found):
+                return found, approximation, True
+            if (closer := approximation.refined()) is None:
+                return found, approximation, False
+        approximation = closer

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from kmdstats.arrays import Array, column_norms, evenly_spaced, side_by_side
 from kmdstats.errors import IdentificationError
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.expansion import Expansion, expand
+from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.estimation.ridge import LeaveOneOutRidge
 from kmdstats.gram.lowrank import Landmarks
 from kmdstats.kernels.radial import Gaussian
@@ -17,15 +16,6 @@ from kmdstats.kernels.space import Space
 
 FEATURES = 150
 LINEAR_WEIGHT = 0.5
-
-
-@dataclass(frozen=True)
-class EfficientStep:
-    """The expansion at the new estimate, with (n, k) ``scores`` Aᵢ′ρᵢ and (A′g)⁻¹."""
-
-    expansion: Expansion
-    scores: Array
-    bread: Array
 
 
 def _smoother(space: Space) -> LeaveOneOutRidge:
@@ -54,7 +44,7 @@ def _scales(smoother: LeaveOneOutRidge, residuals: Array) -> Array:
     return np.sqrt(np.maximum(variances, 0.05))
 
 
-def efficient_step(estimate: Estimate, space: Space, exogenous: Array) -> EfficientStep:
+def efficient_step(estimate: KernelEstimate, space: Space, exogenous: Array) -> Estimate:
     """Update ``estimate``. Jacobian columns marked ``exogenous`` are their own expectation."""
     problem, first = estimate.problem, estimate.expansion
     transform, smoother = problem.transform, _smoother(space)
@@ -83,16 +73,19 @@ def efficient_step(estimate: Estimate, space: Space, exogenous: Array) -> Effici
         for e, row in enumerate(precision)
     ]
 
-    def moments(expansion: Expansion) -> tuple[Array, Array]:
-        pieces = list(zip(instruments, expansion.loadings, expansion.residuals.T))
-        slope = np.sum([(A.T @ expansion.basis) @ loading for A, loading, _ in pieces], axis=0)
+    k, q = len(first.params), len(instruments)
+    stacked, mixing = side_by_side(instruments), np.eye(q * k).reshape(q * k, q, k).swapaxes(0, 1)
+
+    def at(expansion: Expansion) -> Estimate:
+        pieces = zip(instruments, expansion.loadings)
+        slope = np.sum([(A.T @ expansion.basis) @ loading for A, loading in pieces], axis=0)
         if np.linalg.cond(slope / column_norms(slope.T)[:, None]) > 1e12:
             raise IdentificationError(
                 "The estimated optimal instruments do not identify the parameters. Keep the "
                 "first-step estimate."
             )
-        return side_by_side([sum(A * rho[:, None] for A, _, rho in pieces)]), np.linalg.inv(slope)
+        bread = np.linalg.inv(slope)
+        return Estimate(problem, expansion, stacked, mixing, bread, estimate.convergence)
 
-    scores, bread = moments(first)
-    updated = expand(problem, first.moved(-bread @ scores.sum(axis=0)).params)
-    return EfficientStep(updated, *moments(updated))
+    before = at(first)
+    return at(expand(problem, first.moved(-before.bread @ before.moments(first.residuals)).params))

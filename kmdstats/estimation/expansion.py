@@ -9,7 +9,7 @@ import numpy as np
 from kmdstats.arrays import Array, column_norms, nonzero_or_one, side_by_side
 from kmdstats.errors import DataError, IdentificationError, listing
 from kmdstats.estimation.problem import Problem
-from kmdstats.partialling.columns import dependent_columns, orthonormalise, require_independent
+from kmdstats.partialling.collinearity import dependent_columns, orthonormalise, require_independent
 
 DERIVATIVE_NOISE = 1e-7
 

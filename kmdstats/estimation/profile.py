@@ -9,10 +9,10 @@ import numpy as np
 
 from kmdstats.arrays import Array, column_norms, nonzero_or_one, side_by_side
 from kmdstats.estimation.expansion import DERIVATIVE_NOISE
-from kmdstats.estimation.problem import Problem
+from kmdstats.estimation.problem import KernelProblem
 from kmdstats.gram.base import Gram
 from kmdstats.gram.wrappers import Weighted
-from kmdstats.partialling.columns import orthonormalise
+from kmdstats.partialling.collinearity import orthonormalise
 from kmdstats.residuals.derivatives import difference
 from kmdstats.residuals.model import ResidualModel
 
@@ -61,11 +61,11 @@ class Profile:
         self._steps: list[float] = []
 
     @classmethod
-    def of(cls, problem: Problem) -> Profile:
+    def of(cls, problem: KernelProblem) -> Profile:
         return cls(problem.model, problem.transform, problem.equation_roots, problem.gram)
 
     @classmethod
-    def on_rows(cls, problem: Problem, rows: Array, gram: Gram) -> Profile:
+    def on_rows(cls, problem: KernelProblem, rows: Array, gram: Gram) -> Profile:
         """The profile of a few ``rows``, whose plain Gram matrix is ``gram``."""
         model, transform, roots = problem.model, problem.transform, problem.equation_roots
         scale = (

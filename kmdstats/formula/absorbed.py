@@ -14,7 +14,7 @@ from kmdstats.arrays import Array
 from kmdstats.data.labels import levels_of
 from kmdstats.data.sample import Sample
 from kmdstats.errors import DataError, FormulaError
-from kmdstats.formula.expression import called, name_of, parse
+from kmdstats.formula.expression import POOLING_CALLS, called, name_of, parse
 from kmdstats.formula.factors import Factor
 from kmdstats.formula.split import TOKEN
 from kmdstats.formula.terms import Term, parse_terms, without_intercept
@@ -22,6 +22,8 @@ from kmdstats.formula.terms import Term, parse_terms, without_intercept
 NAME = r"""(?:Q\("[^"]*"\)|[^\W\d]\w*)"""
 #: Stata's, Julia's, R's and linearmodels' spellings, and ours.
 TRANSLATIONS = [
+    (rf"\(\s*1\s*\|\s*({NAME})\s*\)", r"\1"),
+    (rf"\(\s*1\s*\+\s*({NAME})\s*\|\s*({NAME})\s*\)", r"\2[\1]"),
     (r"^(?:absorb|a|c|list)\((.*)\)$", r"\1"),
     (rf"^\s*\[?\s*(['\"]?{NAME}['\"]?(?:\s*,\s*['\"]?{NAME}['\"]?)*)\s*\]\s*$", r"\1"),
     (rf"(?<!Q\()['\"]({NAME})['\"]", r"\1"),
@@ -85,22 +87,37 @@ def as_sum(text: str) -> str:
     return "".join(tokens)
 
 
+def _has_slopes(subject: ast.expr, inner: ast.expr, columns: Container[str]) -> bool:
+    """Whether ``subject[inner]`` is fixest's syntax, and not a slice or a table's lookup."""
+    if (name := name_of(subject)) is not None:
+        return name in columns
+    is_table = isinstance(subject, ast.Attribute) and subject.attr in ("str", "loc", "iloc")
+    is_table |= called(subject) in POOLING_CALLS
+    return not is_table and any(map(name_of, ast.walk(inner)))
+
+
 def _effect(term: Term, text: str, columns: Container[str]) -> Effect:
     cells, slopes, has_level = [], list[str](), True
     for code in term:
         match parse(code).tree:
-            case ast.Subscript(subject, inner) if (
-                name_of(subject) in columns or called(subject) == "C"
-            ):
+            case ast.Subscript(subject, inner) if _has_slopes(subject, inner, columns):
                 has_level &= not isinstance(inner, ast.List)
                 listed = inner.elts if isinstance(inner, ast.List | ast.Tuple) else [inner]
                 code, slopes = ast.unparse(subject), slopes + [ast.unparse(n) for n in listed]
-                if any(isinstance(node, ast.BinOp | ast.Slice | ast.Constant) for node in listed):
+                is_nested = isinstance(subject, ast.Subscript) and _has_slopes(
+                    subject.value, subject.slice, columns
+                )
+                if is_nested or any(
+                    isinstance(n, ast.BinOp | ast.Slice | ast.Constant) for n in listed
+                ):
                     raise FormulaError(
-                        f"In absorb={text!r}, the brackets must list the variables whose slopes "
-                        "vary, as in firm[t] or firm[t, I(t**2)]."
+                        f"In absorb={text!r}, one pair of brackets must list the variables whose "
+                        "slopes vary, as in firm[t] or firm[t, I(t**2)]."
                     )
-            case ast.List() | ast.BinOp(op=ast.BitAnd() | ast.BitOr(), left=ast.Name()):
+            case (
+                ast.List()
+                | ast.BinOp(op=ast.BitAnd() | ast.BitOr(), left=ast.Name() | ast.Constant())
+            ):
                 raise other_spelling(text) or FormulaError(
                     f"Cannot read absorb={text!r}. Join effects by '+'; wrap arithmetic in I(…)."
                 )

@@ -5,12 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from numbers import Integral, Real
 
-import numpy as np
 import pandas as pd
 
 from kmdstats.data.columns import read_column
 from kmdstats.data.labels import doubts, positions_among
-from kmdstats.data.sample import Sample
 from kmdstats.formula.expression import parse
 from kmdstats.formula.factors import Factor, Value
 
@@ -42,13 +40,3 @@ def factor_cautions(factor: Factor, found: Value) -> Iterator[str]:
     if factor.levels:
         yield from doubts(found.column, parse(factor.code).column or factor.code)
         yield from _reference(factor, found)
-
-
-def filled_gaps(factor: Factor, sample: Sample) -> Iterator[str]:
-    """A note where the user's own function gave a value for a missing input."""
-    is_own = any(name in factor.names for name in parse(factor.code).functions)
-    count = (
-        np.count_nonzero(sample.columns.incomplete(factor.columns) & sample.used) if is_own else 0
-    )
-    if count and factor.reach == "row":
-        yield f"{factor.code} gives a value in {count:,} rows that lack an input; they are used."

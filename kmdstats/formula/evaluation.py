@@ -17,7 +17,7 @@ from kmdstats.formula.expression import parse
 from kmdstats.formula.factors import Factor
 from kmdstats.formula.specification import Equation, Specification
 from kmdstats.formula.terms import Term
-from kmdstats.residuals.model import ResidualModel, Terms
+from kmdstats.residuals.model import LinearParts, ResidualModel
 
 
 class Evaluation:
@@ -94,7 +94,7 @@ class Evaluation:
                 self._matrices[position] = built[design.names]
         return [built[equation.design.names] for equation in self.specification.equations]
 
-    def terms(self, theta: Mapping[str, float]) -> Terms:
+    def terms(self, theta: Mapping[str, float]) -> LinearParts:
         """Outcomes, less any arithmetic right side, and regressors."""
         values = self.at(theta)
 
@@ -102,7 +102,9 @@ class Evaluation:
             left = self._side(equation.outcome, values)
             return left if equation.right is None else left - self._side(equation.right, values)
 
-        return Terms([outcome(eq) for eq in self.specification.equations], self.matrices(values))
+        return LinearParts(
+            [outcome(eq) for eq in self.specification.equations], self.matrices(values)
+        )
 
     def right_sides(self, params: Mapping[str, float]) -> Array:
         """(n, q) right sides with the controls, for all ``params`` by name."""
@@ -168,10 +170,10 @@ class Evaluation:
         subsets: list[tuple[Array, Evaluation]] = []
         rowwise = all(factor.reach == "row" for factor in specification.factors.values())
 
-        def terms(theta: Array, rows: Array | None) -> Terms:
+        def terms(theta: Array, rows: Array | None) -> LinearParts:
             if specification.function is not None:
                 found = call(specification.function, theta, "func", 2)
-                whole = Terms(list(found.T), [np.empty((self.n, 0))] * found.shape[1])
+                whole = LinearParts(list(found.T), [np.empty((self.n, 0))] * found.shape[1])
             elif rows is None or not rowwise:
                 whole = self.terms(dict(zip(names, theta)))
             else:
@@ -181,7 +183,9 @@ class Evaluation:
                 return subsets[0][1].terms(dict(zip(names, theta)))
             if rows is None:
                 return whole
-            return Terms([y[rows] for y in whole.outcomes], [X[rows] for X in whole.regressors])
+            return LinearParts(
+                [y[rows] for y in whole.outcomes], [X[rows] for X in whole.regressors]
+            )
 
         index, shape = pd.Index(names), (len(kept), len(specification.equations), len(names))
 
@@ -210,14 +214,14 @@ class Evaluation:
         return model.fix(parameters.fixed)
 
 
-def unstack(specification: Specification, columns: Array) -> tuple[Array, Terms]:
+def unstack(specification: Specification, columns: Array) -> tuple[Array, LinearParts]:
     """The controls and the terms in columns laid out as by `Evaluation.stacked`."""
     equations = specification.equations
     designs = list(dict.fromkeys(equation.design.names for equation in equations))
     widths = [len(specification.controls.names), *map(len, designs)]
     controls, *matrices, outcomes = np.split(columns, np.cumsum(widths), axis=1)
     regressors = [matrices[designs.index(equation.design.names)] for equation in equations]
-    return controls, Terms(list(outcomes.T), regressors)
+    return controls, LinearParts(list(outcomes.T), regressors)
 
 
 def returned_numbers(found: Any, name: str) -> Array:

@@ -23,6 +23,7 @@ NEIGHBOUR_CALLS = {
     *("cumsum", "cumprod", "cummax", "cummin", *WINDOW_CALLS),
 }
 POOLING_CALLS = {
+    *("ngroup", "factorize", "unique"),
     *("mean", "median", "std", "var", "sum", "min", "max", "quantile", "percentile", "rank"),
     *("nanmean", "nanmedian", "nanstd", "average", "mode", "count", "nunique", "qcut", "len"),
 }
@@ -54,7 +55,8 @@ class Expression:
     ``column`` is set when the expression is just a name, or ``C`` of a name. It is
     ``simple`` when each row's value comes from that row and needs all its inputs. It
     ``treats_labels`` when it may have a use for text, and ``pools`` when it names a
-    statistic of all rows.
+    statistic of all rows or a position among them. It ``loops`` over values without
+    asking whether they are missing.
     """
 
     tree: ast.expr
@@ -66,6 +68,7 @@ class Expression:
     treats_labels: bool
     reads_neighbours: bool
     pools: bool
+    loops: bool
 
 
 def name_of(node: ast.AST) -> str | None:
@@ -112,9 +115,13 @@ def _is_simple(node: ast.AST) -> bool:
 
 def _pools(node: ast.AST) -> bool:
     """Whether ``node`` takes a statistic of all rows, and not of a group or a window."""
+    if isinstance(node, ast.Attribute) and node.attr in ("iloc", "iat"):
+        return True
     if not isinstance(node, ast.Call) or called(node) not in POOLING_CALLS:
         return False
-    return not WINDOW_CALLS & {called(each) for each in ast.walk(node.func)}
+    return called(node) == "ngroup" or not WINDOW_CALLS & {
+        called(each) for each in ast.walk(node.func)
+    }
 
 
 @lru_cache(maxsize=16_384)
@@ -148,13 +155,17 @@ def parse(code: str) -> Expression:
         is_categorical or not is_simple or any(id(text) not in quoted for text in texts),
         any(called(node) in NEIGHBOUR_CALLS for node in nodes),
         any(_pools(node) for node in nodes if id(node) not in in_lambdas),
+        any(isinstance(node, ast.comprehension) for node in nodes)
+        and MISSING_TESTS.isdisjoint(map(called, nodes)),
     )
 
 
-def names_outside(tree: ast.AST, known: Container[str]) -> list[tuple[str, bool]]:
+def names_outside(
+    tree: ast.AST, known: Container[str], moving: Container[str | None] = NEIGHBOUR_CALLS
+) -> list[tuple[str, bool]]:
     """The names that ``tree`` uses outside subexpressions whose code is ``known``.
 
-    Each comes with whether it is read from neighbouring rows.
+    Each comes with whether it stands inside one of the ``moving`` calls.
     """
 
     def search(node: ast.AST, moved: bool) -> Iterator[tuple[str, bool]]:
@@ -164,7 +175,7 @@ def names_outside(tree: ast.AST, known: Container[str]) -> list[tuple[str, bool]
             yield name, moved
             return
         for child in ast.iter_child_nodes(node):
-            yield from search(child, moved or called(node) in NEIGHBOUR_CALLS)
+            yield from search(child, moved or called(node) in moving)
 
     with deep_recursion():
         return list(search(tree, False))

@@ -15,7 +15,7 @@ from kmdstats.data.frames import row_values
 from kmdstats.data.sample import Sample
 from kmdstats.errors import DataError, FormulaError, KMDError, OptionError, listing
 from kmdstats.formula.absorbed import Effect, as_sum, drop_singletons, other_spelling, parse_effects
-from kmdstats.formula.cautions import factor_cautions, filled_gaps
+from kmdstats.formula.cautions import factor_cautions
 from kmdstats.formula.design import Design, build_design, require_room
 from kmdstats.formula.expression import column_code, parse
 from kmdstats.formula.factors import Factor
@@ -136,6 +136,10 @@ class FormulaPlan:
             self.raw.update(raw)
 
     def _effects(self, text: str) -> tuple[Effect, ...]:
+        if re.search(r"(?<![\w)])\(\s*1\s*(\+\s*\w+\s*)?\|", text) and (
+            error := other_spelling(text)
+        ):
+            raise error  # lme4's (1 | firm) is valid Python
         try:
             effects = parse_effects(text, {*self._frame.columns, *self._frame.index.names})
             self._trace(effect.codes for effect in effects)
@@ -210,12 +214,11 @@ class FormulaPlan:
 
     def specify(self, sample: Sample, unlearned: Mapping[str, Factor], n: int) -> Specification:
         """Learn the factors on ``sample`` and lay out the designs, for ``n`` rows at a time."""
-        factors, contrasts, cautions, notes = {}, {}, list(self.cautions), list[str]()
+        factors, contrasts, cautions = {}, {}, list(self.cautions)
         for code in self.factors:
             factors[code], found = learn(unlearned[code], sample, self.values)
             contrasts[code] = found.coding and found.coding.contrast
             cautions += factor_cautions(factors[code], found)
-            notes += filled_gaps(factors[code], sample)
         controls = self._control_terms()
         regressors = [term for line in self.lines for term in line.terms]
         require_room([*controls, *regressors], factors, n)
@@ -259,7 +262,6 @@ class FormulaPlan:
             self.formula,
             is_system=len(equations) > 1 or isinstance(self.formula, dict),
             constant_controls=constant(controls, partialled),
-            notes=tuple(notes),
         )
         cautions += contradictions(specification)
         return replace(specification, cautions=tuple(dict.fromkeys(cautions)))

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from kmdstats.arrays import Array
 from kmdstats.data.columns import is_numeric
-from kmdstats.moments import Moments
+from kmdstats.summaries import ColumnSummary
 
 
 def boxcox(y: ArrayLike, lam: float) -> Array:
@@ -39,18 +39,18 @@ class Levels:
 
 
 def _standardize(
-    moments: Moments, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0
+    summary: ColumnSummary, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0
 ) -> Any:
-    shifted = x - (moments.mean if center else 0.0)
-    return shifted / moments.sd(ddof) if rescale else shifted
+    shifted = x - (summary.mean if center else 0.0)
+    return shifted / summary.sd(ddof) if rescale else shifted
 
 
-def _center(moments: Moments, x: Any) -> Any:
-    return _standardize(moments, x, rescale=False)
+def _center(summary: ColumnSummary, x: Any) -> Any:
+    return _standardize(summary, x, rescale=False)
 
 
 # patsy's own versions loop over rows in Python, and their states cannot be merged.
-MOMENT_TRANSFORMS: dict[Callable[..., Any], Callable[..., Array]] = {
+SUMMARY_TRANSFORMS: dict[Callable[..., Any], Callable[..., Array]] = {
     patsy.builtins.center: _center,
     patsy.builtins.standardize: _standardize,
 }
@@ -95,9 +95,9 @@ class WithState:
             self.learned.append(state)
             return inputs[0]
         own = [np.asarray(v)[rows] if is_column else v for v, is_column in zip(inputs, per_row)]
-        if self.function in MOMENT_TRANSFORMS:
-            self.learned.append(state or Moments.of(own[0]))
-            return MOMENT_TRANSFORMS[self.function](self.learned[-1], *inputs, **keywords)
+        if self.function in SUMMARY_TRANSFORMS:
+            self.learned.append(state or ColumnSummary.of(own[0]))
+            return SUMMARY_TRANSFORMS[self.function](self.learned[-1], *inputs, **keywords)
         transform = self.function.__patsy_stateful_transform__()
         if state is None:
             transform.memorize_chunk(*own, **keywords)

@@ -1,8 +1,8 @@
-"""What a factor takes from the data: its missing rows, its levels, and how far it reaches."""
+"""What a factor takes from the data: its missing rows, its levels and its types."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +12,11 @@ import pandas as pd
 from kmdstats.arrays import Array
 from kmdstats.data.columns import (
     Column,
-    is_numeric,
+    holds_dates,
     is_single_precision,
     missing_rows,
     read_column,
     refuse_misread,
-    take_rows,
 )
 from kmdstats.data.dtypes import type_to_remember
 from kmdstats.data.labels import levels_of, positions_among
@@ -27,8 +26,7 @@ from kmdstats.formula.expression import parse
 from kmdstats.formula.factors import Factor, Value
 from kmdstats.formula.functions import Levels
 from kmdstats.formula.operations import Operations
-
-PROBE_ROWS = 20
+from kmdstats.formula.reach import with_reach
 
 
 def _gaps(factor: Factor, columns: Columns, used: Array, theta: Mapping[str, float]) -> Array:
@@ -38,7 +36,8 @@ def _gaps(factor: Factor, columns: Columns, used: Array, theta: Mapping[str, flo
         column = factor.run(columns, theta, positions(used), operations).column
         if not operations.undefined:
             break
-    return missing_rows(column) | operations.guessed
+    gaps = missing_rows(column) | operations.guessed
+    return gaps | columns.incomplete(factor.columns) if parse(factor.code).loops else gaps
 
 
 def missing_values(
@@ -86,80 +85,6 @@ def complete_rows(
     return sample if weights is None else sample.weighted(weights), marked
 
 
-def _same(first: Column, second: Column) -> bool:
-    if first.shape != second.shape:
-        return False
-    if is_numeric(first) and is_numeric(second):
-        first, second = (pd.DataFrame(v).to_numpy(float, na_value=np.nan) for v in (first, second))
-        return np.allclose(first, second, 1e-9, 0, equal_nan=True)
-    return list(map(str, first)) == list(map(str, second))
-
-
-def _probes(factor: Factor, part: Columns) -> Iterator[Array]:
-    """Sets of rows on which a term that looks at other rows is likely to change."""
-    n = len(part)
-    yield from (np.array([n - 1]), np.arange(n)[::-3][:PROBE_ROWS])
-    # Rows from the middle can share a median or a mean with the whole; those at an end cannot.
-    count = min(max(n // 3, 1), PROBE_ROWS)
-    for column in (part.values[name] for name in factor.columns):
-        if np.ndim(column) == 1:
-            is_array = isinstance(column, np.ndarray) and is_numeric(column)
-            ends = (column if is_array else levels_of(column)[0]).argpartition([count - 1, -count])
-            yield from (ends[:count], ends[-count:])
-
-
-def _with_mixed_rows(part: Columns, rows: Array) -> Columns:
-    """``rows``, followed by rows that pair their values in other ways."""
-    values = {
-        name: take_rows(column, np.concatenate([rows, np.roll(rows, shift)]))
-        for shift, (name, column) in enumerate(part.values.items())
-    }
-    return Columns(values, part.index[np.tile(rows, 2)])
-
-
-def _is_rowwise(factor: Factor, part: Columns, theta: Mapping[str, float], column: Column) -> bool:
-    try:
-        for rows in _probes(factor, part):
-            if not _same(factor.run(part.take(rows), theta).column, column[rows]):
-                return False
-    except KMDError:
-        return False
-    try:  # each group may have had one row so far
-        rows = np.arange(min(len(part), PROBE_ROWS))
-        return _same(factor.run(_with_mixed_rows(part, rows), theta).column[rows], column[rows])
-    except KMDError:
-        return True
-
-
-def _follows_order(factor: Factor, part: Columns, theta: Mapping[str, float]) -> bool:
-    try:
-        backward = factor.run(part.take(np.arange(len(part))[::-1]), theta).column
-        return not _same(backward[::-1], factor.run(part, theta).column)
-    except KMDError:
-        return False
-
-
-def with_reach(factor: Factor, sample: Sample, theta: Mapping[str, float], found: Value) -> Factor:
-    """The factor with its `Factor.reach`, from its syntax and from trials on a few rows."""
-    expression = parse(factor.code)
-    if factor.is_simple:
-        return factor
-    if expression.reads_neighbours:
-        return replace(factor, reach="sample" if expression.pools else "neighbours")
-    rows = np.flatnonzero(sample.used)
-    part = sample.columns.take(rows, factor.columns)
-    if _is_rowwise(factor, part, theta, found.column):
-        return replace(factor, sees_dropped_rows=False)
-    if not _follows_order(factor, part, theta):
-        return replace(factor, reach="sample")
-    if not factor.sees_dropped_rows and sample.rows is not None:
-        raise FormulaError(
-            f"{factor.code!r} depends on the order of the rows but fails on those with missing "
-            "values. Make it handle them, or make it a column."
-        )
-    return replace(factor, reach="sample" if expression.pools else "neighbours")
-
-
 def _levels(found: Value, code: str) -> tuple[Any, ...] | None:
     """The levels that occur in a categorical value, in order; None if it is numeric."""
     column, coding = found.column, found.coding or Levels(None)
@@ -203,15 +128,15 @@ def learn(factor: Factor, sample: Sample, theta: Mapping[str, float]) -> tuple[F
         np.isscalar(v) and np.isreal(v) for v in factor.names.values()
     ):
         for name in factor.columns:
-            if columns[name].dtype.kind not in "mM":
+            if not holds_dates(columns[name]):
                 refuse_misread(columns[name], name)
-    found = factor.on_rows(sample.columns, sample.rows, theta)
+    factor, found = with_reach(factor, sample, theta)
     if found.states and factor.parameters:
         raise UnsupportedError(
             f"{factor.code!r} has a parameter inside a transform that learns from the data. "
             "Apply the transform to the data columns alone."
         )
-    if found.coding is None and found.column.dtype.kind in "mM":
+    if found.coding is None and holds_dates(found.column):
         refuse_misread(found.column, factor.code)
     is_number = factor.parameters and not expression.is_categorical
     levels = None if is_number else _levels(found, factor.code)
@@ -220,7 +145,6 @@ def learn(factor: Factor, sample: Sample, theta: Mapping[str, float]) -> tuple[F
     types = {name: type_to_remember(columns[name]) for name in factor.columns}
     factor = replace(
         factor,
-        states=tuple(found.states),
         levels=levels,
         dtypes={name: kind for name, kind in types.items() if kind is not None},
     )
@@ -230,5 +154,4 @@ def learn(factor: Factor, sample: Sample, theta: Mapping[str, float]) -> tuple[F
         factor = replace(factor, width=values.shape[1], is_single=is_single)
     elif missing_rows(found.column).any():
         factor.require_finite(np.where(missing_rows(found.column), np.nan, 0.0)[:, None])
-    factor = with_reach(factor, sample, theta, found)
     return replace(factor, dropped_levels=_dropped_levels(factor, sample, theta)), found

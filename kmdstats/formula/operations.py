@@ -6,15 +6,18 @@ into False unless the expression asks about it.
 
 from __future__ import annotations
 
+import datetime
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
+from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kmdstats.data.columns import is_category, is_numeric, missing_rows
+from kmdstats.data.columns import holds_dates, is_category, is_numeric, missing_rows
+from kmdstats.formula.expression import MISSING_FILLS, MISSING_TESTS, NEIGHBOUR_CALLS
 from kmdstats.formula.functions import WithState
 
 ARITHMETIC = {
@@ -51,6 +54,34 @@ def _as_floats(value: Any) -> Any:
 def _whole(value: Any) -> Any:
     """Floats that hold whole numbers, as a column with gaps does, as integers."""
     return value.astype(np.int64) if _kind(value) == "f" and np.all(value % 1 == 0) else value
+
+
+def _timed(value: Any) -> Any:
+    """Python's dates and durations in the types that pandas computes with."""
+    if not (isinstance(value, pd.Series) and value.dtype == object):
+        return value
+    return pd.to_datetime(value) if holds_dates(value) else value.infer_objects()
+
+
+def _comparable(operands: Sequence[Any]) -> Sequence[Any]:
+    """Dates as one type, since Python's never equal pandas' or their own text."""
+    if not any(_kind(v) in ("O", "M") and holds_dates(v) for v in operands):
+        return operands
+
+    def stamped(value: Any) -> Any:
+        if isinstance(value, list | tuple | set):
+            return [stamped(item) for item in value]
+        return pd.Timestamp(value) if type(value) is datetime.date else _timed(value)
+
+    return [stamped(value) for value in operands]
+
+
+def _is_oblivious(function: Any) -> bool:
+    """Whether this is Python code with no word of missing values or of other rows."""
+    if not isinstance(code := getattr(function, "__code__", None), CodeType):
+        return False
+    words = {*code.co_names, *(item for item in code.co_consts if isinstance(item, str))}
+    return words.isdisjoint({*MISSING_TESTS, *MISSING_FILLS, *NEIGHBOUR_CALLS, "isinstance"})
 
 
 def _agree(first: Any, second: Any) -> bool:
@@ -106,6 +137,10 @@ def _apply(operation: Callable[..., Any], name: str, operands: Sequence[Any]) ->
     return found.astype("category") if name in RELABELLINGS and is_category(operands[0]) else found
 
 
+def _method(name: str, column: Any, /, *args: Any, **keywords: Any) -> Any:
+    return getattr(column, name)(*args, **keywords)
+
+
 class Operations:
     """Carries out each operator and call of one evaluation.
 
@@ -124,19 +159,23 @@ class Operations:
             found = operation(*map(_whole, operands))
         elif name in PREDICATES:
             has_category = any(map(is_category, operands))
-            found = _apply(operation, name, operands) if has_category else operation(*operands)
+            found = (
+                _apply(operation, name, operands)
+                if has_category
+                else operation(*_comparable(operands))
+            )
         elif any(map(_is_float, operands)) and not any(map(is_category, operands)):
             found = operation(*map(_double, operands))
         else:
             counts = [_as_floats(v) if _kind(v) == "b" else _double(v) for v in operands]
-            found = _apply(operation, name, counts)
+            found = _apply(operation, name, _comparable(counts))
         return self._account(found, operands, strict, True)
 
     def call(self, strict: bool, name: str, function: Any, /, *args: Any, **keywords: Any) -> Any:
         """``function(*args)``; a method comes with its owner as the first argument."""
         if name in ("I", "C") or isinstance(function, WithState):
             return function(*args, **keywords)
-        operands = args if name in PREDICATES else [_double(value) for value in args]
+        operands = _comparable(args) if name in PREDICATES else [_double(value) for value in args]
         invalid: list[Any] = []
         with np.errstate(invalid="call", call=lambda *flag: invalid.append(flag)):
             found = _apply(partial(function, **keywords), name, operands)
@@ -144,16 +183,15 @@ class Operations:
             bool(invalid) or isinstance(function, np.ufunc) or name in ("boxcox", "pow")
         )
         guesses = is_mathematical or name in CONVERSIONS or _kind(found) == "b"
+        guesses |= any(map(_is_oblivious, args[1:] if name in ("apply", "map") else ()))
+        guesses |= isinstance(function, FunctionType) and _is_oblivious(function)
         return self._account(found, args, strict and guesses, is_mathematical)
 
     def method(self, strict: bool, name: str, owner: Any, /, *args: Any, **keywords: Any) -> Any:
         if not _kind(owner):
             return self.call(strict, name, getattr(owner, name), *args, **keywords)
 
-        def function(column: Any, *rest: Any, **named: Any) -> Any:
-            return getattr(column, name)(*rest, **named)
-
-        return self.call(strict, name, function, owner, *args, **keywords)
+        return self.call(strict, name, partial(_method, name), owner, *args, **keywords)
 
     def lookup(self, table: Any, key: Any) -> Any:
         """``table[key]``; what a column of keys looks up belongs to that column's rows."""
@@ -163,7 +201,8 @@ class Operations:
 
     def accessed(self, strict: bool, accessor: str, column: Any, use: Callable[[Any], Any]) -> Any:
         """What ``use`` makes of an accessor such as ``column.str`` or ``column.dt``."""
-        return self._account(use(getattr(column, accessor)), [column], strict, False)
+        found = use(getattr(_timed(column) if accessor == "dt" else column, accessor))
+        return self._account(found, [column], strict, False)
 
     def _account(self, found: Any, operands: Sequence[Any], strict: bool, computes: bool) -> Any:
         if self.n is None or not (strict or computes) or np.shape(found)[:1] != (self.n,):

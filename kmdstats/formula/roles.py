@@ -2,19 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Container, Iterable, Iterator
+from typing import Any
 
 from kmdstats.errors import FormulaError, listing
 from kmdstats.formula.exogeneity import Coverage
-from kmdstats.formula.expression import parse
+from kmdstats.formula.expression import NEIGHBOUR_CALLS, names_outside, parse
 from kmdstats.formula.specification import Specification
 from kmdstats.formula.terms import Term
 
+#: Unlike a difference, these give values in which the own row plays no part, or a small one.
+OTHER_ROWS_CALLS = {"shift", "roll", "transform"}
 
-def _own_columns(specification: Specification, term: Term) -> set[str]:
-    """The columns that a term reads in its own row. A lag or a group mean is another variable."""
-    factors = (specification.factors[code] for code in term)
-    return {name for factor in factors if factor.reach != "neighbours" for name in factor.columns}
+
+def _own_columns(
+    specification: Specification, term: Term, moving: Container[Any] = NEIGHBOUR_CALLS
+) -> set[str]:
+    """The columns that a term reads outside the ``moving`` calls, which make another variable."""
+    found = set[str]()
+    for factor in (specification.factors[code] for code in term):
+        if (expression := parse(factor.code)).reads_neighbours:
+            names = names_outside(expression.tree, (), moving)
+            found.update(
+                name for name, is_moved in names if name in factor.columns and not is_moved
+            )
+        elif factor.reach != "neighbours":
+            found.update(factor.columns)
+    return found
+
+
+def _bare(code: str) -> str:
+    """``code`` without the spellings that change nothing."""
+    return re.sub(r"""\b[IQ]\(|np\.|[()'"\s]""", "", code)
 
 
 def _exogenous_terms(specification: Specification) -> dict[Term, str]:
@@ -31,8 +51,9 @@ def _endogenous_columns(specification: Specification) -> dict[frozenset[str], st
     coverage, factors = Coverage(specification), specification.factors
     alone = (term[0] for term in _exogenous_terms(specification) if len(term) == 1)
     exogenous = {parse(code).column for code in alone}
-    moved = {name for f in factors.values() if f.reach == "neighbours" for name in f.columns}
-    found = {frozenset([name]): name for name in coverage.endogenous_columns() if name not in moved}
+    sides = tuple(side for eq in specification.equations for side in (eq.outcome, eq.right) if side)
+    own = _own_columns(specification, sides)
+    found = {frozenset([name]): name for name in coverage.endogenous_columns() if name in own}
     for equation in specification.equations:
         for term in dict.fromkeys(equation.design.column_terms):
             if not coverage.covers(term) and all(factors[c].reach != "neighbours" for c in term):
@@ -58,7 +79,13 @@ def refuse_exogenous_outcome(specification: Specification, copies: Iterable[int]
                 "model cannot hold. Remove it from them."
             )
         places = {"regressors": equation.design, "controls": specification.controls}
-        for place in (place for place, design in places.items() if term in design.column_terms):
+        spelled = {
+            (_bare(t[0]), place)
+            for place, d in places.items()
+            for t in d.column_terms
+            if len(t) == 1
+        }
+        for place in (place for code, place in spelled if code == _bare(equation.outcome)):
             raise FormulaError(
                 f"The outcome {equation.label!r} is among the {place}, so it would explain "
                 "itself. Remove it from them."
@@ -75,7 +102,7 @@ def contradictions(specification: Specification) -> Iterator[str]:
         if equation.outcome and (own := _own_columns(specification, (equation.outcome,))):
             suspects[frozenset(own)] = f"the outcome {equation.label!r}"
     terms = {
-        term: (role, _own_columns(specification, term))
+        term: (role, _own_columns(specification, term, OTHER_ROWS_CALLS))
         for term, role in _exogenous_terms(specification).items()
     }
     for columns, suspect in suspects.items():

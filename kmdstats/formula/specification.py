@@ -84,8 +84,8 @@ class Specification:
     """Equations, conditioning terms, controls and absorbed effects, in terms of ``factors``.
 
     ``formula`` is None for arrays and for a residual ``function``. ``constant_controls``
-    are labels with one level, which make no column. ``cautions`` and ``notes`` are for the
-    summary, and the former are also raised as warnings.
+    are labels with one level, which make no column. ``cautions`` are raised as
+    warnings and repeated in the summary.
     """
 
     equations: tuple[Equation, ...]
@@ -100,7 +100,6 @@ class Specification:
     is_system: bool = False
     constant_controls: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         names = pd.Index(self.names) if len(set(self.names)) < len(self.names) else None

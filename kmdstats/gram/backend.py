@@ -12,6 +12,7 @@ from kmdstats.errors import OptionError
 from kmdstats.gram.base import Gram
 from kmdstats.gram.exact import Dense, Tiled
 from kmdstats.gram.lowrank import Landmarks, LowRank
+from kmdstats.gram.refinement import Attempt
 from kmdstats.gram.wrappers import Tied
 from kmdstats.kernels.base import Kernel
 from kmdstats.kernels.space import KernelMap, Space
@@ -23,8 +24,6 @@ EXACT_ROWS = 30_000
 POOL_ROWS = 4_000
 WORST_ROWS = 1_000
 MAX_RANK = 5_000
-#: Shares of the trace that successive attempts at an accurate low rank may leave out.
-TOLERANCES = (1.5e-5, 1e-7, 1e-11)
 #: A factor that leaves out more than this will not pass the accuracy check.
 HOPELESS = 1e-4
 
@@ -74,8 +73,8 @@ def _distinct_rows(space: Space) -> tuple[Array, Array] | None:
 class Backend:
     """The embedded distinct rows, and the landmarks if K is of low rank.
 
-    ``pool`` holds the candidate landmarks and ``attempt`` counts the refinements so
-    far; it is None where no better approximation is to be sought.
+    ``pool`` holds the candidate landmarks. ``attempt`` is None where no better
+    approximation is to be sought.
     """
 
     kernel: Kernel
@@ -83,7 +82,7 @@ class Backend:
     codes: Array | None
     pool: Array
     landmarks: Landmarks | None = None
-    attempt: int | None = None
+    attempt: Attempt | None = None
 
     @classmethod
     def exact(cls, space: Space, kernel_map: KernelMap) -> Backend:
@@ -104,7 +103,9 @@ class Backend:
             return backend
         backend = backend._with_candidates(edge_rows(backend.points))
         if rank is None:
-            return backend._attempt(0)
+            n = len(backend.points)
+            max_rank = min(affordable_rank(n), n // 12 if n <= EXACT_ROWS else n)
+            return backend._trying(Attempt.of(backend.kernel, backend.pool, max_rank))
         if min(rank, len(backend.points)) > MAX_RANK:
             raise OptionError(
                 f"rank={rank:,} costs more than it can gain. Use at most {MAX_RANK:,}, or "
@@ -130,24 +131,19 @@ class Backend:
     def _with_candidates(self, rows: Array) -> Backend:
         return replace(self, pool=np.concatenate([self.pool, self.points[rows]]))
 
-    def _attempt(self, attempt: int) -> Backend:
-        n = len(self.points)
-        exact_is_affordable = n <= EXACT_ROWS
-        max_rank = min(affordable_rank(n), n // 12) if exact_is_affordable else affordable_rank(n)
-        landmarks, lost = Landmarks.choose(self.kernel, self.pool, TOLERANCES[attempt], max_rank)
-        if exact_is_affordable and lost > HOPELESS:
+    def _trying(self, attempt: Attempt | None) -> Backend:
+        """The attempt's landmarks; the exact matrix if that is affordable and they will not do."""
+        if attempt is None or (len(self.points) <= EXACT_ROWS and attempt.lost > HOPELESS):
             return replace(self, landmarks=None, attempt=None)
-        is_last = landmarks.rank == max_rank or attempt + 1 == len(TOLERANCES)
-        return replace(self, landmarks=landmarks, attempt=None if is_last else attempt)
+        return replace(self, landmarks=attempt.landmarks, attempt=attempt)
 
     def refined(self) -> Backend | None:
-        """A closer approximation or the exact matrix; None if neither is affordable."""
+        """A closer approximation or the exact matrix; None if neither is sought or affordable."""
         omitted = self._on_distinct_rows.omitted()
-        if omitted is None:
+        if self.attempt is None or omitted is None:
             return None
-        if self.attempt is not None:
-            return self._with_candidates(worst_rows(omitted))._attempt(self.attempt + 1)
-        return replace(self, landmarks=None) if len(self.points) <= EXACT_ROWS else None
+        closer = self.attempt.closer(self.points[worst_rows(omitted)])
+        return self._trying(closer) if closer or len(self.points) <= EXACT_ROWS else None
 
     @cached_property
     def _on_distinct_rows(self) -> Gram:

@@ -13,7 +13,7 @@ from kmdstats.parallel import fill_rows, sum_over_rows
 
 
 @dataclass(frozen=True)
-class Factor:
+class Features:
     """An (n, r) matrix Φ with K ≈ ΦΦ′, produced a block of rows at a time.
 
     Φ = ``raw(rows) @ mix``. Sums over rows use ``raw`` and apply ``mix`` once at the
@@ -26,7 +26,7 @@ class Factor:
     complete: bool = True
 
     @classmethod
-    def of(cls, matrix: Array, complete: bool = True) -> Factor:
+    def of(cls, matrix: Array, complete: bool = True) -> Features:
         """A factor that is held in memory."""
         return cls(len(matrix), matrix.__getitem__, np.eye(matrix.shape[1]), complete)
 
@@ -71,7 +71,7 @@ class Gram(ABC):
         """diag(K)."""
 
     @abstractmethod
-    def factor(self) -> Factor:
+    def features(self) -> Features:
         """Φ with ΦΦ′ equal or close to K."""
 
     def mean_diagonal(self) -> float:

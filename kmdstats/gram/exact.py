@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.blas import dtrmm
 
 from kmdstats.arrays import Array, column_dots, spans
-from kmdstats.gram.base import Factor, Gram
+from kmdstats.gram.base import Features, Gram
 from kmdstats.gram.cholesky import ROUNDING, pivoted_cholesky, pivoted_factor
 from kmdstats.kernels.base import Kernel
 from kmdstats.parallel import map_jobs, thread_budget
@@ -60,13 +60,13 @@ class Tiled(Gram):
         return self.kernel.evaluate_diagonal(self.points)
 
     @cached_property
-    def _factor(self) -> Factor:
+    def _features(self) -> Features:
         rank = min(max(SKETCH_ENTRIES // self.n, 100), 800)
         pivoted = pivoted_cholesky(self.kernel, self.points, ROUNDING, rank)
-        return Factor.of(pivoted.factor, complete=pivoted.lost < 1e-10)
+        return Features.of(pivoted.factor, complete=pivoted.lost < 1e-10)
 
-    def factor(self) -> Factor:
-        return self._factor
+    def features(self) -> Features:
+        return self._features
 
 
 class Dense(Gram):
@@ -102,5 +102,5 @@ class Dense(Gram):
     def _root(self) -> Array:
         return pivoted_factor(self.matrix, ROUNDING * self.diagonal().max())[0]
 
-    def factor(self) -> Factor:
-        return Factor.of(self._root)
+    def features(self) -> Features:
+        return Features.of(self._root)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from kmdstats.arrays import Array, Rows, column_dots, row_dots, spans
-from kmdstats.gram.base import Factor, Gram
+from kmdstats.gram.base import Features, Gram
 from kmdstats.gram.cholesky import ROUNDING, pivoted_cholesky
 from kmdstats.kernels.base import Kernel
 from kmdstats.parallel import fill_rows, sum_over_rows
@@ -51,11 +51,11 @@ class LowRank(Gram):
     def __init__(self, kernel: Kernel, points: Array, landmarks: Landmarks) -> None:
         self.kernel, self.points, self.landmarks, self.n = kernel, points, landmarks, len(points)
         self._captured: Array | None = None
-        self._stored: Factor | None = None
-        self._streamed = Factor(self.n, self._sections, landmarks.mix)
+        self._stored: Features | None = None
+        self._streamed = Features(self.n, self._sections, landmarks.mix)
         if self.n * landmarks.rank <= STORED_ENTRIES:
             features = fill_rows(np.empty((self.n, landmarks.rank)), self._features, landmarks.rank)
-            self._stored, self._captured = Factor.of(features), row_dots(features, features)
+            self._stored, self._captured = Features.of(features), row_dots(features, features)
         else:
             self.batch_entries = 16_000_000
 
@@ -108,10 +108,10 @@ class LowRank(Gram):
     def omitted(self) -> Array:
         return self._omitted
 
-    def factor(self) -> Factor:
+    def features(self) -> Features:
         if self._stored is not None:
             return self._stored
         # Second moments of unmixed sections lose the digits that mix² would magnify.
         if np.sum(self.landmarks.mix**2) < 1e8:
             return self._streamed
-        return Factor(self.n, self._features, np.eye(self.landmarks.rank))
+        return Features(self.n, self._features, np.eye(self.landmarks.rank))

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from kmdstats.arrays import Array, Rows, row_dots
-from kmdstats.gram.base import Factor, Gram
+from kmdstats.gram.base import Features, Gram
 from kmdstats.partialling.annihilator import Annihilator
+from kmdstats.partialling.transform import Transform
 
 
 class Congruent(Gram):
@@ -64,9 +65,9 @@ class Tied(Congruent):
     def _carry(self, diagonal: Array) -> Array:
         return diagonal.take(self.codes)
 
-    def factor(self) -> Factor:
-        factor = self.base.factor()
-        return replace(factor, n=self.n, raw=lambda rows: factor.raw(self.codes[rows]))
+    def features(self) -> Features:
+        features = self.base.features()
+        return replace(features, n=self.n, raw=lambda rows: features.raw(self.codes[rows]))
 
 
 class Weighted(Congruent):
@@ -82,9 +83,9 @@ class Weighted(Congruent):
     def _carry(self, diagonal: Array) -> Array:
         return self.roots[:, 0] ** 2 * diagonal
 
-    def factor(self) -> Factor:
-        factor = self.base.factor()
-        return replace(factor, raw=lambda rows: self.roots[rows] * factor.raw(rows))
+    def features(self) -> Features:
+        features = self.base.features()
+        return replace(features, raw=lambda rows: self.roots[rows] * features.raw(rows))
 
 
 class Partialled(Congruent):
@@ -111,24 +112,31 @@ class Partialled(Congruent):
             smoothed = self.base.apply(basis)
             correction = basis @ (basis.T @ smoothed) - 2 * smoothed
             return self.base.diagonal() + row_dots(basis, correction)
-        diagonal = self._factor.diagonal()
-        if not self._factor.complete:
-            left_out = self.base.diagonal() - self.base.factor().diagonal()
+        diagonal = self._features.diagonal()
+        if not self._features.complete:
+            left_out = self.base.diagonal() - self.base.features().diagonal()
             diagonal += left_out * self.annihilator.diagonal
         return diagonal
 
     @cached_property
-    def _factor(self) -> Factor:
-        factor = self.base.factor()
-        explained = self.annihilator.explain(factor.raw, factor.rank)
+    def _features(self) -> Features:
+        features = self.base.features()
+        explained = self.annihilator.explain(features.raw, features.rank)
 
         def raw(rows: Rows) -> Array:
-            return factor.raw(rows) - explained(rows)
+            return features.raw(rows) - explained(rows)
 
-        return replace(factor, raw=raw)
+        return replace(features, raw=raw)
 
-    def factor(self) -> Factor:
-        return self._factor
+    def features(self) -> Features:
+        return self._features
+
+
+def transformed(gram: Gram, transform: Transform) -> Gram:
+    """M√w K √w M."""
+    if transform.root_weights is not None:
+        gram = Weighted(gram, transform.root_weights)
+    return Partialled(gram, transform.annihilator) if transform.partials else gram
 
 
 class OffDiagonal(Gram):
@@ -147,5 +155,5 @@ class OffDiagonal(Gram):
     def diagonal(self) -> Array:
         raise TypeError("Ask the full matrix for its diagonal.")
 
-    def factor(self) -> Factor:
+    def features(self) -> Features:
         raise TypeError("An indefinite matrix has no factor.")

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.stats import rankdata
 
 from kmdstats.arrays import Array
-from kmdstats.estimation.estimate import Estimate
+from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.gram.backend import Backend
 from kmdstats.gram.base import Gram
 from kmdstats.gram.wrappers import Partialled
 from kmdstats.inference.corrected import CorrectedStatistic, squared_lengths
-from kmdstats.inference.resampling import Outcome, Resampler
+from kmdstats.inference.resampling import Resampler, TestResult
 from kmdstats.kernels.radial import Gaussian
 from kmdstats.kernels.space import KernelMap, Space
 from kmdstats.partialling.annihilator import Annihilator
@@ -30,7 +30,7 @@ def _extra_kernels(space: Space, fitted: KernelMap) -> Iterator[tuple[str, Backe
     if wide.bandwidth is not None:
         for divisor in (2, 4):
             yield f"bandwidth / {divisor}", Backend.for_testing(space, wide.rescaled(1 / divisor))
-    varying = np.flatnonzero(~space.moments.constant).tolist()
+    varying = np.flatnonzero(~space.summary.constant).tolist()
     for column in varying if len(varying) > 1 else []:
         alone = space.variable(column)
         narrow = alone.fit(Gaussian(), standardize=True).rescaled(SINGLE_VARIABLE_BANDWIDTH)
@@ -52,7 +52,7 @@ class _Components:
             return parts
         estimate = self.corrected.estimate
         basis, loadings = estimate.expansion.basis, estimate.expansion.loadings
-        gradient = sum(L.T @ (estimate.smoothed_basis.T @ v) for L, v in zip(loadings, parts))
+        gradient = sum(L.T @ (estimate.instruments.T @ v) for L, v in zip(loadings, parts))
         step = estimate.bread @ gradient
         pieces = zip(self.corrected.annihilators, loadings, parts)
         return [v - M(basis @ L) @ step for M, L, v in pieces]
@@ -76,15 +76,19 @@ def _pvalues(statistics: Array) -> Array:
 
 
 def adaptive_test(
-    estimate: Estimate, exogenous: Array, space: Space, fitted: KernelMap, resampler: Resampler
-) -> Outcome:
+    estimate: KernelEstimate,
+    exogenous: Array,
+    space: Space,
+    fitted: KernelMap,
+    resampler: Resampler,
+) -> TestResult:
     """−log of the smallest weighted p-value, with half the weight on the fitted kernel."""
     problem = estimate.problem
     corrected = CorrectedStatistic(estimate, exogenous, resampler.dependence)
     components = _Components(corrected, exogenous)
     extra = list(_extra_kernels(space, fitted))
     grams = {
-        name: problem.transform.wrap(backend.gram) for name, backend in track(extra, len(extra))
+        name: problem.with_gram(backend.gram).gram for name, backend in track(extra, len(extra))
     }
     if len(corrected.residuals) > 1:
         grams = {MAIN: problem.gram, **grams}
@@ -106,12 +110,12 @@ def adaptive_test(
     shares = {name: 0.5 if name == MAIN else 0.5 / (len(totals) - 1) for name in totals}
     evidence = np.max([np.log(shares[name] / pvalues[name]) for name in totals], axis=0)
     ranked = sorted(totals, key=lambda name: _strongest_first(totals[name]))
-    outcome = Outcome.from_draws(evidence[0], evidence[1:])
-    outcome = replace(outcome, components={name: float(pvalues[name][0]) for name in ranked})
+    found = TestResult.from_draws(evidence[0], evidence[1:])
+    found = replace(found, components={name: float(pvalues[name][0]) for name in ranked})
     if len(corrected.residuals) == 1 or ranked[0] not in by_equation:
-        return outcome
+        return found
     rows = by_equation[ranked[0]]
-    return replace(outcome, equation=min(range(len(rows)), key=lambda e: _strongest_first(rows[e])))
+    return replace(found, equation=min(range(len(rows)), key=lambda e: _strongest_first(rows[e])))
 
 
 def _strongest_first(statistics: Array) -> tuple[float, float]:

@@ -7,10 +7,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from kmdstats.arrays import Array, column_dots
-from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.expansion import Expansion
-from kmdstats.inference.dependence import Independent
-from kmdstats.inference.resampling import Outcome, Resampler
+from kmdstats.estimation.kernel_estimate import KernelEstimate
+from kmdstats.inference.dependence import Dependence
+from kmdstats.inference.resampling import Resampler, TestResult
 
 
 def why_untestable(expansion: Expansion, null_mean: float, unprojected_mean: float) -> str | None:
@@ -22,27 +22,27 @@ def why_untestable(expansion: Expansion, null_mean: float, unprojected_mean: flo
     return None
 
 
-def nothing_to_test(estimate: Estimate) -> str | None:
+def nothing_to_test(estimate: KernelEstimate) -> str | None:
     """`why_untestable` for an estimate in memory."""
     return why_untestable(estimate.expansion, estimate.null_mean, estimate.diagonal_form)
 
 
-def projected_quadratic(estimate: Estimate, equations: Iterable[Array]) -> Array:
+def projected_quadratic(estimate: KernelEstimate, equations: Iterable[Array]) -> Array:
     """v′Kᵖv for each draw; ``equations`` yields each equation's (n, b) part of v."""
     total, gradient = np.zeros(1), np.zeros((1, 1))
     for loading, part in zip(estimate.expansion.loadings, equations):
         total = total + estimate.problem.gram.quadratic(part)
-        gradient = gradient + loading.T @ (estimate.smoothed_basis.T @ part)
+        gradient = gradient + loading.T @ (estimate.instruments.T @ part)
     return total - column_dots(gradient, estimate.bread @ gradient)
 
 
-def restored_residuals(estimate: Estimate, dependence: Independent) -> Array:
+def restored_residuals(estimate: KernelEstimate, dependence: Dependence) -> Array:
     """The residuals, scaled back up for what controls and absorbed effects took from them."""
     transform, residuals = estimate.problem.transform, estimate.expansion.residuals
     return dependence.restore(residuals, transform.annihilator) if transform.partials else residuals
 
 
-def observed_statistic(estimate: Estimate, off_diagonal: bool) -> float:
+def observed_statistic(estimate: KernelEstimate, off_diagonal: bool) -> float:
     """T = nQ, or its U-statistic form."""
     if off_diagonal:
         return (estimate.quadratic_form - estimate.diagonal_form) / (estimate.n - 1)
@@ -50,8 +50,8 @@ def observed_statistic(estimate: Estimate, off_diagonal: bool) -> float:
 
 
 def bootstrap_test(
-    estimate: Estimate, resampler: Resampler, multiplier: str, off_diagonal: bool
-) -> Outcome:
+    estimate: KernelEstimate, resampler: Resampler, multiplier: str, off_diagonal: bool
+) -> TestResult:
     """T against T* = (v∘ρ)′Kᵖ(v∘ρ) / n. The U form takes Σᵢ Kᵢᵢρᵢ² out of both."""
     problem, n = estimate.problem, estimate.n
     residuals = restored_residuals(estimate, resampler.dependence)
@@ -65,4 +65,4 @@ def bootstrap_test(
         return (projected_quadratic(estimate, partialled) - own) / (n - 1)
 
     draws = resampler.run(statistics, multiplier, problem.gram)
-    return Outcome.from_draws(observed_statistic(estimate, off_diagonal), draws)
+    return TestResult.from_draws(observed_statistic(estimate, off_diagonal), draws)

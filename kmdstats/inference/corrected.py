@@ -11,17 +11,17 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from kmdstats.arrays import Array, column_dots, nonzero_or_one, row_dots
-from kmdstats.estimation.estimate import Estimate
+from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.inference.bootstrap import projected_quadratic
-from kmdstats.inference.dependence import Independent, inverse_root
+from kmdstats.inference.dependence import Dependence, inverse_root
 from kmdstats.inference.exogenous import exogenous_annihilators
-from kmdstats.inference.resampling import Outcome, Resampler
+from kmdstats.inference.resampling import Resampler, TestResult
 
 
 class CorrectedStatistic:
     """The residuals r, their draws and S; each is a list with an (n, b) array an equation."""
 
-    def __init__(self, estimate: Estimate, exogenous: Array, dependence: Independent) -> None:
+    def __init__(self, estimate: KernelEstimate, exogenous: Array, dependence: Dependence) -> None:
         self.estimate = estimate
         self.annihilators = exogenous_annihilators(estimate, exogenous)
         columns = estimate.expansion.residuals.T[:, :, None]
@@ -35,7 +35,7 @@ class CorrectedStatistic:
     def _diagonal_blocks(self) -> dict[tuple[int, int], Array]:
         """Kᵖᵢᵢ / √(h h′) for each pair of equations that estimation links."""
         estimate, blocks = self.estimate, {}
-        smoothed, loadings = estimate.smoothed_basis, estimate.expansion.loadings
+        smoothed, loadings = estimate.instruments, estimate.expansion.loadings
         for e, f in combinations_with_replacement(range(len(loadings)), 2):
             link = loadings[e] @ estimate.bread @ loadings[f].T
             if e == f or np.abs(link).max() > 1e-12 * np.abs(estimate.bread).max():
@@ -61,10 +61,10 @@ def squared_lengths(parts: list[Array]) -> Array:
     return nonzero_or_one(np.sum([column_dots(part, part) for part in parts], axis=0))
 
 
-def corrected_test(estimate: Estimate, exogenous: Array, resampler: Resampler) -> Outcome:
+def corrected_test(estimate: KernelEstimate, exogenous: Array, resampler: Resampler) -> TestResult:
     """S against its draws."""
     statistic = CorrectedStatistic(estimate, exogenous, resampler.dependence)
     draws = resampler.run(
         lambda signs: statistic(statistic.draws(signs)), "rademacher", estimate.problem.gram
     )
-    return Outcome.from_draws(statistic(statistic.residuals)[0], draws)
+    return TestResult.from_draws(statistic(statistic.residuals)[0], draws)

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
 
 from kmdstats.arrays import Array, Rows, spans
-from kmdstats.errors import UnsupportedError
+from kmdstats.errors import OptionError, UnsupportedError
 from kmdstats.parallel import map_jobs, sum_over_rows
 from kmdstats.partialling.annihilator import Annihilator
 
 Blocks = Callable[[Rows], Array]
 MULTIPLIERS = ("mammen", "rademacher", "normal")
+NO_TWO_WAY_TEST = (
+    "No valid version of this test is known under two-way clustering. Refit with one-way "
+    "clusters that are coarse enough to hold all the dependence."
+)
 GOLDEN = (1 + np.sqrt(5)) / 2
 
 
@@ -36,38 +40,58 @@ def draw_multipliers(rng: np.random.Generator, kind: str, n: int, draws: int) ->
 
 
 @dataclass(frozen=True)
-class Independent:
-    """Independent rows; the base of the other kinds."""
+class Meat:
+    """One term of Var(Σᵢ sᵢ): ``sign`` times ``matrix``, summed over ``clusters`` if it has any."""
+
+    matrix: Array
+    clusters: int | None = None
+    sign: int = 1
+
+
+@dataclass(frozen=True)
+class Dependence(ABC):
+    """What n rows are independent of each other."""
 
     n: int
-    is_independent: ClassVar[bool] = True
 
+    @property
+    def clusters(self) -> list[int]:
+        """The number of clusters in each way of clustering."""
+        return []
+
+    @abstractmethod
     def meat(self, blocks: Blocks, width: int) -> Array:
         """The estimated covariance of Σᵢ sᵢ, where ``blocks(rows)`` gives rows of s."""
 
+    def meats(self, scores: Array) -> list[Meat]:
+        """`meat` in the terms that each take a small-sample factor of their own."""
+        return [Meat(self.meat(scores.__getitem__, scores.shape[1]), *self.clusters)]
+
+    @abstractmethod
+    def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
+        """(n, draws) multipliers whose covariance is the weighting in `meat`."""
+
+    def restore(self, residuals: Array, annihilator: Annihilator) -> Array:
+        """Undo the shrinkage that ``annihilator`` causes in (n, m) residuals: r / √h."""
+        return residuals * inverse_root(annihilator.diagonal)[:, None]
+
+    def require_testable(self) -> None:  # noqa: B027 (most kinds have nothing to refuse)
+        """Refuse where no valid multiplier test is known."""
+
+
+@dataclass(frozen=True)
+class Independent(Dependence):
+    """Independent rows."""
+
+    def meat(self, blocks: Blocks, width: int) -> Array:
         def products(rows: slice) -> Array:
             block = blocks(rows)
             return block.T @ block
 
         return sum_over_rows(products, self.n, width)
 
-    def corrected_meat(self, scores: Array, k: int) -> Array:
-        """`meat` with statsmodels' small-sample factor for ``k`` parameters."""
-        return self.meat(scores.__getitem__, scores.shape[1]) * self.correction(k)
-
-    def correction(self, k: int) -> float:
-        return self.n / (self.n - k)
-
     def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
-        """(n, draws) multipliers whose covariance is the weighting in `meat`."""
         return draw_multipliers(rng, kind, self.n, draws)
-
-    def restore(self, residuals: Array, annihilator: Annihilator) -> Array:
-        """Undo the shrinkage that ``annihilator`` causes in (n, m) residuals: r / √h."""
-        return residuals * inverse_root(annihilator.diagonal)[:, None]
-
-    def require_testable(self) -> None:
-        """Refuse where no valid multiplier test is known."""
 
 
 def inverse_root(values: Array) -> Array:
@@ -80,11 +104,10 @@ def _chunk_rows(width: int) -> int:
 
 
 @dataclass(frozen=True)
-class Clustered(Independent):
+class Clustered(Dependence):
     """Independent clusters, numbered from 0 by ``codes``."""
 
     codes: Array
-    is_independent: ClassVar[bool] = False
 
     @cached_property
     def count(self) -> int:
@@ -116,8 +139,9 @@ class Clustered(Independent):
     def meat(self, blocks: Blocks, width: int) -> Array:
         return sum((sums.T @ sums for sums in self._sums(blocks, width)), np.zeros((width, width)))
 
-    def correction(self, k: int) -> float:
-        return cluster_correction(self.count, self.n, k)
+    @property
+    def clusters(self) -> list[int]:
+        return [self.count]
 
     def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
         return draw_multipliers(rng, kind, self.count, draws).T.take(self.codes, axis=1).T
@@ -140,18 +164,12 @@ class Clustered(Independent):
         return restored
 
 
-def cluster_correction(clusters: int, n: int, k: int) -> float:
-    """statsmodels' and Stata's small-sample factor for clustered errors."""
-    return clusters / (clusters - 1) * (n - 1) / (n - k)
-
-
 @dataclass(frozen=True)
-class TwoWayClustered(Independent):
+class TwoWayClustered(Dependence):
     """Two crossed clusterings: each one's covariance, less that of their intersection."""
 
     first: Clustered
     second: Clustered
-    is_independent: ClassVar[bool] = False
 
     @cached_property
     def _signed_parts(self) -> list[tuple[int, Clustered]]:
@@ -162,25 +180,28 @@ class TwoWayClustered(Independent):
     def meat(self, blocks: Blocks, width: int) -> Array:
         return np.sum([sign * part.meat(blocks, width) for sign, part in self._signed_parts], 0)
 
-    def corrected_meat(self, scores: Array, k: int) -> Array:
-        return np.sum([s * part.corrected_meat(scores, k) for s, part in self._signed_parts], 0)
+    @property
+    def clusters(self) -> list[int]:
+        return [self.first.count, self.second.count]
+
+    def meats(self, scores: Array) -> list[Meat]:
+        return [replace(part.meats(scores)[0], sign=sign) for sign, part in self._signed_parts]
+
+    def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
+        raise UnsupportedError(NO_TWO_WAY_TEST)
 
     def require_testable(self) -> None:
-        raise UnsupportedError(
-            "No valid version of this test is known under two-way clustering. Refit with "
-            "one-way clusters that are coarse enough to hold all the dependence."
-        )
+        raise UnsupportedError(NO_TWO_WAY_TEST)
 
 
 @dataclass(frozen=True)
-class Serial(Independent):
+class Serial(Dependence):
     """Rows in time order, weighted by Bartlett's kernel up to ``maxlags`` (Newey–West).
 
     Sums over a moving window of maxlags + 1 rows have exactly those weights.
     """
 
     maxlags: int
-    is_independent: ClassVar[bool] = False
 
     def _window_sums(self, values: Array) -> Array:
         running = np.cumsum(values, axis=0)
@@ -201,3 +222,13 @@ class Serial(Independent):
 
     def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
         return self._window_sums(draw_multipliers(rng, kind, self.n + self.maxlags, draws))
+
+
+def dependence_of(n: int, groups: list[Array], maxlags: int | None) -> Dependence:
+    """The dependence that cluster codes or a number of lags state."""
+    clusterings = [Clustered(n, codes) for codes in groups]
+    if len(clusterings) == 2:
+        return TwoWayClustered(n, *clusterings)
+    if maxlags is not None and maxlags >= n:
+        raise OptionError(f"maxlags={maxlags} must be less than the {n:,} rows used.")
+    return clusterings[0] if clusterings else Serial(n, maxlags) if maxlags else Independent(n)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from kmdstats.arrays import Array
-from kmdstats.estimation.estimate import Estimate
+from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.partialling.annihilator import Annihilator
 
 
-def exogenous_coordinates(estimate: Estimate, exogenous: Array) -> list[Array]:
+def exogenous_coordinates(estimate: KernelEstimate, exogenous: Array) -> list[Array]:
     """For each equation, orthonormal coordinates in the basis of its exogenous Jacobian columns.
 
     A parameter that equations share is left out: Kᵖ does not annihilate its column
@@ -21,7 +21,7 @@ def exogenous_coordinates(estimate: Estimate, exogenous: Array) -> list[Array]:
     return [np.linalg.qr(block[:, columns])[0] for block, columns in zip(slopes, own)]
 
 
-def exogenous_annihilators(estimate: Estimate, exogenous: Array) -> list[Annihilator]:
+def exogenous_annihilators(estimate: KernelEstimate, exogenous: Array) -> list[Annihilator]:
     """For each equation, M of the controls, absorbed effects and exogenous regressors."""
     controls, basis = estimate.problem.transform.annihilator, estimate.expansion.basis
     coordinates = exogenous_coordinates(estimate, exogenous)

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from kmdstats.arrays import Array
-from kmdstats.estimation.estimate import Estimate
-from kmdstats.inference.dependence import Independent
+from kmdstats.estimation.kernel_estimate import KernelEstimate
+from kmdstats.inference.dependence import Dependence
 
 
 def smoothed_misfit(
-    estimate: Estimate, dependence: Independent, values: Array, grid: Array, bandwidth: float
+    estimate: KernelEstimate, dependence: Dependence, values: Array, grid: Array, bandwidth: float
 ) -> tuple[Array, Array]:
     """Nadaraya–Watson means of the residuals at ``grid`` and their standard errors, (len grid, q).
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from kmdstats.arrays import Array, spans
 from kmdstats.gram.base import Gram
-from kmdstats.inference.dependence import Independent
+from kmdstats.inference.dependence import Dependence
 from kmdstats.progress import track
 
 LEVELS = (0.10, 0.05, 0.01)
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TestResult:
     """A test's statistic, p-value, critical values by level, and draws under the null.
 
     The adaptive test adds each kernel's p-value, strongest first, and the equation
@@ -31,7 +31,7 @@ class Outcome:
     equation: int | None = None
 
     @classmethod
-    def from_draws(cls, statistic: float, draws: Array) -> Outcome:
+    def from_draws(cls, statistic: float, draws: Array) -> TestResult:
         """p = (1 + #{draws ≥ statistic}) / (B + 1)."""
         ordered = np.append(np.inf, np.sort(draws)[::-1])
         critical = {a: float(ordered[int(a * (len(draws) + 1) + 1e-9)]) for a in LEVELS}
@@ -43,7 +43,7 @@ class Outcome:
 class Resampler:
     """``count`` draws of multipliers that follow the rows' dependence."""
 
-    dependence: Independent
+    dependence: Dependence
     rng: np.random.Generator
     count: int
 

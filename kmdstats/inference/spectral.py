@@ -8,16 +8,16 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from kmdstats.arrays import Array, Rows, column_dots, symmetric_root
-from kmdstats.estimation.estimate import Estimate
-from kmdstats.gram.base import Factor
+from kmdstats.estimation.kernel_estimate import KernelEstimate
+from kmdstats.gram.base import Features
 from kmdstats.inference.bootstrap import (
     observed_statistic,
     projected_quadratic,
     restored_residuals,
 )
-from kmdstats.inference.dependence import Independent
+from kmdstats.inference.dependence import Dependence
 from kmdstats.inference.mixture import SquaredNormals
-from kmdstats.inference.resampling import LEVELS, Outcome, Resampler
+from kmdstats.inference.resampling import LEVELS, Resampler, TestResult
 
 MAX_FEATURES = 2_500
 TAIL_PROBES = 64
@@ -28,29 +28,32 @@ def feature_rows(features: Array, columns: Array) -> Array:
     return (columns[:, :, None] * features[:, None, :]).reshape(len(features), -1)
 
 
-def feature_covariance(factor: Factor, columns: Array, dependence: Independent) -> Array:
+def feature_covariance(features: Features, columns: Array, dependence: Dependence) -> Array:
     """The covariance of the stacked Φ′vₑ, for the mean-zero ``columns`` vₑ."""
 
     def blocks(rows: Rows) -> Array:
-        return feature_rows(factor.raw(rows), columns[rows])
+        return feature_rows(features.raw(rows), columns[rows])
 
-    mix = block_diag(*[factor.mix] * columns.shape[1])
+    mix = block_diag(*[features.mix] * columns.shape[1])
     return mix.T @ dependence.meat(blocks, len(mix)) @ mix
 
 
-def leading_factor(estimate: Estimate) -> Factor:
+def leading_features(estimate: KernelEstimate) -> Features:
     """The Gram factor, cut short if an eigenproblem over all equations would be too large."""
-    factor, rank = estimate.problem.gram.factor(), MAX_FEATURES // len(estimate.expansion.slopes)
-    if factor.rank <= rank:
-        return factor
-    return Factor(
-        factor.n, lambda rows: factor.raw(rows) @ factor.mix[:, :rank], np.eye(rank), False
+    features, rank = (
+        estimate.problem.gram.features(),
+        MAX_FEATURES // len(estimate.expansion.slopes),
+    )
+    if features.rank <= rank:
+        return features
+    return Features(
+        features.n, lambda rows: features.raw(rows) @ features.mix[:, :rank], np.eye(rank), False
     )
 
 
-def feature_jacobian(estimate: Estimate, factor: Factor) -> Array:
+def feature_jacobian(estimate: KernelEstimate, features: Features) -> Array:
     """Φ′gₑ stacked over equations, (q r, k)."""
-    return np.concatenate(factor.project(estimate.expansion.basis) @ estimate.expansion.loadings)
+    return np.concatenate(features.project(estimate.expansion.basis) @ estimate.expansion.loadings)
 
 
 def complement(jacobian: Array) -> Array:
@@ -70,16 +73,16 @@ class Spectrum:
     """T's law under the null, with the factor and the directions behind it."""
 
     law: SquaredNormals
-    factor: Factor
+    features: Features
     directions: Array
 
     @classmethod
-    def of(cls, estimate: Estimate, dependence: Independent) -> Spectrum:
-        factor, residuals = leading_factor(estimate), restored_residuals(estimate, dependence)
-        covariance = feature_covariance(factor, residuals, dependence)
-        law, directions = null_law(covariance, feature_jacobian(estimate, factor), estimate.n)
-        spectrum = cls(law, factor, directions)
-        if factor.complete:
+    def of(cls, estimate: KernelEstimate, dependence: Dependence) -> Spectrum:
+        features, residuals = leading_features(estimate), restored_residuals(estimate, dependence)
+        covariance = feature_covariance(features, residuals, dependence)
+        law, directions = null_law(covariance, feature_jacobian(estimate, features), estimate.n)
+        spectrum = cls(law, features, directions)
+        if features.complete:
             return spectrum
         # The many tiny eigenvalues beyond the factor add up to nearly a constant.
         signs = dependence.multipliers(np.random.default_rng(0), "rademacher", TAIL_PROBES)
@@ -87,14 +90,14 @@ class Spectrum:
         tail = float(spectrum._decompose(estimate, probes)[1].mean())
         return replace(spectrum, law=replace(law, shift=tail))
 
-    def _decompose(self, estimate: Estimate, equations: list[Array]) -> tuple[Array, Array]:
+    def _decompose(self, estimate: KernelEstimate, equations: list[Array]) -> tuple[Array, Array]:
         """v's coordinates along the directions, and what v′Kᵖv / n holds beyond them."""
-        features = np.concatenate([self.factor.project(part) for part in equations])
-        coordinates = self.directions.T @ features / np.sqrt(estimate.n)
+        projected = np.concatenate([self.features.project(part) for part in equations])
+        coordinates = self.directions.T @ projected / np.sqrt(estimate.n)
         whole = projected_quadratic(estimate, equations) / estimate.n
         return coordinates, whole - column_dots(coordinates, coordinates)
 
-    def power(self, estimate: Estimate, drift: Array, alpha: float) -> float:
+    def power(self, estimate: KernelEstimate, drift: Array, alpha: float) -> float:
         """The rejection probability when E[ρ | X] is the (n, q) ``drift`` / √n."""
         problem = estimate.problem
         mean = problem.transform(drift) * problem.equation_roots / np.sqrt(estimate.n)
@@ -103,20 +106,22 @@ class Spectrum:
         return shifted.sf(self.law.isf(alpha))
 
 
-def spectral_outcome(statistic: float, law: SquaredNormals, resampler: Resampler) -> Outcome:
+def spectral_result(statistic: float, law: SquaredNormals, resampler: Resampler) -> TestResult:
     """Compare ``statistic`` with ``law``; the draws serve only for display."""
     critical = {level: law.isf(level) for level in LEVELS}
-    return Outcome(statistic, law.sf(statistic), critical, law.draw(resampler.rng, resampler.count))
+    return TestResult(
+        statistic, law.sf(statistic), critical, law.draw(resampler.rng, resampler.count)
+    )
 
 
-def spectral_test(estimate: Estimate, resampler: Resampler, off_diagonal: bool) -> Outcome:
+def spectral_test(estimate: KernelEstimate, resampler: Resampler, off_diagonal: bool) -> TestResult:
     """T against Σλₖχ²₁, with λ the eigenvalues of diag(ρ)Kᵖdiag(ρ) / n."""
     law, n = Spectrum.of(estimate, resampler.dependence).law, estimate.n
     if off_diagonal:
         law = SquaredNormals(
             law.weights * n / (n - 1), (law.shift * n - estimate.diagonal_form) / (n - 1)
         )
-    return spectral_outcome(observed_statistic(estimate, off_diagonal), law, resampler)
+    return spectral_result(observed_statistic(estimate, off_diagonal), law, resampler)
 
 
 def gaussian_features(covariance: Array, resampler: Resampler) -> Array:

@@ -9,15 +9,16 @@ from __future__ import annotations
 import numpy as np
 
 from kmdstats.arrays import Array
-from kmdstats.estimation.estimate import Estimate, contract
-from kmdstats.inference.dependence import Independent
+from kmdstats.estimation.estimate import contract
+from kmdstats.estimation.kernel_estimate import KernelEstimate
+from kmdstats.inference.dependence import Dependence, Independent
 from kmdstats.inference.exogenous import exogenous_coordinates
-from kmdstats.inference.spectral import feature_covariance, feature_jacobian, leading_factor
+from kmdstats.inference.spectral import feature_covariance, feature_jacobian, leading_features
 
 WEAK = 10.0
 
 
-def own_directions(estimate: Estimate, exogenous: Array) -> list[tuple[Array, Array]]:
+def own_directions(estimate: KernelEstimate, exogenous: Array) -> list[tuple[Array, Array]]:
     """For each endogenous parameter: its whitened direction c with c′Δc = 1, and x̃ as (m, q)."""
     expansion, found = estimate.expansion, []
     known = exogenous_coordinates(estimate, exogenous)
@@ -28,36 +29,36 @@ def own_directions(estimate: Estimate, exogenous: Array) -> list[tuple[Array, Ar
     return found
 
 
-def _others(estimate: Estimate, direction: Array) -> Array:
+def _others(estimate: KernelEstimate, direction: Array) -> Array:
     """The bread of all parameters but the one along ``direction``."""
     return estimate.bread - np.outer(direction, direction)
 
 
 def noise_from_features(
-    estimate: Estimate, direction: Array, covariance: Array, jacobian: Array
+    estimate: KernelEstimate, direction: Array, covariance: Array, jacobian: Array
 ) -> float:
     """The mean of x̃′K̃x̃ without signal, from the covariance of Φ′x̃ and from Φ′g."""
     used = np.sum(_others(estimate, direction) * (jacobian.T @ covariance @ jacobian))
     return float(np.trace(covariance) - used)
 
 
-def strength(estimate: Estimate, exogenous: Array, dependence: Independent) -> Array:
+def strength(estimate: KernelEstimate, exogenous: Array, dependence: Dependence) -> Array:
     """F for each parameter that is not ``exogenous``."""
     if exogenous.all():
         return np.empty(0)
     expansion, gram, noises = estimate.expansion, estimate.problem.gram, []
-    if not dependence.is_independent:
-        factor = leading_factor(estimate)
-        jacobian = feature_jacobian(estimate, factor)
-        beyond = np.zeros(gram.n) if factor.complete else gram.diagonal() - factor.diagonal()
+    if not isinstance(dependence, Independent):
+        features = leading_features(estimate)
+        jacobian = feature_jacobian(estimate, features)
+        beyond = np.zeros(gram.n) if features.complete else gram.diagonal() - features.diagonal()
     for direction, coordinates in own_directions(estimate, exogenous):
         columns = (coordinates.T @ expansion.basis.T).T
-        if dependence.is_independent:
-            scores = contract(estimate.smoothed_basis, expansion.loadings, columns)
+        if isinstance(dependence, Independent):
+            scores = contract(estimate.instruments, expansion.loadings, columns)
             used = np.sum(_others(estimate, direction) * (scores.T @ scores))
             noises.append(np.sum(gram.diagonal() @ columns**2) - used)
         else:
-            covariance = feature_covariance(factor, columns, dependence)
+            covariance = feature_covariance(features, columns, dependence)
             noise = noise_from_features(estimate, direction, covariance, jacobian)
             noises.append(noise + np.sum(beyond @ columns**2))
     return 1 / np.maximum(noises, 1e-300)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kmdstats.arrays import Array, nonzero_or_one
-from kmdstats.moments import Moments
+from kmdstats.summaries import ColumnSummary
 
 
 @dataclass(frozen=True)
@@ -18,13 +18,13 @@ class Scaling:
     scale: Array
 
     @classmethod
-    def of(cls, moments: Moments, categorical: Array, standardize: bool) -> Scaling:
+    def of(cls, summary: ColumnSummary, categorical: Array, standardize: bool) -> Scaling:
         """Z-scores (ddof = 1); or raw units, with two-valued columns as 0/1."""
         if standardize:
-            shift, scale = moments.mean, moments.sd(ddof=1)
+            shift, scale = summary.mean, summary.sd(ddof=1)
         else:
-            shift = np.where(moments.two_valued, moments.low, 0.0)
-            scale = np.where(moments.two_valued, moments.high - moments.low, 1.0)
+            shift = np.where(summary.two_valued, summary.low, 0.0)
+            scale = np.where(summary.two_valued, summary.high - summary.low, 1.0)
         scale = nonzero_or_one(scale)
         return cls(np.where(categorical, 0.0, shift), np.where(categorical, 1.0, scale))
 

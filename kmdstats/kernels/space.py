@@ -15,7 +15,7 @@ from kmdstats.kernels.base import Kernel, Product, UserKernel
 from kmdstats.kernels.categorical import SoftCategorical
 from kmdstats.kernels.radial import EXACT_MEDIAN_ROWS, Gaussian, Laplace, Matern, Radial
 from kmdstats.kernels.scaling import Scaling
-from kmdstats.moments import Moments
+from kmdstats.summaries import ColumnSummary
 
 SAMPLE_ROWS = 20_000
 NAMED_KERNELS: dict[str, type[Kernel]] = {
@@ -101,12 +101,12 @@ def assign_columns(
     return Product(tuple(assigned) or (SoftCategorical(columns=(0,)),))
 
 
-def sort_keys(values: Array, moments: Moments) -> Array:
+def sort_keys(values: Array, summary: ColumnSummary) -> Array:
     """A number for each row that orders rows whatever their units and position in the data."""
-    weights = np.cos(np.arange(1, values.shape[1] + 1)) / nonzero_or_one(moments.sd(ddof=1))
+    weights = np.cos(np.arange(1, values.shape[1] + 1)) / nonzero_or_one(summary.sd(ddof=1))
     keys = np.zeros(len(values))
     # Column by column, since BLAS can round equal rows differently.
-    for column, mean, weight in zip(values.T, moments.mean, weights):
+    for column, mean, weight in zip(values.T, summary.mean, weights):
         keys += (column - mean) * weight
     return keys
 
@@ -141,20 +141,20 @@ class KernelMap:
 class Space:
     """The conditioning variables: ``values`` is (n, d), with level codes where categorical.
 
-    ``order`` sorts the rows by `sort_keys`, and ``moments`` describes all the data
+    ``order`` sorts the rows by `sort_keys`, and ``summary`` describes all the data
     even where ``values`` is only a sample of it.
     """
 
     values: Array
     names: tuple[str, ...]
     categorical: Array
-    moments: Moments
+    summary: ColumnSummary
     order: Array
 
     @classmethod
     def of(cls, values: Array, names: Sequence[str], categorical: Array) -> Space:
-        moments = Moments.of(values)
-        return cls(values, tuple(names), categorical, moments, sort_keys(values, moments).argsort())
+        summary = ColumnSummary.of(values)
+        return cls(values, tuple(names), categorical, summary, sort_keys(values, summary).argsort())
 
     def variable(self, column: int) -> Space:
         """The space of one variable alone."""
@@ -163,12 +163,12 @@ class Space:
 
     def fit(self, kernel: Kernel, standardize: bool) -> KernelMap:
         """Fix the scaling and the kernel's settings on these data."""
-        scaling = Scaling.of(self.moments, self.categorical, standardize)
-        product = assign_columns(kernel, self.names, self.categorical, ~self.moments.constant)
+        scaling = Scaling.of(self.summary, self.categorical, standardize)
+        product = assign_columns(kernel, self.names, self.categorical, ~self.summary.constant)
         rows = self.order[evenly_spaced(len(self.order), SAMPLE_ROWS)]
         if len(self.order) > EXACT_MEDIAN_ROWS:
             # A variable that is constant on the sample would get an arbitrary bandwidth.
             missed = np.ptp(self.values[rows], axis=0) == 0
-            for column in self.values.T[missed & ~self.moments.constant]:
+            for column in self.values.T[missed & ~self.summary.constant]:
                 rows = np.append(rows, [column.argmin(), column.argmax()])
-        return KernelMap(scaling, product.fitted(scaling(self.values[rows]), self.moments.count))
+        return KernelMap(scaling, product.fitted(scaling(self.values[rows]), self.summary.count))

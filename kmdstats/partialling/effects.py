@@ -132,7 +132,7 @@ class FixedEffects:
         """R with RR′ a generalised inverse of the reduced system, if that is small."""
         if len(self._rest) > solvers.DIRECT_LEVELS:
             return None
-        return self._scale * solvers.inverse_root(self._reduced().toarray())
+        return self._scale * solvers.pseudo_inverse_root(self._reduced().toarray())
 
     @cached_property
     def _solver(self) -> solvers.Solver:

@@ -27,7 +27,7 @@ def _inverse(diagonal: Array) -> Array:
     return np.where(diagonal > NULL, 1 / np.maximum(diagonal, NULL), 0.0)[:, None]
 
 
-def inverse_root(matrix: Array) -> Array:
+def pseudo_inverse_root(matrix: Array) -> Array:
     """R, of full column rank, with RR′ a generalised inverse of a dense ``matrix``."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors[:, values > NULL] / np.sqrt(values[values > NULL])
@@ -72,7 +72,7 @@ def _unlinked(matrix: Any) -> Array:
 def sparse_solver(matrix: Any) -> Solver:
     """Eliminate loosely connected levels in rounds, and invert or iterate on what is left."""
     if matrix.shape[0] <= DIRECT_LEVELS:
-        root = inverse_root(matrix.toarray())
+        root = pseudo_inverse_root(matrix.toarray())
         return lambda target, _: root @ (root.T @ target)
     chosen = _unlinked(matrix)
     if chosen.mean() < 0.03:

@@ -17,6 +17,11 @@ from kmdstats.report.render import Summary, Table, format_pvalue
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+SPECIFICATION = (
+    "Specification test",
+    "the residuals have mean zero given the conditioning variables",
+)
+
 
 class _PrintsAsSummary:
     def summary(self) -> Summary:
@@ -59,6 +64,15 @@ class HypothesisTest(_PrintsAsSummary):
     components: dict[str, float] = field(default_factory=dict)
     equation: str | None = None
     note: str = ""
+
+    @classmethod
+    def _of(cls, heading: tuple[str, str], method: str, found: Any, **more: Any) -> HypothesisTest:
+        """From a computed test, or from the reason why the model restricts nothing."""
+        if isinstance(found, str):
+            note = f"Nothing to test: {found}."
+            return cls(*heading, method, np.nan, np.nan, {}, np.empty(0), note=note)
+        numbers = (found.statistic, found.pvalue, found.critical_values, found.null_distribution)
+        return cls(*heading, method, *numbers, components=found.components, **more)
 
     @property
     def driver(self) -> str | None:

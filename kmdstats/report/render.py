@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import html
 import io
-import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,78 +12,9 @@ from dataclasses import dataclass
 from statsmodels.iolib.summary import Summary as BaseSummary
 from statsmodels.iolib.table import SimpleTable
 
+from kmdstats.report.escaping import escape_csv, escape_latex
+
 WIDTH = 78
-GREEK = dict(
-    zip(
-        "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ",
-        [
-            "alpha",
-            "beta",
-            "gamma",
-            "delta",
-            "epsilon",
-            "zeta",
-            "eta",
-            "theta",
-            "iota",
-            "kappa",
-            "lambda",
-            "mu",
-            "nu",
-            "xi",
-            "pi",
-            "rho",
-            "sigma",
-            "tau",
-            "upsilon",
-            "phi",
-            "chi",
-            "psi",
-            "omega",
-            "Gamma",
-            "Delta",
-            "Theta",
-            "Lambda",
-            "Xi",
-            "Pi",
-            "Sigma",
-            "Phi",
-            "Psi",
-            "Omega",
-        ],
-    )
-)
-LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    **{character: f"${character}$" for character in "<>|"},
-    **{letter: f"$\\{name}$" for letter, name in GREEK.items()},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    '"': "''",
-    "≥": r"$\geq$",
-    "≤": r"$\leq$",
-    "−": "$-$",
-}
-
-
-def _is_number(text: str) -> bool:
-    return re.fullmatch(r"-?[\d.,]+(e[-+]\d+)?", text) is not None
-
-
-def escape_latex(text: str) -> str:
-    """``text`` as LaTeX that prints it."""
-    if _is_number(text):
-        return re.sub("^-", "$-$", text)
-    return "".join(LATEX.get(character, character) for character in text)
-
-
-def _escape_csv(text: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
-    return "'" + text if text[:1] in tuple("=+-@\t\r") and not _is_number(text) else text
 
 
 @dataclass(frozen=True)
@@ -94,6 +24,14 @@ class Table:
     rows: Sequence[Sequence[str]]
     header: Sequence[str] | None = None
 
+    @classmethod
+    def of(cls, table: SimpleTable) -> Table:
+        """The text in a statsmodels table, as it stands now."""
+        lines = [[str(cell.data) for cell in row] for row in table]
+        width = max(map(len, lines))
+        lines = [line + [""] * (width - len(line)) for line in lines]
+        return cls(lines[1:], lines[0]) if table[0].datatype == "header" else cls(lines)
+
     @property
     def lines(self) -> list[Sequence[str]]:
         return [*([self.header] if self.header else []), *self.rows]
@@ -101,7 +39,13 @@ class Table:
     @property
     def alignment(self) -> str:
         count = len(self.lines[0])
-        return "l" + "r" * (count - 1) if self.header else "ll" if count == 2 else "lrlr"
+        return (
+            "l" + "r" * (count - 1)
+            if self.header
+            else "l" * count
+            if count <= 2
+            else ("lr" * count)[:count]
+        )
 
     @property
     def widths(self) -> list[int]:
@@ -120,7 +64,7 @@ class Table:
             ]
         numeric = [j for j, side in enumerate(self.alignment) if side == "r"]
         widths = list(widths)
-        for turn in range(width - sum(widths)):
+        for turn in range(width - sum(widths) if numeric else 0):
             widths[numeric[turn % len(numeric)]] += 1
         lines = [
             "".join(
@@ -157,7 +101,7 @@ class Summary(BaseSummary):
     """A titled stack of tables, with ``alerts`` above and ``notes`` below.
 
     It prints as text and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
-    The LaTeX needs no package.
+    The LaTeX needs no package. Each renders ``tables``, so edits to those show.
     """
 
     def __init__(
@@ -168,9 +112,16 @@ class Summary(BaseSummary):
         alerts: Sequence[str] = (),
     ) -> None:
         super().__init__()
-        self._title, self._parts, self._given_notes = title, parts, list(notes)
+        self._title, self._given_notes = title, list(notes)
         self._alerts = [f"WARNING: {alert}" for alert in alerts]
-        self.tables = [SimpleTable([list(row) for row in part.lines]) for part in parts]
+        self.tables = [
+            SimpleTable([list(row) for row in part.rows], part.header and list(part.header))
+            for part in parts
+        ]
+
+    @property
+    def _parts(self) -> list[Table]:
+        return [Table.of(table) for table in self.tables if len(table)]
 
     @property
     def _notes(self) -> list[str]:
@@ -180,15 +131,17 @@ class Summary(BaseSummary):
         return self.as_text()
 
     def as_text(self) -> str:
+        parts = self._parts
+
         def widths(part: Table) -> list[int]:
-            alike = [other.widths for other in self._parts if other.alignment == part.alignment]
+            alike = [other.widths for other in parts if other.alignment == part.alignment]
             return [max(column) for column in zip(*alike)]
 
-        width = max(WIDTH, *(sum(widths(p)) for p in self._parts if p.alignment != "ll"), 0)
+        width = max(WIDTH, *(sum(widths(p)) for p in parts if p.alignment != "ll"), 0)
         lines = [self._title.center(width).rstrip(), "=" * width]
         for alert in self._alerts:
             lines += [*textwrap.wrap(alert, width), "!" * width]
-        for part in self._parts:
+        for part in parts:
             lines += [*part.as_text(width, widths(part)), "=" * width]
         return "\n".join(
             lines + [line for note in self._notes for line in textwrap.wrap(note, width)]
@@ -217,7 +170,7 @@ class Summary(BaseSummary):
             [note] for note in self._notes
         ]
         out = io.StringIO()
-        csv.writer(out, lineterminator="\n").writerows([map(_escape_csv, row) for row in rows])
+        csv.writer(out, lineterminator="\n").writerows([map(escape_csv, row) for row in rows])
         return out.getvalue()
 
     def _repr_latex_(self) -> None:
@@ -234,3 +187,8 @@ def format_number(value: float, digits: int = 4) -> str:
 
 def format_pvalue(value: float) -> str:
     return "" if value != value else f"{value:.3f}"
+
+
+def format_share(share: float) -> str:
+    """A percentage that does not round up to 100."""
+    return "over 99.99%" if share > 0.9999 else f"{share:.2%}"

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import pandas as pd
 
+from kmdstats.record import Record
 from kmdstats.report.outcomes import HypothesisTest
-from kmdstats.report.record import Record, format_share
-from kmdstats.report.render import Summary, Table, format_number, format_pvalue
+from kmdstats.report.render import Summary, Table, format_number, format_pvalue, format_share
 
 SHOWN_NAMES = 12
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.report.record import Record
+from kmdstats.record import Record
 from kmdstats.report.render import Summary, Table, format_pvalue
 
 

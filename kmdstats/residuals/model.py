@@ -17,7 +17,7 @@ from kmdstats.residuals.derivatives import Derivative, derivative
 
 
 @dataclass(frozen=True)
-class Terms:
+class LinearParts:
     """Each equation's (n,) outcome and (n, kₑ) regressors at one θ.
 
     Regressors that are the same object in two equations, or at two values of θ,
@@ -41,7 +41,7 @@ class ResidualModel:
     ``jacobian(theta)``, if given, is the user's (n, q, len θ) derivative.
     """
 
-    terms: Callable[[Array, Array | None], Terms]
+    terms: Callable[[Array, Array | None], LinearParts]
     names: tuple[str, ...]
     sizes: tuple[int, ...]
     start: Array
@@ -100,12 +100,12 @@ class ResidualModel:
             full[free_theta] = theta
             return full
 
-        def terms(theta: Array, rows: Array | None) -> Terms:
+        def terms(theta: Array, rows: Array | None) -> LinearParts:
             full = self.terms(whole(theta), rows)
             if all(columns.all() for columns in free_columns):
                 return full
             regressors = [X[:, columns] for X, columns in zip(full.regressors, free_columns)]
-            return Terms(list(full.residuals(offsets).T), regressors)
+            return LinearParts(list(full.residuals(offsets).T), regressors)
 
         given = self.jacobian
         return replace(

@@ -43,6 +43,8 @@ def test_spellings_that_work(panel, theirs, ours):
     [
         ("state#t", "state:t"),
         ("i.state#i.t firm", "state:t + firm"),
+        ("(1|firm) + (1 | t)", "firm + t"),
+        ("(1 + t | firm)", "firm[t]"),
         ("firm t", "firm + t"),
         ("firm##c.t", "firm[t]"),
         ("c.t#firm", "firm[[t]]"),
@@ -59,7 +61,9 @@ def test_spellings_that_get_ours_offered(panel, theirs, ours):
     assert f"Did you mean {ours!r}" in str(caught.value)
 
 
-@pytest.mark.parametrize("text", ["C(firm, t)", "firm[t + w]", "firm[g]", "firm[0]", "[firm, t]"])
+@pytest.mark.parametrize(
+    "text", ["C(firm, t)", "firm[t + w]", "firm[g]", "firm[0]", "firm[t][w]", "[firm, t]"]
+)
 def test_python_that_is_no_effect_is_refused(panel, text):
     with pytest.raises(FormulaError):
         fit(panel, absorb=text)
@@ -88,6 +92,21 @@ def test_varying_slopes_equal_their_dummies(panel, absorb, dummies, weights):
     )
     moved = panel.assign(z2=panel.z2 + 1, x=0.0)
     assert_allclose(pickle.loads(pickle.dumps(res)).predict(moved), full.predict(moved), atol=1e-6)
+
+
+@pytest.mark.parametrize("index_name", [None, "row"])
+def test_brackets_are_slopes_unless_they_slice_or_look_up(panel, index_name):
+    frame, states = panel.assign(code=panel.g + "x").rename_axis(index_name), np.arange(50) % 5  # noqa: F841
+    for written, meant in [
+        ("firm.astype(str)[t]", "firm[t]"),
+        ("code.str[:1]", "g"),
+        ("states[firm]", "state"),
+    ]:
+        found, expected = (
+            kmd("y ~ x | z", frame, absorb=written),
+            kmd("y ~ x | z", frame, absorb=meant),
+        )
+        assert_same_fit(found.fit(cov_type="HC1"), expected.fit(cov_type="HC1"))
 
 
 def test_slopes_nested_in_clusters_cost_no_degrees_of_freedom(panel):

@@ -1,5 +1,6 @@
 """Terms see the user's column, with its type and all its rows."""
 
+import datetime
 import pickle
 
 import numpy as np
@@ -23,6 +24,7 @@ def rich(data):
         y=data.y.where(data.index % 7 > 0),
         v=data.z2.where(data.index % 5 > 0),
         date=pd.date_range("2019-11-01", periods=300),
+        day=pd.date_range("2019-11-01", periods=300).date,
         quarter=pd.period_range("2019Q1", periods=8, freq="Q")[data.index % 8],
         grade=pd.Categorical.from_codes(data.wt - 1, ["low", "mid", "high"], ordered=True),
         kind=(data.year % 4).astype("category"),
@@ -36,7 +38,24 @@ def lagged(column):
     return column.shift(1)
 
 
+def positive(column):
+    return np.where(column > 0, 1, 0)
+
+
+def filled(column):
+    return column.fillna(0)
+
+
+def demeaned(column, groups):
+    return column - column.groupby(groups).transform("mean")
+
+
+HOLIDAYS = [datetime.date(2020, 1, day) for day in range(1, 20)]
 AS_IN_PATSY = [
+    "filled(v)",
+    "demeaned(w, firm)",
+    "day.isin(HOLIDAYS)",
+    "I(day > HOLIDAYS[3])",
     "date.dt.month",
     "C(date.dt.quarter)",
     "date.between('2020-01-01', '2020-03-01')",
@@ -99,6 +118,9 @@ def test_a_term_gives_what_patsy_gives(rich, term):
         "C(text.astype(str))",
         "day.dt.is_month_end",
         "I(v**0 * w)",
+        "v.apply(lambda s: 1 if s > 0 else 0)",
+        "np.array([1 if s > 0 else 0 for s in v])",
+        "positive(v)",
     ],
 )
 def test_a_missing_value_is_not_read_as_false(rich, term, nullable):
@@ -188,6 +210,12 @@ def test_new_rows_get_the_types_of_the_fit(rich):
     assert_allclose(res.predict(as_text), res.fittedvalues[:1])
 
 
+def test_pythons_dates_work_as_pandas_do(rich):
+    terms = "{0}.dt.month + I({0} >= '2020-02-01') + I(({0} - HOLIDAYS[0]).dt.days)"
+    fits = (kmd("y ~ x | z", rich, controls=terms.format(name)).fit() for name in ("day", "date"))
+    assert_same_fit(*fits)
+
+
 def test_a_time_of_day_is_matched_by_value(data):
     timed = data.assign(at=pd.Timestamp("2020-01-01") + pd.to_timedelta(6 * (data.index % 8), "h"))
     res = kmd("y ~ x | z", timed, absorb="at").fit()
@@ -195,7 +223,8 @@ def test_a_time_of_day_is_matched_by_value(data):
 
 
 def test_a_statistic_of_all_rows_is_not_taken_again_on_new_ones(data):
-    for term in ("I(w - w.mean())", "zscore(w)", "I(w.shift(1) - w.mean())", "pd.get_dummies(g)"):
+    pooled = ["I(w - w.mean())", "zscore(w)", "I(w.shift(1) - w.mean())", "pd.get_dummies(g)"]
+    for term in [*pooled, "w.groupby(g).ngroup()", "C(pd.factorize(g)[0])", "I(w - w.iloc[0])"]:
         with pytest.raises(UnsupportedError, match="depends on the other rows"):
             kmd("y ~ x | z", data, controls=term).fit().predict(data[:3])
 

@@ -24,6 +24,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentW
         ("y ~ d + x:d | x | z", {}, "conditioning variable 'x:d'"),
         ("y ~ x | z", {"absorb": "g[I(x**2)]"}, "absorbed effect"),
         ("ye = exp(b*x) | z", {"start": {"b": 0}, "controls": "x:d"}, "regressor 'x'"),
+        ("y ~ x | z", {"controls": "x.diff()"}, "endogenous regressor 'x'"),
+        ("y ~ x | z", {"controls": "I(x * w.shift(1))"}, "endogenous regressor 'x'"),
+        ("y ~ x | z + y.diff()", {}, "made from the outcome 'y'"),
         ("y ~ 1 | x | x + z", {}, "among the instruments"),
         ("y ~ x | z", {"controls": "I(y > 3)"}, "made from the outcome 'y'"),
         ("y ~ x | z + y:d", {}, "made from the outcome 'y'"),
@@ -64,6 +67,7 @@ def test_sound_models_get_no_warning(data, formula, options):
     [
         ("y ~ d + x | x | z", {}, FormulaError, "both the exogenous and the endogenous"),
         ("y ~ x | z", {"controls": "y + w"}, FormulaError, "among the controls"),
+        ("log(ye + 1) ~ x + np.log(ye + 1) | z", {}, FormulaError, "among the regressors"),
         ("y ~ x + y | z", {}, FormulaError, "among the regressors"),
         ("y ~ x | z", {"controls": "copy"}, DataError, "nothing to explain"),
         ("firm ~ x | z", {"absorb": "firm"}, DataError, "nothing to explain"),

@@ -76,6 +76,12 @@ def test_powers_of_a_year_are_not_collinear(data, stored):
     assert res.params["x"] == pytest.approx(centred.params["x"], rel=1e-6)
 
 
+def test_a_product_of_single_precision_columns_is_not_collinear(data):
+    frame = data.assign(a=np.float32(40.7 + 0.015 * data.w), b=np.float32(-74 + 0.015 * data.z2))
+    res, centred = fit(frame, "a*b"), fit(frame, "center(a)*center(b)")
+    assert res.params["x"] == pytest.approx(centred.params["x"], rel=1e-6)
+
+
 def test_a_collinear_regressor_stays_an_error(data):
     with pytest.raises(IdentificationError, match="'w'"):
         fit(data, "I(2*w) + I(3*w)", "y ~ x + w | z + w")

@@ -9,7 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
 
-from kmdstats import KMDError
+from kmdstats.errors import OptionError
 from kmdstats.simulation import DESIGNS, Cell, Design, compare, paper_cells, run, summarise
 from kmdstats.simulation.__main__ import main
 
@@ -90,7 +90,7 @@ def test_every_method_of_the_tables_runs():
 
 
 def test_a_misspelt_method_gets_a_suggestion():
-    with pytest.raises(KMDError, match="Did you mean 'ols'"):
+    with pytest.raises(OptionError, match="Did you mean 'ols'"):
         run(CELLS, ["osl"])
 
 

@@ -1,0 +1,104 @@
+"""An expansion together with its products with K: all that inference needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kmdstats.arrays import Array, column_norms, side_by_side
+from kmdstats.errors import IdentificationError, listing
+from kmdstats.estimation.estimate import Convergence, Estimate
+from kmdstats.estimation.expansion import Expansion, expand
+from kmdstats.estimation.problem import KernelProblem
+
+
+class SingularMomentsError(IdentificationError):
+    """g′Kg is singular although g is not: the fault lies with K."""
+
+
+@dataclass(frozen=True)
+class KernelEstimate(Estimate):
+    """The estimate with instruments G = Kg, and Kρ as ``smoothed_residuals``.
+
+    ``instruments`` is K times the expansion's basis, and ``mixing`` its loadings.
+    """
+
+    problem: KernelProblem
+    smoothed_residuals: Array
+
+    @property
+    def quadratic_form(self) -> float:
+        """ρ′Kρ."""
+        return float(np.sum(self.expansion.residuals * self.smoothed_residuals))
+
+    @property
+    def projected_form(self) -> float:
+        """ρ′Kᵖρ, which equals ρ′Kρ at the minimum."""
+        gradient = self.moments(self.expansion.residuals)
+        return self.quadratic_form - float(gradient @ self.bread @ gradient)
+
+    @cached_property
+    def score_products(self) -> Array:
+        """Σᵢ Gᵢ′ρᵢρᵢ′Gᵢ."""
+        scores = self.scores()
+        return scores.T @ scores
+
+    @cached_property
+    def diagonal_form(self) -> float:
+        """Σᵢ Kᵢᵢρᵢ′ρᵢ."""
+        return float(np.sum(self.problem.gram.diagonal() @ self.expansion.residuals**2))
+
+    @property
+    def null_mean(self) -> float:
+        """Σᵢ ρᵢ′Kᵖᵢᵢρᵢ: the mean of ρ′Kᵖρ if the model holds and rows are independent."""
+        return self.diagonal_form - float(np.sum(self.bread * self.score_products))
+
+    def minimised(self) -> KernelEstimate:
+        """One Newton step, which for a linear model reaches the minimum."""
+        step = -self.bread @ self.moments(self.expansion.residuals)
+        smoothed = self.smoothed_residuals + self.instruments @ self.expansion.shift(step)
+        return replace(self, expansion=self.expansion.moved(step), smoothed_residuals=smoothed)
+
+
+def estimate_at(
+    problem: KernelProblem, params: Array | None = None, convergence: Convergence | None = None
+) -> KernelEstimate:
+    """The estimate at ``params``, or the minimum of a linear model; one product with K."""
+    expansion = expand(problem, params)
+    m, loadings = expansion.basis.shape[1], expansion.loadings
+    smoothed = problem.gram.apply(side_by_side([expansion.basis, expansion.residuals]))
+    cross = expansion.basis.T @ smoothed[:, :m]
+    delta = np.sum(loadings.transpose(0, 2, 1) @ cross @ loadings, axis=0)
+    bread = _invert(delta, expansion, problem)
+    estimate = KernelEstimate(
+        problem,
+        expansion,
+        smoothed[:, :m],
+        loadings,
+        bread,
+        convergence or Convergence(),
+        smoothed[:, m:],
+    )
+    return estimate.minimised() if params is None else estimate
+
+
+def _invert(delta: Array, expansion: Expansion, problem: KernelProblem) -> Array:
+    values, vectors = np.linalg.eigh((delta + delta.T) / 2)
+    floor = 1e-12 * max(values.max(initial=0.0), 1e-3 * problem.gram.n)
+    if (values > floor).all():
+        return (vectors / values) @ vectors.T
+    sizes = np.sqrt(np.sum(expansion.slopes**2, axis=(0, 1)))
+    shares = column_norms((expansion.to_params @ vectors[:, values <= floor]).T) * sizes
+    names = listing(np.array(problem.model.names)[shares > 1e-4 * shares.max()], 10)
+    if values[0] < -floor:
+        raise IdentificationError(
+            f"Without its diagonal the objective has no minimum in {names}: the conditioning "
+            "variables say too little about them. Use statistic='V'."
+        )
+    raise SingularMomentsError(
+        f"Not identified: {names}. The conditioning variables have fewer distinct values than "
+        "these parameters need, are absorbed by the controls, or are seen through too low a "
+        "rank. Add a conditioning variable or remove a regressor."
+    )

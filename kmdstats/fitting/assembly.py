@@ -1,0 +1,158 @@
+"""Build the record: a source's findings in the user's order and under the user's names."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from kmdstats.arrays import Array
+from kmdstats.errors import DataWarning, warn
+from kmdstats.estimation.estimate import Convergence
+from kmdstats.fitting.caveats import Caveat, inference_caveats, search_caveats
+from kmdstats.fitting.source import Findings
+from kmdstats.formula.evaluation import require_rows
+from kmdstats.formula.exogeneity import Coverage
+from kmdstats.formula.specification import Specification
+from kmdstats.inference.covariances.sandwich import (
+    parameter_counts,
+    per_equation_correction,
+    sandwich,
+    small_sample_factor,
+)
+from kmdstats.options import FitOptions
+from kmdstats.record import Record, SampleRecord
+
+SHARED = ""  # the key in Record.blocks of a system's named parameters
+
+
+def _covariance(findings: Findings, options: FitOptions) -> Array:
+    """Of the free parameters and then the controls; missing if the search failed."""
+    estimate, meats, n = findings.solution.estimate, findings.meats, findings.n
+    counts = parameter_counts(estimate.expansion, findings.n_unnested)
+    if options.corrected:
+        factors = [small_sample_factor(meat, n, int(counts.max())) for meat in meats]
+        covariance = sandwich(findings.to_estimates, meats, factors)
+        covariance = per_equation_correction(covariance, estimate.expansion, counts, n)
+    else:
+        covariance = sandwich(findings.to_estimates, meats, [1.0] * len(meats))
+    return covariance if estimate.convergence.converged else np.full_like(covariance, np.nan)
+
+
+def _sample(specification: Specification, findings: Findings) -> SampleRecord:
+    estimate = findings.solution.estimate
+    used = int(parameter_counts(estimate.expansion, estimate.problem.transform.n_absorbed).max())
+    require_rows(findings.n, used)
+    intercepts = sum(
+        (term == () or name == "const")
+        and specification.full_name(equation, name) not in specification.parameters.fixed
+        for equation in specification.equations
+        for name, term in specification.coefficients(equation)
+    )
+    return SampleRecord(
+        nobs=findings.n,
+        dropped=findings.dropped,
+        weighted=findings.is_weighted,
+        absorbed=[effect.label for effect in specification.absorb],
+        clusters=findings.clusters,
+        df_model=len(specification.names) - len(specification.parameters.fixed) - intercepts,
+        df_resid=findings.n - used,
+        omitted_controls=specification.omitted_controls,
+    )
+
+
+def _blocks(specification: Specification) -> dict[str, list[tuple[str, int]]]:
+    position = {name: j for j, name in enumerate(specification.names)}
+    blocks = {
+        eq.label: [
+            (n, position[specification.full_name(eq, n)]) for n, _ in specification.coefficients(eq)
+        ]
+        for eq in specification.equations
+    }
+    named = [(name, position[name]) for name in specification.parameters.start]
+    blocks.setdefault(SHARED if specification.is_system else specification.labels[0], []).extend(
+        named
+    )
+    return {label: rows for label, rows in blocks.items() if rows}
+
+
+def _endogenous_names(specification: Specification, parameters: Iterable[str]) -> list[str]:
+    """Endogenous regressors: terms where there are terms, else the data columns."""
+    if specification.is_function:
+        return list(parameters)
+    names = [
+        name
+        for equation in specification.equations
+        for name in equation.design.names
+        if specification.full_name(equation, name) in parameters
+    ]
+    return list(dict.fromkeys(names + Coverage(specification).endogenous_columns()))
+
+
+def _describe_covariance(options: FitOptions, clusters: list[int]) -> str:
+    if options.maxlags is not None:
+        return f"{options.cov_type}, {options.maxlags} lags"
+    return options.cov_type + (
+        f" ({' x '.join(f'{count:,}' for count in clusters)})" if clusters else ""
+    )
+
+
+def _describe_search(convergence: Convergence) -> str:
+    if convergence.iterations is None:
+        return "closed form"
+    return f"{convergence.iterations} iterations, gradient {convergence.decrement:.0e}"
+
+
+def _notes(specification: Specification, findings: Findings) -> list[str]:
+    notes = [
+        f"{equation.label} is coded 1 for {factor.level_coded_one!r} and 0 otherwise."
+        for equation in specification.equations
+        if equation.outcome and (factor := specification.factors[equation.outcome]).levels
+    ]
+    notes += specification.cautions
+    if findings.solution.estimate.expansion.is_exact_fit:
+        notes.append("The model fits every row exactly, so the standard errors are rounding noise.")
+    return notes
+
+
+def make_record(specification: Specification, options: FitOptions, findings: Findings) -> Record:
+    """The record, after a warning for each of its caveats."""
+    solution, names, fixed = findings.solution, specification.names, specification.parameters.fixed
+    estimate, sample = solution.estimate, _sample(specification, findings)
+    convergence, free = estimate.convergence, _covariance(findings, options)
+    controls = dict(zip(specification.control_names, estimate.expansion.controls.ravel()))
+    by_name = {**fixed, **estimate.params, **controls}
+    position = {name: j for j, name in enumerate(names)}
+    rows = [position[name] for name in (*estimate.problem.model.names, *controls)]
+    covariance = np.zeros((len(names), len(names)))
+    for name in convergence.on_bounds:
+        covariance[position[name], position[name]] = np.nan
+    covariance[np.ix_(rows, rows)] = free
+
+    theta_names = [name for name in specification.parameters.start if name not in fixed]
+    alerts = list(search_caveats(estimate, theta_names, free))
+    lesser: list[Caveat] = [(caution, DataWarning) for caution in findings.cautions]
+    lesser += inference_caveats(solution, sample, options)
+    for message, category in alerts + lesser:
+        warn(message, category)
+    return Record(
+        names=names,
+        params=np.array([by_name[name] for name in names]),
+        covariance=covariance,
+        held=dict.fromkeys(fixed, "fixed") | dict.fromkeys(convergence.on_bounds, "on bound"),
+        blocks=_blocks(specification),
+        outcomes=specification.labels,
+        estimator=solution.label,
+        cov_type=options.cov_type,
+        cov_description=_describe_covariance(options, sample.clusters),
+        use_t=options.use_t,
+        objective=solution.objective,
+        sample=sample,
+        kernel=solution.kernel,
+        endogenous=_endogenous_names(specification, solution.strength),
+        strength=solution.strength,
+        converged=convergence.converged,
+        search=_describe_search(convergence),
+        alerts=[message for message, _ in alerts],
+        notes=[*_notes(specification, findings), *(text for text, _ in lesser), *solution.notes],
+    )

@@ -1,0 +1,119 @@
+"""A model's rows in memory, and what is derived from them once for every fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kmdstats.arrays import Array, column_norms, evenly_spaced, side_by_side
+from kmdstats.data.sample import Sample
+from kmdstats.estimation.problem import Problem
+from kmdstats.fitting.screening import Factorised
+from kmdstats.formula.evaluation import Evaluation, conditioning_layout
+from kmdstats.formula.exogeneity import Coverage, functions_of
+from kmdstats.formula.specification import Specification
+from kmdstats.gram.backend import Backend
+from kmdstats.kernels.space import KernelMap, Space
+from kmdstats.options import ModelOptions
+from kmdstats.partialling.collinearity import orthonormalise
+from kmdstats.partialling.effects import Cells
+from kmdstats.partialling.transform import Transform
+from kmdstats.residuals.model import ResidualModel
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A specification with its sample and options.
+
+    A loaded one keeps the ``saved_map`` of its fit.
+    """
+
+    specification: Specification
+    sample: Sample
+    options: ModelOptions
+    saved_map: KernelMap | None = None
+
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        return Evaluation(self.specification, self.sample.columns, self.sample.rows)
+
+    @cached_property
+    def model(self) -> ResidualModel:
+        return self.evaluation.residual_model(self.sample.kept)
+
+    @cached_property
+    def space(self) -> Space:
+        return Space.of(self.evaluation.conditioning(), *conditioning_layout(self.specification))
+
+    @cached_property
+    def kernel_map(self) -> KernelMap:
+        return self.saved_map or self.space.fit(self.options.kernel, self.options.standardize)
+
+    @cached_property
+    def backend(self) -> Backend:
+        options = self.options
+        return Backend.choose(self.space, self.kernel_map, options.approximation, options.rank)
+
+    @cached_property
+    def cells(self) -> list[tuple[Array, Array]]:
+        """For each absorbed effect, its cells' keys and each row's position among them."""
+        return [np.unique(keys, return_inverse=True) for keys in self.evaluation.cells()]
+
+    @cached_property
+    def within(self) -> Transform:
+        """The weights and absorbed effects, without the controls."""
+        pairs = zip(self.cells, self.evaluation.varying())
+        effects = [Cells(codes, varying) for (_, codes), varying in pairs]
+        return Transform.of(self.sample.weights, effects, len(self.sample))
+
+    @cached_property
+    def transform(self) -> Transform:
+        if not self.specification.controls.names:
+            return self.within
+        basis, factorised = self._factorisation
+        return self.within.with_controls(
+            basis, factorised.triangle[: basis.shape[1], : basis.shape[1]]
+        )
+
+    @cached_property
+    def _factorisation(self) -> tuple[Array, Factorised]:
+        """The controls' orthonormal basis, from one QR of all the columns."""
+        within, columns = self.within, self.evaluation.stacked()
+        norms, spreads = column_norms(within.weigh(columns)), np.zeros(columns.shape[1])
+        if within.partials:
+            spreads = column_norms(within.weigh(columns - columns.mean(axis=0)))
+        basis, triangle = orthonormalise(within(columns))
+        controls = basis[:, : len(self.specification.controls.names)].copy("F")
+        return controls, Factorised(triangle, norms, spreads, len(columns))
+
+    @property
+    def factorised(self) -> Factorised:
+        return self._factorisation[1]
+
+    def problem(self, equation_roots: Array | None = None) -> Problem:
+        """By default with the equation weights as given, or equal ones for a first step."""
+        if equation_roots is None:
+            equation_roots = self.options.equation_roots(self.specification.labels)
+        return Problem(self.model, self.transform, equation_roots)
+
+    def endogenous_parameters(self, model: ResidualModel, params: Array) -> set[str]:
+        """By the formula's rule; without a formula, by the values of the Jacobian."""
+        specification = self.specification
+        suspects = Coverage(specification).endogenous_parameters()
+        if specification.formula is not None or not (suspects or specification.is_function):
+            return suspects
+        rows = self.space.order[evenly_spaced(len(self.sample), 1_000)]
+        names, columns = [], []
+        for name, found in zip(model.theta_names, model.derivatives(params, rows)):
+            names += [name] * found.values.shape[1]
+            columns.append(found.values)
+        if not specification.is_function:
+            regressors = model.terms(model.start, None).regressors
+            names, columns = list(model.names), [X[rows] for X in regressors]
+        if not columns:
+            return set()
+        known = functions_of(side_by_side(columns), self.space.values[rows], self.space.categorical)
+        found_names = {name for name, is_known in zip(names, known) if not is_known}
+        return found_names if specification.is_function else found_names & suspects

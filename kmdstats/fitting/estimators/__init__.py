@@ -1,0 +1,12 @@
+"""Every estimator: a function that chooses instruments for a task and solves A′ρ = 0."""
+
+from collections.abc import Callable
+
+from kmdstats.fitting.estimators import efficient, kmd
+from kmdstats.fitting.solution import Solution
+from kmdstats.fitting.task import Task
+
+ESTIMATORS: dict[str, Callable[[Task], Solution]] = {
+    "kmd": kmd.solve,
+    "efficient": efficient.solve,
+}

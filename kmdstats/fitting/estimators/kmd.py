@@ -1,0 +1,19 @@
+"""The paper's estimator, with instruments Kg; without K's diagonal, smooth minimum distance."""
+
+from __future__ import annotations
+
+from kmdstats.fitting.solution import Solution
+from kmdstats.fitting.task import Task
+from kmdstats.inference.strength import strength
+
+
+def solve(task: Task) -> Solution:
+    estimate, is_off_diagonal = task.minimum, task.options.statistic == "U"
+    strengths = strength(task.tested, task.exogenous, task.dependence)
+    return Solution(
+        "KMD (U-statistic)" if is_off_diagonal else "KMD",
+        estimate,
+        dict(zip(task.endogenous, strengths.tolist())),
+        estimate.quadratic_form / (estimate.n * (estimate.n - is_off_diagonal)),
+        task.kernel,
+    )

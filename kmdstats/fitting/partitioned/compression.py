@@ -1,0 +1,53 @@
+"""A linear model on n rows as the same model on m rows, where m counts its columns.
+
+With √w Z = QR for Z = [controls, regressors, outcomes], every vector that the estimator
+forms is Qv for some v. So it runs unchanged on the rows of R, with Q′KQ for K.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kmdstats.arrays import Array, column_norms, nonzero_or_one
+from kmdstats.estimation.kernel_estimate import KernelEstimate, estimate_at
+from kmdstats.estimation.problem import Problem
+from kmdstats.formula.evaluation import unstack
+from kmdstats.formula.specification import Specification
+from kmdstats.gram.exact import Dense
+from kmdstats.partialling.collinearity import orthonormalise
+from kmdstats.partialling.transform import Transform
+from kmdstats.residuals.model import ResidualModel
+
+
+@dataclass(frozen=True)
+class Compressed:
+    """The triangle R, and Φ′√w Z as ``projected``."""
+
+    specification: Specification
+    triangle: Array
+    projected: Array
+
+    @cached_property
+    def to_rows(self) -> Array:
+        """R⁺, so that Q = √w Z R⁺; outcomes that add up to a constant make R singular."""
+        lengths = nonzero_or_one(column_norms(self.triangle))
+        return np.linalg.pinv(self.triangle / lengths, rcond=1e-13) / lengths[:, None]
+
+    @cached_property
+    def features(self) -> Array:
+        """Φ′√w Q."""
+        return self.projected @ self.to_rows
+
+    def estimate(self, equation_roots: Array) -> KernelEstimate:
+        specification, none = self.specification, np.empty(0)
+        controls, terms = unstack(specification, self.triangle)
+        sizes = tuple(X.shape[1] for X in terms.regressors)
+        model = ResidualModel(
+            lambda *_: terms, tuple(specification.model_names), sizes, none, none, none
+        )
+        transform = Transform.of(None, (), len(controls)).with_controls(*orthonormalise(controls))
+        gram = Dense(self.features.T @ self.features)
+        return estimate_at(Problem(model, transform, equation_roots).with_gram(gram))

@@ -1,0 +1,81 @@
+"""The last pass: each partition's share of the covariance, the test and the strength."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from kmdstats.arrays import Array, Rows, spans
+from kmdstats.estimation.accuracy import exposure
+from kmdstats.estimation.estimate import contract
+from kmdstats.fitting.partitioned.partitions import Partition
+from kmdstats.fitting.partitioned.passes import add_items
+from kmdstats.gram.lowrank import STORED_ENTRIES, Landmarks, LowRank
+from kmdstats.gram.wrappers import Weighted
+from kmdstats.inference.covariances.sandwich import with_controls
+from kmdstats.inference.dependence import Clustered, Dependence, Independent
+from kmdstats.inference.spectral import feature_covariance
+from kmdstats.kernels.space import KernelMap
+from kmdstats.partialling.annihilator import Annihilator
+
+
+@dataclass(frozen=True)
+class ScorePass:
+    """Sums over rows at the estimate.
+
+    ``residuals``, ``basis``, ``controls`` and each of ``signals`` are coefficients on a
+    part's columns. ``basis_features`` and ``control_features`` are Φ′ times those vectors.
+    """
+
+    kernel_map: KernelMap
+    landmarks: Landmarks
+    residuals: Array
+    basis: Array
+    controls: Array
+    signals: list[Array]
+    basis_features: Array
+    control_features: Array
+    loadings: Array
+    sensitivity: Array
+
+    def __call__(self, part: Partition) -> tuple[Any, ...]:
+        """The meat, the accuracy bound's sums, the clusters, then each feature covariance."""
+        chunks = self._chunks(len(part.columns), part.clusters)
+        return reduce(add_items, (self._sums(part.rows(rows), kind) for rows, kind in chunks))
+
+    def _chunks(self, n: int, codes: Any) -> Iterator[tuple[Rows, Dependence]]:
+        """Rows whose features fit in memory, never splitting a cluster."""
+        size = STORED_ENTRIES // self.landmarks.rank // 4
+        if codes is None:
+            yield from ((rows, Independent(rows.stop - rows.start)) for rows in spans(n, size))
+            return
+        order = codes.argsort(kind="stable")
+        starts = np.unique(np.searchsorted(codes[order], codes[order[::size]]))
+        for rows in np.split(order, starts[1:]):
+            yield rows, Clustered(len(rows), codes[rows] - codes[rows[0]])
+
+    def _sums(self, part: Partition, dependence: Dependence) -> tuple[Any, ...]:
+        points = self.kernel_map.embed(part.conditioning)
+        gram = Weighted(LowRank(self.kernel_map.kernel, points, self.landmarks), part.root_weights)
+        residuals, basis, controls = (
+            part.columns @ c for c in (self.residuals, self.basis, self.controls)
+        )
+        plain = gram.features()
+        explained = np.linalg.solve(plain.mix.T, self.control_features).T
+        features = replace(plain, raw=lambda rows: plain.raw(rows) - controls[rows] @ explained)
+        scores = contract(features.expand(self.basis_features), self.loadings, residuals)
+        scores = with_controls(scores, controls, residuals)
+        columns = [
+            dependence.restore(residuals, Annihilator(controls)),
+            *(part.columns @ s for s in self.signals),
+        ]
+        return (
+            dependence.meat(scores.__getitem__, scores.shape[1]),
+            exposure(self.sensitivity, basis, residuals, np.asarray(gram.omitted())),
+            sum(dependence.clusters),
+            *(feature_covariance(features, each, dependence) for each in columns),
+        )

@@ -1,0 +1,215 @@
+"""Learn column types, levels and stateful transforms from all partitions, so that all agree."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask.dataframe.dispatch import concat
+
+from kmdstats.data.columns import is_category, is_numeric, missing_rows, read_column
+from kmdstats.data.frames import find_column, unknown_column
+from kmdstats.data.labels import levels_of
+from kmdstats.data.sample import Columns, Sample
+from kmdstats.errors import DataError, KMDError, UnsupportedError, listing
+from kmdstats.fitting.partitioned.passes import reduce_partitions
+from kmdstats.formula.design import MAX_COLUMNS
+from kmdstats.formula.expression import parse
+from kmdstats.formula.factors import Factor
+from kmdstats.formula.from_formula import FormulaPlan
+from kmdstats.formula.learning import complete_rows, missing_values
+from kmdstats.formula.reach import with_reach
+from kmdstats.formula.specification import Specification
+from kmdstats.summaries import ColumnSummary
+
+WITNESSES = 20
+
+
+def refuse(what: str, remedy: str = "") -> UnsupportedError:
+    """The error for something that works only in memory."""
+    return UnsupportedError(
+        f"{what} is not supported on a Dask DataFrame. {remedy}To fit in memory, pass "
+        "data.compute()."
+    )
+
+
+def _refuse_shared(codes: list[str]) -> None:
+    if codes:
+        raise refuse(f"{listing(codes)}, which depends on other rows,", "Make it a column. ")
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads a partition as the whole data would be read; ``types`` are those of the whole."""
+
+    factors: tuple[Factor, ...]
+    weights: str | None
+    missing: str
+    types: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        used = [name for factor in self.factors for name in factor.columns]
+        return list(dict.fromkeys(used + [self.weights] * bool(self.weights)))  # type: ignore[list-item]
+
+    def narrow(self, frame: Any, *others: str) -> Any:
+        """``frame`` with only the columns in use, so that Parquet reads no others."""
+        names = list(dict.fromkeys([*self.names, *others]))
+        for name in set(names) - {*frame.columns, frame.index.name}:
+            raise unknown_column(frame._meta, name)
+        return frame[[name for name in names if name in frame.columns]]
+
+    def columns(self, part: pd.DataFrame) -> Columns:
+        values = {name: read_column(find_column(part, name), name) for name in self.names}
+        for name, dtype in self.types.items():
+            if isinstance(dtype, pd.CategoricalDtype):  # astype would keep the partition's order
+                values[name] = pd.Categorical(
+                    np.asarray(values[name]), dtype.categories, dtype.ordered
+                )
+            elif values[name].dtype != dtype:
+                cast = pd.Series(values[name], dtype=values[name].dtype).astype(dtype)
+                values[name] = cast.to_numpy() if isinstance(dtype, np.dtype) else cast.array
+        return Columns(values, part.index)
+
+    def __call__(self, part: pd.DataFrame) -> Sample:
+        return self.sample(self.columns(part))
+
+    def sample(self, columns: Columns) -> Sample:
+        every = np.ones(len(columns), dtype=bool)
+        weights = None if self.weights is None else columns.values[self.weights]
+        sample = Sample(columns, every, every)
+        return (
+            complete_rows(self.factors, sample, weights, {}, self.missing)[0]
+            if len(columns)
+            else sample
+        )
+
+
+@dataclass(frozen=True)
+class Glimpse:
+    """What one partition shows: an example of each column, and ``witnesses``, a few rows with
+    every level in them. An error waits until the types of the whole are known."""
+
+    examples: dict[str, pd.Series]
+    size: int
+    witnesses: pd.DataFrame
+    states: dict[str, ColumnSummary] = field(default_factory=dict)
+    dropped: dict[str, int] = field(default_factory=dict)
+    error: KMDError | None = None
+
+
+def _example(column: Any) -> pd.Series:
+    """The column's type, with a value and a gap if it has them."""
+    gaps = missing_rows(column)
+    rows = np.concatenate([np.flatnonzero(~gaps)[:1], np.flatnonzero(gaps)[:1]])
+    return pd.Series(column[rows], dtype=column.dtype)
+
+
+def _witnesses(read: Reader, sample: Sample) -> tuple[Any, dict[str, ColumnSummary]]:
+    """Rows that show every level, dropped ones included, and the summaries that transforms need."""
+    used, states = np.flatnonzero(sample.used), {}
+    rows = [used[:WITNESSES]]
+    for factor in read.factors if len(used) else ():
+        marked = missing_values(factor, sample.columns, sample.used, {})[1]
+        learned, found = with_reach(marked, sample, {})
+        has_levels = found.coding is not None or found.column.dtype.kind not in "iuf"
+        if found.states:
+            if (
+                has_levels
+                or len(found.states) > 1
+                or not isinstance(found.states[0], ColumnSummary)
+            ):
+                raise refuse(repr(factor.code), "Only one center() or standardize() a term is. ")
+            states[factor.code] = found.states[0]
+        _refuse_shared([factor.code] * (learned.reach != "row"))
+        if has_levels and found.column.ndim == 1:
+            first = np.unique(levels_of(found.column)[0], return_index=True)[1]
+            rows.append(used[first[: MAX_COLUMNS + 1]])
+        elif found.column.ndim == 1:  # infinite values and codes for missing ones lie at the ends
+            rows.append(used[[np.argmin(found.column), np.argmax(found.column)]])
+    for factor in read.factors if not sample.used.all() else ():
+        column = sample.columns.values.get(parse(factor.code).column or "")
+        if column is not None and (parse(factor.code).is_categorical or not is_numeric(column)):
+            rows.append(np.unique(levels_of(column)[0], return_index=True)[1][: MAX_COLUMNS + 1])
+    return np.unique(np.concatenate(rows)), states
+
+
+def _look(read: Reader, part: pd.DataFrame) -> tuple[list[Glimpse]]:
+    columns = read.columns(part)
+    examples = {name: _example(column) for name, column in columns.values.items()}
+    try:
+        sample = read.sample(columns)
+        rows, states = _witnesses(read, sample)
+    except KMDError as error:
+        return ([Glimpse(examples, len(part), part[:0], error=error)],)
+    return ([Glimpse(examples, len(part), part.iloc[rows], states, sample.dropped)],)
+
+
+def _types_of_the_whole(glimpses: list[Glimpse], names: list[str]) -> dict[str, Any]:
+    """The type that a column has after ``compute()``, where some partition has another."""
+    types = {}
+    for name in names:
+        pieces = [found.examples[name] for found in glimpses]
+        pieces = [piece for piece in pieces if len(piece) or is_category(piece)]
+        if len({(str(p.dtype), *(p.cat.categories if is_category(p) else ())) for p in pieces}) > 1:
+            if all(map(is_category, pieces)):
+                typed = [p for p in pieces if len(p.cat.categories)]
+                if (
+                    len({(p.cat.categories.dtype, p.cat.ordered) for p in typed}) > 1
+                    or typed[0].cat.ordered
+                ):
+                    raise refuse(
+                        f"{name!r}, whose categories differ between partitions,",
+                        "Give it one CategoricalDtype. ",
+                    )
+                types[name] = concat(typed).dtype
+                continue
+            values = pd.concat([p.astype(object) for p in pieces], ignore_index=True)
+            types[name] = read_column(values, name).dtype
+    return types
+
+
+def survey(
+    plan: FormulaPlan, frame: Any, read: Reader
+) -> tuple[Specification, Reader, dict[str, int]]:
+    """The specification and the reader for the whole of ``frame``, and its dropped rows."""
+    syntax = {code: parse(code) for code in plan.factors}
+    _refuse_shared(
+        [code for code, found in syntax.items() if found.reads_neighbours or found.pools]
+    )
+    (glimpses,) = reduce_partitions(frame, lambda part: _look(read, part))
+    if types := _types_of_the_whole(glimpses, read.names):
+        read = replace(read, types=types)
+        (glimpses,) = reduce_partitions(frame, lambda part: _look(read, part))
+    states: dict[str, ColumnSummary] = {}
+    for found in glimpses:
+        if found.error is not None:
+            raise found.error
+        states |= {
+            code: states[code] + m if code in states else m for code, m in found.states.items()
+        }
+    factors = {
+        code: replace(factor, states=(states[code],) if code in states else ())
+        for code, factor in plan.factors.items()
+    }
+    read = replace(read, factors=tuple(factors.values()))
+    pieces = [read.columns(found.witnesses) for found in glimpses if len(found.witnesses)]
+    if not pieces or not len(sample := read.sample(_joined(pieces))):
+        raise DataError("No usable rows: every partition is empty or lacks a value in each row.")
+    specification = plan.specify(sample, factors, max(found.size for found in glimpses))
+    _refuse_shared([code for code, f in specification.factors.items() if f.reach != "row"])
+    return specification, read, dict(sum((Counter(found.dropped) for found in glimpses), Counter()))
+
+
+def _joined(pieces: list[Columns]) -> Columns:
+    def join(name: str) -> Any:
+        own = [pd.Series(piece.values[name], dtype=piece.values[name].dtype) for piece in pieces]
+        is_mixed = len({column.dtype for column in own}) > 1
+        return pd.concat([c.astype(object) if is_mixed else c for c in own], ignore_index=True)
+
+    raw: Mapping[str, Any] = {name: join(name) for name in pieces[0].values}
+    return Columns.read(raw, pd.RangeIndex(sum(map(len, pieces))))

@@ -1,0 +1,128 @@
+"""Drop collinear controls, and refuse a regressor or an outcome that they explain."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kmdstats.arrays import Array
+from kmdstats.errors import DataError, IdentificationError, listing
+from kmdstats.formula.evaluation import require_rows, unstack
+from kmdstats.formula.specification import Equation, Specification
+from kmdstats.formula.terms import Term
+from kmdstats.partialling.collinearity import Rounding, redundant_columns
+
+
+def _precision(specification: Specification, terms: list[Term]) -> tuple[Array, Array]:
+    """`Rounding.single` and `Rounding.passed_on`.
+
+    Powers and products share the rounding of their variables, which so does not blur them.
+    """
+    factors = specification.factors
+    designs = [specification.controls, *(equation.design for equation in specification.equations)]
+    rounded = {code for code, factor in factors.items() if factor.is_single}
+    products = {frozenset(rounded.intersection(t)) for d in designs for t in d.column_terms}
+    uses = Counter(name for product in products for name in specification.columns_of(product))
+    single, passed_on = [], []
+    for term in terms:
+        own = rounded.intersection(term)
+        passed_on.append(
+            bool(own) and all(uses[name] <= 1 for name in specification.columns_of(own))
+        )
+        single.append(passed_on[-1] or (len(own) == 1 and factors[own.pop()].is_plain_number))
+    return np.array(single, dtype=bool), np.array(passed_on, dtype=bool)
+
+
+def needs_screening(specification: Specification) -> bool:
+    is_single = any(factor.is_single for factor in specification.factors.values())
+    partials = specification.controls.names or specification.absorb
+    return bool(is_single or partials) and not specification.is_function
+
+
+@dataclass(frozen=True)
+class Factorised:
+    """R of `Evaluation.stacked`'s n weighted rows after absorbing, and the columns' ``norms``
+    before. ``spreads`` are their lengths about the mean, or 0 without absorbed effects."""
+
+    triangle: Array
+    norms: Array
+    spreads: Array
+    n: int
+
+    def redundant(self, columns: Array, single: Array, passed_on: Array) -> tuple[Array, Array]:
+        rounding = Rounding(self.norms[columns], self.spreads[columns], single, passed_on)
+        return redundant_columns(self.triangle[: columns.max(initial=0) + 1, columns], rounding)
+
+
+def _without_collinear(specification: Specification, found: Factorised) -> Specification:
+    controls = specification.controls
+    columns = np.arange(len(controls.names))
+    single, passed_on = _precision(specification, controls.column_terms)
+    collinear, null = found.redundant(columns, single, passed_on)
+    if not collinear.any():
+        return specification
+    cautions = specification.cautions
+    if single.any():
+        rounded = collinear & ~found.redundant(columns, 0 * single, 0 * single)[0]
+        cautions += (
+            f"The control {listing(np.array(controls.names)[rounded])} is dropped, being collinear "
+            "up to the rounding of single precision (float32). If it is not, centre its variables "
+            "or use values that were never rounded.",
+        ) * bool(rounded.any())
+    controls = controls.without(collinear, null * np.sqrt(found.n))
+    return replace(specification, controls=controls, cautions=cautions)
+
+
+def _refuse_explained(
+    specification: Specification,
+    found: Factorised,
+    controls: Array,
+    equation: Equation,
+    places: Array,
+) -> None:
+    """``controls`` and ``places``, the equation's regressors and outcome, are columns of R."""
+    factors, fixed = specification.factors, specification.parameters.fixed
+
+    def explained(own: list[tuple[int, Term]]) -> Array:
+        terms = [*specification.controls.column_terms, *(term for _, term in own)]
+        columns = np.array([*controls, *(place for place, _ in own)], dtype=int)
+        return found.redundant(columns, *_precision(specification, terms))[0][len(controls) :]
+
+    regressors = {
+        name: (place, term)
+        for name, place, term in zip(equation.design.names, places, equation.design.column_terms)
+        if specification.full_name(equation, name) not in fixed
+        and not any(factors[code].parameters for code in term)
+    }
+    # The fit names every column in a collinear set, but knows only double precision.
+    is_due = specification.cautions or any(factor.is_single for factor in factors.values())
+    if is_due and (gone := explained(list(regressors.values()))).any():
+        raise IdentificationError(
+            f"Not identified: {listing(np.array(list(regressors))[gone])}, being collinear "
+            "with other regressors, the controls or the absorbed effects, up to rounding in "
+            "the data. Remove it from one place."
+        )
+    side = equation.outcome or ""
+    is_plain = not (equation.right or factors[side].parameters or fixed)
+    if (
+        is_plain
+        and (len(controls) or specification.absorb)
+        and explained([(places[-1], (side,))])[0]
+    ):
+        raise DataError(
+            f"The outcome {equation.label!r} is collinear with the controls or absorbed effects, "
+            "which leaves nothing to explain. Remove what determines it."
+        )
+
+
+def screened(specification: Specification, found: Factorised) -> Specification:
+    """The specification without the controls that earlier ones and the absorbed effects span."""
+    controls, terms = unstack(specification, np.arange(len(found.norms))[None])
+    specification = _without_collinear(specification, found)
+    kept = np.delete(controls[0], list(specification.controls.omitted))
+    for equation, X, y in zip(specification.equations, terms.regressors, terms.outcomes):
+        require_rows(found.n, len(kept) + X.size)
+        _refuse_explained(specification, found, kept, equation, np.append(X, y))
+    return specification

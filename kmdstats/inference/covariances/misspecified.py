@@ -1,0 +1,59 @@
+"""Inference about the pseudo-true value of a wrong model, in which Kρ does not vanish."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from kmdstats.arrays import Array, row_dots
+from kmdstats.errors import UnsupportedError
+from kmdstats.estimation.estimate import Estimate, contract
+from kmdstats.estimation.kernel_estimate import KernelEstimate
+from kmdstats.inference.covariances.sandwich import Influence, influence_of
+from kmdstats.inference.dependence import Dependence
+from kmdstats.residuals.derivatives import derivative
+
+
+def misspecified_influence(estimate: Estimate, dependence: Dependence) -> Influence:
+    """Scores Gᵢ′ρᵢ + gᵢ′Mᵢ with M = Kρ, and the bread (g′Kg + Σᵢ Mᵢ∇²ρᵢ)⁻¹."""
+    if not isinstance(estimate, KernelEstimate):
+        raise UnsupportedError(
+            "cov_type='misspecified' describes the minimum of the kernel objective, which this "
+            "estimator is not. Use the default estimator, or another cov_type."
+        )
+    expansion = estimate.expansion
+    scores = estimate.scores()
+    scores = scores + contract(expansion.basis, expansion.loadings, estimate.smoothed_residuals)
+    second = expansion.to_params.T @ _weighted_hessian(estimate) @ expansion.to_params
+    bread = np.linalg.solve(np.eye(len(second)) + estimate.bread @ second, estimate.bread)
+    return influence_of(replace(estimate, bread=bread), scores)
+
+
+def _weighted_hessian(estimate: KernelEstimate) -> Array:
+    """Σᵢ Mᵢ∇²ρᵢ; only rows and columns of θ can differ from zero."""
+    problem, params = estimate.problem, estimate.expansion.params
+    model, first = problem.model, problem.model.n_coefficients
+    weights = problem.transform.weigh(estimate.smoothed_residuals) * problem.equation_roots
+
+    def gradient(point: Array) -> Array:
+        regressors = model.terms(point[first:], None).regressors
+        linear = [-X.T @ weight for X, weight in zip(regressors, weights.T)]
+        curved = [np.sum(found.values * weights) for found in model.derivatives(point)]
+        return np.concatenate([*linear, curved])
+
+    hessian = np.zeros((len(params), len(params)))
+    for index in range(first, len(params)):
+        move = np.zeros(len(params))
+        move[index] = 30 * derivative(model.residuals, params, index).step
+        slope = (gradient(params + move) - gradient(params - move)) / (2 * move[index])
+        hessian[index], hessian[:, index] = slope, slope
+    return hessian
+
+
+def objective_variance(estimate: KernelEstimate, dependence: Dependence) -> float:
+    """Var(ρ′Kρ) in a wrong model, whose influence is 2(ρᵢ′Mᵢ − its mean)."""
+    shares = row_dots(estimate.expansion.residuals, estimate.smoothed_residuals)[:, None]
+    roots = estimate.problem.transform.root_weights
+    shares = shares - shares.mean() * (1.0 if roots is None else roots[:, None] ** 2)
+    return 4 * float(dependence.meat(shares.__getitem__, 1)[0, 0])

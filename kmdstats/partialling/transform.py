@@ -1,0 +1,77 @@
+"""Weights, controls and absorbed effects as one map on rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kmdstats.arrays import Array
+from kmdstats.errors import IdentificationError, listing
+from kmdstats.partialling.annihilator import Annihilator
+from kmdstats.partialling.collinearity import vanished
+from kmdstats.partialling.effects import Cells, FixedEffects
+
+
+@dataclass(frozen=True)
+class Transform:
+    """The map v → M√w v on rows.
+
+    ``root_weights`` is √w with w of mean one. The coefficients of the controls in v
+    are ``to_controls @ annihilator.basis.T @ √w v``.
+    """
+
+    root_weights: Array | None
+    annihilator: Annihilator
+    to_controls: Array
+
+    @classmethod
+    def of(cls, weights: Array | None, effects: Sequence[Cells], n: int) -> Transform:
+        """The transform without controls."""
+        roots = None if weights is None else np.sqrt(weights / weights.mean())
+        absorbed = FixedEffects(effects, roots) if effects else None
+        return cls(roots, Annihilator(np.empty((n, 0)), absorbed), np.empty((0, 0)))
+
+    def with_controls(self, basis: Array, triangle: Array) -> Transform:
+        """The transform that also removes the controls whose transformed columns are QR."""
+        annihilator = Annihilator(basis, self.annihilator.effects)
+        return Transform(self.root_weights, annihilator, np.linalg.inv(triangle))
+
+    @property
+    def partials(self) -> bool:
+        """Whether M removes anything."""
+        return self.annihilator.effects is not None or self.annihilator.basis.shape[1] > 0
+
+    @property
+    def tolerance(self) -> float:
+        """The relative size under which a transformed column is rounding error."""
+        return 1e-8 if self.partials else 1e-12
+
+    @property
+    def n_absorbed(self) -> int:
+        effects = self.annihilator.effects
+        return 0 if effects is None else effects.n_parameters
+
+    def weigh(self, columns: Array) -> Array:
+        """√w V."""
+        return columns if self.root_weights is None else self.root_weights[:, None] * columns
+
+    def unweigh(self, columns: Array) -> Array:
+        """V / √w."""
+        return columns if self.root_weights is None else columns / self.root_weights[:, None]
+
+    def __call__(self, columns: Array) -> Array:
+        return self.annihilator(self.weigh(columns))
+
+    def require_variation(self, columns: Array, names: Sequence[str]) -> Array:
+        """The transformed columns; one that M removes altogether is refused by name."""
+        transformed = self(columns)
+        if self.partials and columns.shape[1]:
+            gone = vanished(columns, self.unweigh(transformed), centred=True)
+            if gone.any():
+                raise IdentificationError(
+                    f"Not identified: {listing(np.asarray(names)[gone])}, being collinear with the "
+                    "controls, their intercept or the absorbed effects. Remove it from one place."
+                )
+        return transformed

@@ -1,0 +1,145 @@
+"""The fitted curve and the smoothed residual along one variable."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from kmdstats.arrays import Array, evenly_spaced
+from kmdstats.data.columns import Column, take_rows
+from kmdstats.data.labels import levels_of
+from kmdstats.data.sample import Columns
+from kmdstats.errors import OptionError, UnsupportedError, listing, suggestion
+from kmdstats.fitting.fit import Fit
+from kmdstats.formula.evaluation import Evaluation
+from kmdstats.formula.expression import parse
+from kmdstats.inference.misfit import smoothed_misfit
+from kmdstats.postestimation.prediction import (
+    PredictionRows,
+    absorbed_effects,
+    gradients,
+    right_side_codes,
+    standard_errors,
+)
+from kmdstats.report.plots import Curves
+
+SHOWN_POINTS = 5_000
+
+
+def _as_axis(column: Column) -> tuple[Array, list[str]]:
+    """A column as numbers, with the labels of its levels if it has any; NaN where missing."""
+    if column.dtype.kind in "iuf":
+        return pd.Series(column).to_numpy(float, na_value=np.nan), []
+    codes, levels = levels_of(column)
+    return np.where(codes < 0, np.nan, codes), [str(level) for level in levels]
+
+
+def _typical_row(column: Column) -> int:
+    """The row with the median of numbers, or with the commonest level."""
+    values, labels = _as_axis(column[:, 0] if column.ndim > 1 else column)
+    present = values[~np.isnan(values)]
+    if not len(present):
+        return 0
+    typical = (
+        np.bincount(present.astype(int)).argmax()
+        if labels
+        else np.quantile(present, 0.5, method="lower")
+    )
+    return int(np.argmax(values == typical))
+
+
+def fitted_curves(fit: Fit, variable: str) -> Curves:
+    """The right side along ``variable``, with other columns, lags and group means held typical."""
+    dataset, record, params = fit.rows("plot_fit").dataset, fit.record, fit.params
+    specification, sample, factors = (
+        dataset.specification,
+        dataset.sample,
+        dataset.specification.factors,
+    )
+    codes = right_side_codes(specification)
+    held = [
+        code
+        for code in codes
+        if not factors[code].parameters
+        and (
+            factors[code].reach == "neighbours"
+            or (factors[code].reach == "sample" and variable not in factors[code].columns)
+        )
+    ]
+    codes = [code for code in codes if code not in held]
+    if shared := [code for code in codes if factors[code].reach != "row"]:
+        raise UnsupportedError(
+            f"{listing(shared)} depends on the other rows, so it has no curve along {variable!r}. "
+            "Use center() or standardize(), or make it a column."
+        )
+    needed = specification.columns_of(codes)
+    if variable not in needed:
+        raise OptionError(
+            f"{variable!r} is not a column on the right side. {suggestion(variable, needed)}"
+        )
+    values, labels = _as_axis(sample.column(variable))
+    distinct, first = np.unique(values, return_index=True)
+    distinct, first = distinct[~np.isnan(distinct)], first[~np.isnan(distinct)]
+    as_levels = any(
+        factors[c].levels and parse(c).is_categorical and variable in factors[c].columns
+        for c in codes
+    )
+    discrete = bool(labels) or as_levels or len(distinct) <= 2
+    grid = distinct if discrete else np.linspace(distinct[0], distinct[-1], 200)
+
+    def typical(column: Column) -> Column:
+        return take_rows(column, np.full(len(grid), _typical_row(column)))
+
+    rows = {name: typical(sample.column(name)) for name in needed}
+    rows[variable] = take_rows(sample.column(variable), first) if discrete else grid
+    given = {code: typical(dataset.evaluation.values(code)) for code in held}
+    evaluation = Evaluation(specification, Columns(rows, pd.RangeIndex(len(grid))), given=given)
+    means, slopes = evaluation.right_sides(params), gradients(evaluation, record)
+    if effects := absorbed_effects(fit):
+        # With absorbed effects the level is pinned at the sample mean, and the band is around it.
+        absorbed = PredictionRows.of_fit(dataset).means(
+            params, effects
+        ) - dataset.evaluation.right_sides(params)
+        means = means + absorbed.mean(axis=0)
+        centres = gradients(dataset.evaluation, record)
+        slopes = [
+            (where, g - centre.mean(axis=0)) for (where, g), (_, centre) in zip(slopes, centres)
+        ]
+    shown = evenly_spaced(len(values), SHOWN_POINTS)
+    points = (values[shown], dataset.evaluation.outcomes(params)[shown])
+    errors = standard_errors(slopes, record)
+    return Curves(variable, record.outcomes, grid, means, errors, points, labels, discrete)
+
+
+def misfit_curves(fit: Fit, variable: str) -> Curves:
+    """The smoothed residual along a conditioning variable."""
+    task = fit.rows("plot_misfit")
+    specification, space = fit.specification, task.dataset.space
+    codes = [code for term in specification.conditioning for code in term]
+    used = specification.columns_of(
+        c for c in codes if specification.factors[c].reach != "neighbours"
+    )
+    if variable in used:
+        values, labels = _as_axis(task.dataset.sample.column(variable))
+        if np.isnan(values).any():
+            raise OptionError(
+                f"{variable!r} is missing in some of the rows used. Name a term that fills it: "
+                f"{listing(space.names)}."
+            )
+    elif variable in space.names:
+        values, labels = space.values[:, space.names.index(variable)], []
+    else:
+        raise OptionError(
+            f"{variable!r} is not a conditioning variable, and only along those must the residual "
+            f"have mean zero. {suggestion(variable, [*used, *space.names])}"
+        )
+    distinct = np.unique(values)
+    discrete = bool(labels) or len(distinct) <= 8
+    if discrete:
+        grid, bandwidth = distinct, 1e-3 * np.diff(distinct).min(initial=1.0)
+    else:
+        low, lower, upper, high = np.quantile(values, [0.02, 0.25, 0.75, 0.98])
+        spread = min(values.std(), (upper - lower) / 1.35 or np.inf)
+        grid, bandwidth = np.linspace(low, high, 60), spread * len(values) ** -0.2
+    means, errors = smoothed_misfit(task.tested, task.dependence, values, grid, bandwidth)
+    return Curves(variable, fit.record.outcomes, grid, means, errors, None, labels, discrete)

@@ -1,0 +1,51 @@
+"""The objective as a measure of how wrong a model is, and along one parameter."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from kmdstats.arrays import Array
+from kmdstats.errors import OptionError, UnsupportedError, listing
+from kmdstats.estimation.solve import profiled_objective
+from kmdstats.fitting.fit import Fit
+from kmdstats.formula.restrictions import parameter_position
+from kmdstats.inference.covariances.misspecified import objective_variance
+
+
+def objective_interval(fit: Fit, critical: float) -> tuple[float, float]:
+    """Q ± ``critical`` standard errors, cut off at zero."""
+    task = fit.rows("objective_conf_int")
+    task.dataset.options.require_fixed_kernel("objective_conf_int")
+    estimate, n, off_diagonal = task.minimum, task.minimum.n, task.options.statistic == "U"
+    if not estimate.convergence.converged:
+        raise UnsupportedError(
+            "The fit did not converge, so its objective is no minimum. Refit it."
+        )
+    if (variance := objective_variance(estimate, task.dependence)) < 0:
+        raise UnsupportedError("Two-way clusters give Q a negative variance. Use one-way ones.")
+    margin = critical * np.sqrt(variance)
+    ends = (estimate.quadratic_form + np.array([-margin, margin])) / (n * (n - off_diagonal))
+    return max(float(ends[0]), 0.0), max(float(ends[1]), 0.0)
+
+
+def objective_curves(fit: Fit, param: str, values: Any) -> tuple[str, float, Array, Array]:
+    """The parameter's name and estimate, a grid, and the profiled V and U objectives on it."""
+    task, record = fit.rows("plot_objective"), fit.record
+    problem, fitted, n = task.problem, task.minimum.params, record.sample.nobs
+    position = parameter_position(param, record.names)
+    if (name := record.names[position]) not in problem.model.names:
+        raise OptionError(
+            f"{name!r} is fixed or a control, so the objective does not vary in it. "
+            f"Choose from {listing(problem.model.names)}."
+        )
+    centre, error = record.params[position], np.sqrt(record.covariance[position, position])
+    low, high = fit.specification.parameters.bounds.get(name, (-np.inf, np.inf))
+    if values is None and not np.isfinite(high - low):
+        reach = 5 * error if error > 0 else max(abs(centre), 1.0)
+        low, high = max(low, centre - reach), min(high, centre + reach)
+    grid = np.linspace(low, high, 61) if values is None else np.sort(np.ravel(values).astype(float))
+    with_diagonal = profiled_objective(problem, name, grid, fitted) / n**2
+    without = profiled_objective(problem.off_diagonal, name, grid, fitted) / (n * (n - 1))
+    return name, float(centre), grid, np.column_stack([with_diagonal, without])

@@ -1,0 +1,263 @@
+"""The right side of a fitted model, on its own rows or on new ones."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kmdstats.arrays import Array, nonzero_or_one, row_dots
+from kmdstats.data.columns import refuse_misread
+from kmdstats.data.frames import as_frame, find_column, unknown_column
+from kmdstats.data.labels import positions_among
+from kmdstats.data.sample import Columns, positions
+from kmdstats.errors import DataError, DataWarning, UnsupportedError, listing, warn
+from kmdstats.fitting.dataset import Dataset
+from kmdstats.fitting.fit import EffectValues, Fit
+from kmdstats.formula.evaluation import Evaluation
+from kmdstats.formula.learning import missing_values
+from kmdstats.formula.specification import Specification
+from kmdstats.inference.wald import trusted_variances
+from kmdstats.record import Record
+from kmdstats.residuals.derivatives import derivative
+
+
+def absorbed_effects(fit: Fit) -> EffectValues:
+    """The absorbed effects that go with the estimates, under an arbitrary normalisation."""
+    if fit.effects is None:
+        absorbs = bool(fit.specification.absorb)
+        fit.effects = _estimate_effects(fit.rows("predict").dataset, fit.params) if absorbs else []
+    return fit.effects
+
+
+def _estimate_effects(dataset: Dataset, params: Mapping[str, float]) -> EffectValues:
+    effects, evaluation = dataset.transform.annihilator.effects, dataset.evaluation
+    if effects is None:
+        return []
+    rng, arbitrary = np.random.default_rng(0), list[Array]()
+    for cells in effects.effects:
+        sizes = np.ones(1) if cells.varying is None else np.abs(cells.varying).max(axis=0)
+        arbitrary.append(rng.standard_normal((cells.count, len(sizes))) / nonzero_or_one(sizes))
+    check = -_relation(evaluation)
+    for cells, values in zip(effects.effects, arbitrary):
+        check += (values[cells.codes] * (1.0 if cells.varying is None else cells.varying)).sum(
+            axis=1
+        )
+    gaps = np.column_stack([evaluation.outcomes(params) - evaluation.right_sides(params), check])
+    found = effects.coefficients(dataset.transform.weigh(gaps))
+    for values, own in zip(found, arbitrary):
+        values[:, :, -1] -= own
+    return [(keys, values) for (keys, _), values in zip(dataset.cells, found)]
+
+
+def _relation(evaluation: Evaluation) -> Array:
+    """A sum of all controls, which the effects cancel where the dropped ones do not matter."""
+    controls = evaluation.specification.controls
+    if controls.null is None:
+        return np.zeros(evaluation.n)
+    return controls.full_matrix(evaluation.values, evaluation.n) @ controls.null
+
+
+def right_side_codes(specification: Specification) -> list[str]:
+    """The factors that a prediction evaluates, without the absorbed effects."""
+    if specification.is_function:
+        raise UnsupportedError(
+            "A residual function has no right side to predict. Evaluate your own model at params."
+        )
+    codes = [
+        code for eq in specification.equations for code in [*eq.design.codes, eq.right] if code
+    ]
+    return codes + specification.controls.codes
+
+
+def refuse_pooled(specification: Specification, codes: list[str]) -> None:
+    if shared := [code for code in codes if specification.factors[code].reach == "sample"]:
+        raise UnsupportedError(
+            f"{listing(shared)} depends on the other rows, so on new data it would mean something "
+            "else. Use center() or standardize(), which remember the fit's data, or make "
+            "it a column."
+        )
+
+
+def _frame(specification: Specification, data: Any, needed: list[str]) -> pd.DataFrame:
+    if isinstance(data, pd.Series):
+        is_column = specification.formula is None and len(needed) == 1
+        data = data.to_frame(needed[0]) if is_column or [data.name] == needed else data.to_frame().T
+    if isinstance(data, Mapping) and not any(np.ndim(value) for value in data.values()):
+        data = {name: [value] for name, value in data.items()}
+    if specification.formula is not None or isinstance(data, Mapping):
+        return as_frame(data)
+    if hasattr(data, "columns"):
+        frame = as_frame(data).rename(columns=str)
+        numbered = all(name == "const" or name[1:].isdigit() for name in needed)
+        if not numbered or set(needed) & set(frame.columns) - {"const"} or needed == ["const"]:
+            return frame
+    array = np.asarray(data)
+    array = array.reshape(-1, 1) if len(needed) == 1 and array.ndim < 2 else np.atleast_2d(array)
+    if array.ndim != 2 or array.shape[1] != len(needed):
+        raise DataError(
+            f"exog needs the {len(needed)} columns {listing(needed)}; its shape is {array.shape}."
+        )
+    return pd.DataFrame(
+        array, columns=needed, index=data.index if isinstance(data, pd.DataFrame) else None
+    )
+
+
+def _report_unknown(rows: Array, why: str) -> None:
+    """Rows that the fit cannot predict get NaN, unless that leaves none."""
+    if rows.any() and rows.all():
+        raise DataError(f"All {len(rows):,} rows {why}. Predict for other rows.")
+    if rows.any():
+        warn(f"{rows.sum():,} rows {why}, so their prediction is missing.", DataWarning)
+
+
+@dataclass(frozen=True)
+class PredictionRows:
+    """Rows to predict on: ``evaluation`` covers those of ``index`` that are ``complete``."""
+
+    evaluation: Evaluation
+    index: pd.Index
+    complete: Array
+    is_new: bool = False
+
+    @classmethod
+    def of_fit(cls, dataset: Dataset) -> PredictionRows:
+        right_side_codes(dataset.specification)
+        return cls(
+            dataset.evaluation, dataset.sample.index, np.ones(len(dataset.sample), dtype=bool)
+        )
+
+    @classmethod
+    def of_data(cls, specification: Specification, data: Any) -> PredictionRows:
+        codes = right_side_codes(specification) + [c for e in specification.absorb for c in e.codes]
+        refuse_pooled(specification, codes)
+        needed = specification.columns_of(codes)
+        frame, raw = _frame(specification, data, needed), {}
+        for name in needed:
+            if (column := find_column(frame, name)) is None:
+                raise unknown_column(frame, name)
+            raw[name] = column
+        columns, factors = Columns.read(raw, frame.index), dict(specification.factors)
+        complete, unknown = np.ones(len(frame), dtype=bool), np.zeros(len(frame), dtype=bool)
+        for factor in sorted(
+            map(factors.__getitem__, dict.fromkeys(codes)), key=lambda f: not f.is_simple
+        ):
+            if factor.is_plain_number:
+                refuse_misread(columns.values[factor.columns[0]], factor.columns[0])
+            gaps, factors[factor.code] = missing_values(
+                factor, columns, complete, specification.parameters.start
+            )
+            complete &= ~gaps
+        for factor in map(factors.__getitem__, codes):
+            if factor.dropped_levels and complete.any():
+                labels = factor.on_rows(columns, positions(complete), {}).column
+                unknown[complete] |= positions_among(labels, factor.dropped_levels) >= 0
+        _report_unknown(
+            unknown[complete],
+            "have a level whose rows the fit dropped, as singletons or for missing values",
+        )
+        complete &= ~unknown
+        evaluation = Evaluation(
+            replace(specification, factors=factors), columns, positions(complete)
+        )
+        return cls(evaluation, frame.index, complete, is_new=True)
+
+    def _in_place(self, compute: Any) -> Array:
+        values = np.full((len(self.index), len(self.evaluation.specification.equations)), np.nan)
+        if self.complete.any():
+            values[self.complete] = compute()
+        return values
+
+    def means(self, params: Mapping[str, float], effects: EffectValues) -> Array:
+        """(rows, q) predictions, missing where a needed value is."""
+
+        def compute() -> Array:
+            evaluation = self.evaluation
+            total = evaluation.right_sides(params)
+            q, unseen = total.shape[1], np.zeros(len(total), bool)
+            is_checked = self.is_new and len(effects) == len(evaluation.specification.absorb)
+            undetermined = _relation(evaluation) if is_checked else np.zeros(len(total))
+            for keys, varying, (known, values) in zip(
+                evaluation.cells(), evaluation.varying(), effects
+            ):
+                places = np.minimum(np.searchsorted(known, keys), len(known) - 1)
+                unseen |= known[places] != keys
+                own = (
+                    values[places, 0]
+                    if varying is None
+                    else np.einsum("is,isq->iq", varying, values[places])
+                )
+                total += own[:, :q]
+                undetermined += own[:, q:].sum(axis=1)
+            unknown = (unseen | (np.abs(undetermined) > 1e-4)) & is_checked
+            _report_unknown(
+                unknown,
+                "combine levels of absorb= or collinear controls in a way that the fit did not "
+                "see or cannot compare",
+            )
+            total[unknown] = np.nan
+            return total
+
+        return self._in_place(compute)
+
+    def standard_errors(self, record: Record) -> Array:
+        """(rows, q) delta-method errors of `means`."""
+        if record.sample.absorbed:
+            raise UnsupportedError(
+                "get_prediction is not available with absorb=, since the absorbed effects have no "
+                "standard errors. Use predict, or move them to controls=."
+            )
+        return self._in_place(lambda: standard_errors(gradients(self.evaluation, record), record))
+
+
+def gradients(evaluation: Evaluation, record: Record) -> list[tuple[list[int], Array]]:
+    """For each equation: positions in ``params``, and the right side's derivatives in them."""
+    specification, names = evaluation.specification, record.names
+    named = [
+        names.index(name) for name in specification.parameters.start if name not in record.held
+    ]
+
+    def right_sides(point: Array) -> Array:
+        return evaluation.right_sides(dict(zip(names, point)))
+
+    curved = [derivative(right_sides, record.params, position).values for position in named]
+    matrices, controls = (
+        evaluation.matrices(evaluation.at(dict(zip(names, record.params)))),
+        evaluation.controls(),
+    )
+    found = []
+    for e, equation in enumerate(specification.equations):
+        own = [*equation.design.names, *specification.controls.names]
+        positions = [names.index(specification.full_name(equation, name)) for name in own] + named
+        found.append(
+            (positions, np.column_stack([matrices[e], controls, *(c[:, e] for c in curved)]))
+        )
+    return found
+
+
+def standard_errors(slopes: list[tuple[list[int], Array]], record: Record) -> Array:
+    """(rows, q) errors from `gradients`. Parameters on a bound count as known."""
+    known = np.isin(record.names, list(record.held))
+    covariance = np.where(known | known[:, None], 0.0, record.covariance)
+    blocks = [(g, covariance[np.ix_(positions, positions)]) for positions, g in slopes]
+    variances = [trusted_variances(row_dots(g @ block, g), g, block) for g, block in blocks]
+    return np.sqrt(np.transpose(variances))
+
+
+def rows_to_predict(fit: Fit, data: Any) -> PredictionRows:
+    """New ``data``, or for None the rows used."""
+    if data is None:
+        return PredictionRows.of_fit(fit.rows("A prediction without new data").dataset)
+    return PredictionRows.of_data(fit.specification, data)
+
+
+def residuals(fit: Fit) -> Array:
+    """(n, q) ρ at the estimates, unweighted, with controls and absorbed effects taken off."""
+    dataset, params = fit.rows("resid").dataset, fit.params
+    if fit.specification.is_function:
+        return dataset.model.residuals(np.array([params[name] for name in dataset.model.names]))
+    means = PredictionRows.of_fit(dataset).means(params, absorbed_effects(fit))
+    return dataset.evaluation.outcomes(params) - means

@@ -1,0 +1,78 @@
+"""Choose and run a fit's specification test."""
+
+from __future__ import annotations
+
+from kmdstats.errors import InferenceWarning, UnsupportedError, warn
+from kmdstats.fitting.caveats import CROWDED
+from kmdstats.fitting.fit import Fit
+from kmdstats.fitting.task import Task
+from kmdstats.inference.adaptive import adaptive_test
+from kmdstats.inference.bootstrap import bootstrap_test, nothing_to_test
+from kmdstats.inference.corrected import corrected_test
+from kmdstats.inference.resampling import Resampler
+from kmdstats.inference.spectral import spectral_test
+from kmdstats.options import DrawOptions
+from kmdstats.report.outcomes import SPECIFICATION, HypothesisTest
+
+METHODS = ("auto", "bootstrap", "spectral", "corrected", "adaptive")
+BOOTSTRAP_ROWS = 50_000
+
+
+def choose_method(method: str, n: int, multiplier: str, statistic: str) -> str:
+    """Resolve ``"auto"``, and refuse options that the method would ignore."""
+    if method == "auto" and multiplier != "mammen":
+        return "bootstrap"
+    if method == "auto":
+        return (
+            "spectral" if n > BOOTSTRAP_ROWS else "bootstrap" if statistic == "U" else "corrected"
+        )
+    own_signs = method in ("corrected", "adaptive")
+    if own_signs and statistic == "U":
+        raise UnsupportedError(
+            f"The {method} test removes the diagonal in its own way. statistic='U' goes with "
+            "method 'bootstrap' or 'spectral'."
+        )
+    if (
+        method != "bootstrap"
+        and multiplier != "mammen"
+        and not (own_signs and multiplier == "rademacher")
+    ):
+        raise UnsupportedError(
+            f"multiplier={multiplier!r} goes with method 'bootstrap', not {method!r}."
+        )
+    return method
+
+
+def require_testable(task: Task) -> None:
+    task.dependence.require_testable()
+    if not task.minimum.convergence.converged:
+        raise UnsupportedError("The fit did not converge, so it cannot be tested. Refit it first.")
+
+
+def specification_test(fit: Fit, method: str, draws: DrawOptions, statistic: str) -> HypothesisTest:
+    """The test by a ``method`` from `choose_method`, at the minimum of Q."""
+    task = fit.rows("A specification test other than the stored default")
+    require_testable(task)
+    estimate, dataset, off_diagonal = task.tested, task.dataset, statistic == "U"
+    if reason := nothing_to_test(estimate):
+        return HypothesisTest._of(SPECIFICATION, method, reason)
+    resampler = Resampler(task.dependence, draws.rng, draws.count)
+    if method == "bootstrap":
+        found = bootstrap_test(estimate, resampler, draws.multiplier, off_diagonal)
+    elif method == "spectral":
+        found = spectral_test(estimate, resampler, off_diagonal)
+    elif method == "corrected":
+        found = corrected_test(estimate, task.exogenous, resampler)
+    else:
+        found = adaptive_test(
+            estimate, task.exogenous, dataset.space, dataset.kernel_map, resampler
+        )
+    regressors, note = int(estimate.expansion.slopes.any(axis=1).sum(axis=1).max()), ""
+    if method in ("bootstrap", "spectral") and regressors > CROWDED * estimate.n:
+        note = (
+            f"With {regressors} parameters on {estimate.n} rows, the {method} test rejects true "
+            "models too often. Use spec_test('corrected')."
+        )
+        warn(note, InferenceWarning)
+    equation = None if found.equation is None else fit.record.outcomes[found.equation]
+    return HypothesisTest._of(SPECIFICATION, method, found, equation=equation, note=note)

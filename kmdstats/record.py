@@ -1,0 +1,68 @@
+"""Everything about a fit that does not grow with the number of rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from kmdstats.arrays import Array
+
+
+@dataclass(frozen=True)
+class KernelRecord:
+    """The kernel as it was used. ``truncated`` means visibly unlike the exact one."""
+
+    label: str
+    bandwidth: float | None
+    conditioning: list[str]
+    rank: int | None
+    trace_share: float
+    truncated: bool
+
+
+@dataclass(frozen=True)
+class SampleRecord:
+    """The rows used, and the degrees of freedom. ``dropped`` counts rows by reason."""
+
+    nobs: int
+    dropped: dict[str, int]
+    weighted: bool
+    absorbed: list[str]
+    clusters: list[int]
+    df_model: int
+    df_resid: int
+    omitted_controls: list[str] = field(default_factory=list)
+
+    @property
+    def df_inference(self) -> int:
+        """The degrees of freedom of t and F tests."""
+        return min(self.clusters) - 1 if self.clusters else self.df_resid
+
+
+@dataclass(frozen=True)
+class Record:
+    """A fit's numbers and caveats.
+
+    ``held`` names the parameters with no standard error, and why. ``blocks`` lists,
+    for each equation, its rows as (name shown, position in ``params``). ``alerts``
+    are reasons not to read the table as usual; ``notes`` are lesser caveats.
+    """
+
+    names: list[str]
+    params: Array
+    covariance: Array
+    held: dict[str, str]
+    blocks: dict[str, list[tuple[str, int]]]
+    outcomes: list[str]
+    estimator: str
+    cov_type: str
+    cov_description: str
+    use_t: bool
+    objective: float
+    sample: SampleRecord
+    kernel: KernelRecord
+    endogenous: list[str]
+    strength: dict[str, float]
+    converged: bool = True
+    search: str = "closed form"
+    alerts: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)

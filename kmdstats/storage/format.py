@@ -1,0 +1,176 @@
+"""Saved state as versioned built-in values.
+
+A file is a pickle of one call, ``kmdstats._restore(state)``, in which ``state`` holds
+only dicts, lists, tuples, text, bytes and numbers. Classes are named by the tags
+below and never by their modules. Users' own functions are embedded as separate
+pickles, and one that no longer loads does not keep the rest from opening.
+"""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Container, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from kmdstats import kernels
+from kmdstats.data.sample import Columns, Sample
+from kmdstats.errors import StorageError
+from kmdstats.estimation.estimate import Convergence
+from kmdstats.fitting.dataset import Dataset
+from kmdstats.fitting.task import SavedMinimum, Task
+from kmdstats.formula.absorbed import Effect
+from kmdstats.formula.design import Block, Design
+from kmdstats.formula.factors import Factor
+from kmdstats.formula.specification import Equation, Parameters, Specification
+from kmdstats.gram.lowrank import Landmarks
+from kmdstats.kernels.base import UserKernel
+from kmdstats.kernels.scaling import Scaling
+from kmdstats.kernels.space import KernelMap
+from kmdstats.options import FitOptions, ModelOptions
+from kmdstats.record import KernelRecord, Record, SampleRecord
+from kmdstats.report.outcomes import HypothesisTest
+from kmdstats.storage import format1, values
+from kmdstats.summaries import ColumnSummary
+
+FORMAT = 2
+#: These tags and each class's field names are the format; changing one needs a new FORMAT.
+CLASSES: dict[str, Any] = {
+    "block": Block,
+    "columns": Columns,
+    "dataset": Dataset,
+    "design": Design,
+    "distance": kernels.Distance,
+    "effect": Effect,
+    "equation": Equation,
+    "factor": Factor,
+    "fit": Task,
+    "convergence": Convergence,
+    "saved_minimum": SavedMinimum,
+    "fit_options": FitOptions,
+    "gaussian": kernels.Gaussian,
+    "indicator": kernels.Indicator,
+    "kernel_map": KernelMap,
+    "kernel_record": KernelRecord,
+    "landmarks": Landmarks,
+    "laplace": kernels.Laplace,
+    "matern": kernels.Matern,
+    "model_options": ModelOptions,
+    "moments": ColumnSummary,
+    "parameters": Parameters,
+    "product": kernels.Product,
+    "record": Record,
+    "sample": Sample,
+    "sample_record": SampleRecord,
+    "scaling": Scaling,
+    "soft_categorical": kernels.SoftCategorical,
+    "specification": Specification,
+    "test": HypothesisTest,
+    "user_kernel": UserKernel,
+}
+TAGS = {cls: tag for tag, cls in CLASSES.items()}
+PLAIN = (type(None), bool, int, float, str, bytes)
+
+
+@dataclass(frozen=True)
+class Unavailable:
+    """A user's object that did not load; it is saved again as it came."""
+
+    blob: bytes
+    reason: str
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        raise StorageError(
+            f"This needs your own code, saved with the result, which did not load: {self.reason}. "
+            "Make the modules it uses importable and load the file again."
+        )
+
+
+def encode(value: Any) -> Any:
+    """``value`` as built-in values; anything but a list or a plain value becomes (tag, …)."""
+    kind = type(value)
+    if kind in PLAIN:
+        return value
+    if kind is list:
+        return [item if type(item) in PLAIN else encode(item) for item in value]
+    if kind is tuple:
+        return "tuple", encode(list(value))
+    if kind is dict:
+        return "dict", encode(list(value)), encode(list(value.values()))
+    if kind in TAGS:
+        return TAGS[kind], {f.name: encode(getattr(value, f.name)) for f in fields(value)}
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        return value.item()
+    if (parts := values.parts_of(value)) is not None:
+        return parts[0], *map(encode, parts[1:])
+    try:
+        return "code", value.blob if kind is Unavailable else cloudpickle.dumps(value)
+    except Exception as error:
+        raise StorageError(
+            f"Cannot save {value!r:.80}, which the model uses: {error}. Use a function that does "
+            "not hold open files, connections or locks."
+        ) from error
+
+
+def _load_code(blob: bytes) -> Any:
+    try:
+        return pickle.loads(blob)
+    except Exception as error:
+        return Unavailable(blob, f"{type(error).__name__}: {error}")
+
+
+BUILDERS: dict[str, Callable[..., Any]] = {
+    "tuple": tuple,
+    "dict": lambda keys, items: dict(zip(keys, items)),
+    "code": _load_code,
+    **values.BUILDERS,
+    **format1.BUILDERS,
+}
+
+
+def decode(value: Any, migrations: Mapping[str, Callable[[Any], Any]]) -> Any:
+    """The inverse of `encode`; ``migrations`` bring each class's fields up to date."""
+    if isinstance(value, list):
+        return [item if type(item) in PLAIN else decode(item, migrations) for item in value]
+    # Format 1 wrote an array's shape as a bare tuple.
+    if not (isinstance(value, tuple) and value and isinstance(value[0], str)):
+        return value
+    tag, *parts = value
+    if tag not in CLASSES:
+        return BUILDERS[tag](*decode(parts, migrations))
+    found = {name: decode(item, migrations) for name, item in parts[0].items()}
+    return CLASSES[tag](**migrations.get(tag, dict)(found))
+
+
+def storable(frame: pd.DataFrame, names: Container[Any] | None = None) -> Any:
+    """The columns of the user's frame that a later fit may name as clusters: ``names``, or all."""
+    odd = ("mixed", "unknown-array")  # objects that may not pickle, and make poor labels
+    return frame.loc[
+        :,
+        [
+            (names is None or name in names)
+            and (column.dtype != object or pd.api.types.infer_dtype(column) not in odd)
+            for name, column in frame.items()
+        ],
+    ]
+
+
+def pack(**contents: Any) -> dict[str, Any]:
+    """The state to hand to ``kmdstats._restore``."""
+    return {"format": FORMAT, "contents": {name: encode(item) for name, item in contents.items()}}
+
+
+def unpack(state: dict[str, Any]) -> dict[str, Any]:
+    """The contents of a state of this or an earlier format."""
+    if state["format"] > FORMAT:
+        raise StorageError(
+            f"This result was saved in format {state['format']} by a newer kmdstats; this one "
+            f"reads up to format {FORMAT}. Upgrade kmdstats."
+        )
+    migrations = format1.FIELDS if state["format"] == 1 else {}
+    contents = {name: decode(item, migrations) for name, item in state["contents"].items()}
+    return format1.contents(contents) if state["format"] == 1 else contents

@@ -1,1 +1,0 @@
-"""The steps behind the model and its results: options in, computed records out."""
