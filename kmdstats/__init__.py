@@ -1,6 +1,8 @@
 """Kernel minimum distance estimation and testing for statsmodels."""
 
-from kmdstats import kernels
+import sys
+
+from kmdstats import kernels, postestimation
 from kmdstats.errors import KMDError, KMDWarning
 from kmdstats.formula.functions import boxcox
 from kmdstats.model import KMD, kmd
@@ -8,6 +10,10 @@ from kmdstats.model import _restore as _restore  # saved files call this name; i
 from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest, Prediction
 from kmdstats.report.tables import TABLE_ROWS, table_rows
 from kmdstats.results import KMDResults
+
+# A t_test or delta_method result that release 0.1 pickled names its class by these modules.
+sys.modules["kmdstats.workflow"] = postestimation
+sys.modules["kmdstats.workflow.contrasts"] = postestimation.contrasts
 
 __version__ = "0.1.0"
 __all__ = [

@@ -226,6 +226,7 @@ class KMD(GenericLikelihoodModel):
     def fit(
         self,
         *,
+        estimator: str = "kmd",
         cov_type: str = "HC0",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = False,
@@ -237,6 +238,10 @@ class KMD(GenericLikelihoodModel):
 
         Parameters
         ----------
+        estimator : {"kmd", "efficient", "2sls", "ols"}
+            "kmd" is the paper's. "efficient" learns the first stage, and is as precise as 2SLS
+            where that is linear. "2sls" takes the conditioning terms as instruments, and "ols"
+            treats every regressor as exogenous. All use the same rows, weights and covariances.
         cov_type : {"HC0", "HC1", "cluster", "HAC", "misspecified"}
             Tests and the strength follow the dependence that this states.
         cov_kwds : dict, optional
@@ -251,12 +256,23 @@ class KMD(GenericLikelihoodModel):
             Iterations for each descent of a nonlinear search.
         progress : bool, optional
             By default a bar appears after two seconds in a terminal or notebook.
+
+        Returns
+        -------
+        KMDResults
+
+        Raises
+        ------
+        IdentificationError
+            If the instruments do not determine some parameter.
+        UnsupportedError
+            For a pair of options that has no valid procedure, or that Dask lacks.
         """
         options, groups = FitOptions.checked(cov_type, cov_kwds, use_t, statistic, maxiter)
         if self._source is None:
             raise NoDataError("This model")
         with reporting("Fitting", progress):
-            return KMDResults(self, fit_source(self._source, "kmd", options, groups))
+            return KMDResults(self, fit_source(self._source, estimator, options, groups))
 
     @property
     def _memory(self) -> MemorySource:

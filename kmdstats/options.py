@@ -14,8 +14,8 @@ import pandas as pd
 
 from kmdstats.arrays import Array
 from kmdstats.errors import OptionError, UnsupportedError, suggestion
+from kmdstats.estimation.dependence import MULTIPLIERS
 from kmdstats.inference.covariances import COVARIANCES
-from kmdstats.inference.dependence import MULTIPLIERS
 from kmdstats.kernels.anchored import Indicator
 from kmdstats.kernels.base import Kernel
 from kmdstats.kernels.space import choose_kernel
@@ -95,21 +95,25 @@ class ModelOptions:
         standardize: Any,
         approximation: Any,
         rank: Any,
-        weights: Any,
+        equation_weights: Any,
     ) -> ModelOptions:
         approximation = choice(approximation, "approximation", ("auto", "none", "lowrank"))
         if (rank is None) == (approximation == "lowrank"):
             raise OptionError(
                 "approximation='lowrank' and rank= go together. Give both or neither."
             )
-        if isinstance(weights, str):
-            weights = choice(weights, "equation_weights", ("equal", "inverse_variance"))
+        if isinstance(equation_weights, str):
+            equation_weights = choice(
+                equation_weights, "equation_weights", ("equal", "inverse_variance")
+            )
         return cls(
             choose_kernel(kernel, bandwidth),
             flag(standardize, "standardize"),
             approximation,
             None if rank is None else whole_number(rank, "rank", 1),
-            weights.to_dict() if isinstance(weights, pd.Series) else weights,
+            equation_weights.to_dict()
+            if isinstance(equation_weights, pd.Series)
+            else equation_weights,
         )
 
     @property
@@ -154,7 +158,7 @@ class FitOptions:
     """The options of ``fit``, without the cluster identifiers."""
 
     cov_type: str
-    corrected: bool
+    small_sample: bool
     maxlags: int | None
     use_t: bool
     statistic: str
@@ -188,10 +192,10 @@ class FitOptions:
         groups, lags = _groupings(keywords.get("groups")), keywords.get("maxlags")
         if groups and lags is not None:
             raise OptionError("cov_kwds takes 'groups' or 'maxlags', not both.")
-        corrected = keywords.get("use_correction", kind.corrects or bool(groups))
+        small_sample = keywords.get("use_correction", kind.corrects or bool(groups))
         return cls(
             cov_type,
-            flag(corrected, "use_correction"),
+            flag(small_sample, "use_correction"),
             None if lags is None else whole_number(lags, "maxlags", 0),
             use_t is not None and flag(use_t, "use_t"),
             choice(statistic, "statistic", ("V", "U")),

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 from kmdstats.arrays import Array
 
+KMD_TITLE = "Kernel Minimum Distance Results"
+
 
 @dataclass(frozen=True)
 class KernelRecord:
@@ -44,7 +46,8 @@ class Record:
 
     ``held`` names the parameters with no standard error, and why. ``blocks`` lists,
     for each equation, its rows as (name shown, position in ``params``). ``alerts``
-    are reasons not to read the table as usual; ``notes`` are lesser caveats.
+    are reasons not to read the table as usual; ``notes`` are lesser caveats. An estimator
+    that does not minimise Q has no ``kernel``, and describes itself in ``details``.
     """
 
     names: list[str]
@@ -59,10 +62,12 @@ class Record:
     use_t: bool
     objective: float
     sample: SampleRecord
-    kernel: KernelRecord
+    kernel: KernelRecord | None
     endogenous: list[str]
     strength: dict[str, float]
     converged: bool = True
     search: str = "closed form"
     alerts: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    details: dict[str, str] = field(default_factory=dict)
+    title: str = KMD_TITLE

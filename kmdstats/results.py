@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import os
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from typing import IO, TYPE_CHECKING, Any
 
@@ -13,12 +14,12 @@ import pandas as pd
 
 from kmdstats.arrays import Array
 from kmdstats.coefficients import Coefficients
-from kmdstats.errors import StorageError, UnsupportedError
+from kmdstats.errors import IdentificationError, KMDError, StorageError, UnsupportedError
 from kmdstats.fitting.fit import Fit, refit
 from kmdstats.formula.names import visible_names
 from kmdstats.options import DrawOptions, choice, known_keywords, level, whole_number
 from kmdstats.postestimation import curves, prediction, weak_iv
-from kmdstats.postestimation.objective import objective_curves, objective_interval
+from kmdstats.postestimation.objective import kernel_view, objective_curves, objective_interval
 from kmdstats.postestimation.power import local_power
 from kmdstats.postestimation.specification_test import METHODS, choose_method, specification_test
 from kmdstats.progress import reporting
@@ -42,12 +43,6 @@ class KMDResults(Coefficients):
     nobs, df_model, df_resid : int
         Rows used; free parameters other than intercepts; rows less the parameters
         and absorbed levels of the largest equation.
-    objective : float
-        Q at the estimate.
-    bandwidth : float or None
-        In the kernel's units; None for a kernel without one.
-    rank : int or None
-        The rank of the Gram matrix used; None when it is exact.
     converged : bool
     endogenous : list of str
         The regressors that the conditioning variables do not determine.
@@ -55,11 +50,23 @@ class KMDResults(Coefficients):
 
     def __init__(self, model: Any, fit: Fit) -> None:
         super().__init__(model, fit)
-        record = fit.record
-        self.objective, self.converged = record.objective, record.converged
-        self.bandwidth, self.rank = record.kernel.bandwidth, record.kernel.rank
-        self.endogenous = list(record.endogenous)
+        self.converged, self.endogenous = fit.record.converged, list(fit.record.endogenous)
         tables.register_with_stargazer(KMDResults)
+
+    @property
+    def objective(self) -> float:
+        """Q at the estimate."""
+        return kernel_view(self._fit)[0]
+
+    @property
+    def bandwidth(self) -> float | None:
+        """The bandwidth of the model's kernel, in its units; None for a kernel without one."""
+        return kernel_view(self._fit)[1]
+
+    @property
+    def rank(self) -> int | None:
+        """The rank of the Gram matrix of the model's kernel; None when it is exact."""
+        return kernel_view(self._fit)[2]
 
     @property
     def strength(self) -> pd.Series:
@@ -120,7 +127,7 @@ class KMDResults(Coefficients):
         """The default specification test, or why there is none."""
         try:
             return self.spec_test()
-        except (UnsupportedError, StorageError) as refusal:
+        except (UnsupportedError, StorageError, IdentificationError) as refusal:
             return str(refusal)
 
     @known_keywords
@@ -143,12 +150,20 @@ class KMDResults(Coefficients):
             )
 
     def efficient(self) -> KMDResults:
-        """The estimate after one step with estimated optimal instruments, with its own errors."""
-        task = self._fit.rows("efficient")
-        if self._record.alerts:
-            raise UnsupportedError(
-                f"efficient() needs a clear first step. {self._record.alerts[0]}"
-            )
+        """The fit with ``estimator="efficient"`` and all other options as they are.
+
+        Returns
+        -------
+        KMDResults
+            With its own standard errors, strength and warnings.
+
+        Raises
+        ------
+        UnsupportedError
+            With ``cov_type="misspecified"``, without the rows, and for a nonlinear model
+            whose search failed or whose bounds the step would leave.
+        """
+        task = self._fit.require_task("efficient")
         with reporting("Estimating optimal instruments"):
             return KMDResults(self.model, refit(task, "efficient"))
 
@@ -164,7 +179,7 @@ class KMDResults(Coefficients):
         ``drift`` is an (n,) or (n, q) array, an expression such as ``"3 * x**2"``, or
         a function of a data frame of the model's columns.
         """
-        self._fit.rows("local_power")
+        self._fit.require_task("local_power")
         frame, caller = self.model._memory.frame, visible_names(sys._getframe(2))
         with reporting("Computing power"):
             return local_power(self._fit, drift, frame, caller, level(alpha))
@@ -178,7 +193,7 @@ class KMDResults(Coefficients):
     def predict(self, exog: Any = None) -> Any:
         """The right side on new data, or on the rows used; a column an equation for a system.
 
-        This is on the left side's scale, so for ``log(y)`` it predicts log y. PredictionRows
+        This is on the left side's scale, so for ``log(y)`` it predicts log y. Rows
         with a missing value give NaN in place.
         """
         rows = prediction.rows_to_predict(self._fit, exog)
@@ -273,6 +288,8 @@ class KMDResults(Coefficients):
     def _without_data(self) -> KMDResults:
         self._test_if_possible()
         prediction.absorbed_effects(self._fit)
+        with suppress(KMDError):  # another estimator may work where KMD does not
+            kernel_view(self._fit)
         specification = without_rows(self._fit.specification, self.nobs)
         return self._twin(self.model._of(specification), specification=specification, task=None)
 
@@ -290,6 +307,7 @@ class KMDResults(Coefficients):
             frame=task and storable(self.model._memory.frame, task.cluster_columns),
             record=replace(fit.record, use_t=self.use_t),
             default_test=fit.default_test,
+            kernel_view=fit.kernel_view,
             effects=prediction.absorbed_effects(fit),
         )
         return self.model._loader, (state,)

@@ -62,6 +62,15 @@ def profiled_u_objective(res):
     return panel.lines[1].get_ydata()
 
 
+def refitted(res, estimator):
+    options = res._fit.task.options
+    keywords = {"groups": res._fit.task.groups} if res._fit.task.groups else {}
+    keywords |= {"maxlags": options.maxlags} if options.maxlags else {}
+    other = res.model.fit(estimator=estimator, cov_type=res.cov_type, cov_kwds=keywords)
+    other = pickle.loads(pickle.dumps(other))
+    return [*other.bse.dropna(), *other.strength, *np.ravel(other.resid), len(str(other.summary()))]
+
+
 TESTS = {
     **{
         method: lambda res, method=method: res.spec_test(method, n_boot=19).statistic
@@ -73,6 +82,8 @@ TESTS = {
 METHODS = {
     **TESTS,
     "efficient": lambda res: res.efficient().bse.dropna(),
+    "ols": lambda res: refitted(res, "ols"),
+    "2sls": lambda res: refitted(res, "2sls"),
     "objective_conf_int": lambda res: res.objective_conf_int(),
     "get_prediction": lambda res: res.get_prediction().se_mean,
     "plot_objective": profiled_u_objective,
@@ -85,7 +96,7 @@ def refusal(method, case):
     _, kernel, _, partial, _, covariance, _ = case
     if method in TESTS and covariance == "two-way":
         return "two-way"
-    if method == "efficient" and covariance not in ("HC0", "HC1"):
+    if method == "efficient" and "misspecified" in covariance:
         return "cov_type"
     if method == "objective_conf_int" and kernel == "indicator":
         return "indicator"

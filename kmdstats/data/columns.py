@@ -91,6 +91,8 @@ def read_column(values: Any, name: str) -> Column:
         return values.copy()
     if values.dtype.kind == "c" or (values.ndim > 1 and not is_numeric(values)):
         raise DataError(f"{name!r} must hold real numbers, but its type is {values.dtype}.")
+    if isinstance(values.dtype, pd.SparseDtype):
+        values = pd.Series(values).sparse.to_dense()
     if isinstance(values.dtype, np.dtype) and is_numeric(values):
         kind, size = values.dtype.kind, values.dtype.itemsize
         wide = {"b": bool, "f": np.float32 if size <= 4 else float}.get(kind, np.int64)

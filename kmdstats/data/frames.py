@@ -100,7 +100,8 @@ def row_values(values: Any, frame: pd.DataFrame, what: str) -> pd.Series:
         return found
     values = only_column(values)
     if isinstance(values, pd.Series) and not values.index.equals(frame.index):
-        covers = values.index.is_unique and frame.index.isin(values.index).all()
+        is_alike = values.index.is_unique and values.index.nlevels == frame.index.nlevels
+        covers = is_alike and frame.index.isin(values.index).all()
         if covers and UNLABELLED not in frame.attrs:
             return values.reindex(frame.index)
         raise misaligned(what)

@@ -12,6 +12,7 @@ from kmdstats.errors import IdentificationError, listing
 from kmdstats.estimation.estimate import Convergence, Estimate
 from kmdstats.estimation.expansion import Expansion, expand
 from kmdstats.estimation.problem import KernelProblem
+from kmdstats.gram.wrappers import OffDiagonal
 
 
 class SingularMomentsError(IdentificationError):
@@ -32,6 +33,11 @@ class KernelEstimate(Estimate):
     def quadratic_form(self) -> float:
         """ρ′Kρ."""
         return float(np.sum(self.expansion.residuals * self.smoothed_residuals))
+
+    @property
+    def pairs(self) -> int:
+        """How many pairs of rows Q averages over: n², or n(n − 1) without the diagonal."""
+        return self.n * (self.n - isinstance(self.problem.gram, OffDiagonal))
 
     @property
     def projected_form(self) -> float:

@@ -38,15 +38,17 @@ def estimate_by_name(
     return estimate_at(problem, np.array([params[n] for n in problem.model.names]), convergence)
 
 
-def solve(problem: KernelProblem, backend: Backend, order: Array, maxiter: int) -> KernelEstimate:
-    """Minimise the V-statistic. ``order`` sorts the rows, for taking an even sample."""
+def solve(
+    problem: KernelProblem, maxiter: int, backend: Backend | None = None, order: Array | None = None
+) -> KernelEstimate:
+    """Minimise ρ′Kρ. With K's ``backend`` and the rows' ``order``, a sample guides the search."""
     model = problem.model
     if not len(model.start):
         return estimate_at(problem)
     if model.jacobian is not None:
         model.derivatives(model.start)
     scout = None
-    if len(order) > DENSE_ROWS:
+    if backend is not None and order is not None and len(order) > DENSE_ROWS:
         rows = order[evenly_spaced(len(order), SCOUT_ROWS)]
         scout = Profile.on_rows(problem, rows, backend.on_rows(rows))
     return _from_search(problem, minimise(Profile.of(problem), maxiter, scout))

@@ -30,7 +30,7 @@ def _covariance(findings: Findings, options: FitOptions) -> Array:
     """Of the free parameters and then the controls; missing if the search failed."""
     estimate, meats, n = findings.solution.estimate, findings.meats, findings.n
     counts = parameter_counts(estimate.expansion, findings.n_unnested)
-    if options.corrected:
+    if options.small_sample:
         factors = [small_sample_factor(meat, n, int(counts.max())) for meat in meats]
         covariance = sandwich(findings.to_estimates, meats, factors)
         covariance = per_equation_correction(covariance, estimate.expansion, counts, n)
@@ -132,7 +132,8 @@ def make_record(specification: Specification, options: FitOptions, findings: Fin
     theta_names = [name for name in specification.parameters.start if name not in fixed]
     alerts = list(search_caveats(estimate, theta_names, free))
     lesser: list[Caveat] = [(caution, DataWarning) for caution in findings.cautions]
-    lesser += inference_caveats(solution, sample, options)
+    lesser += [*solution.caveats, *inference_caveats(solution, sample, options)]
+    strength = solution.strength
     for message, category in alerts + lesser:
         warn(message, category)
     return Record(
@@ -149,10 +150,12 @@ def make_record(specification: Specification, options: FitOptions, findings: Fin
         objective=solution.objective,
         sample=sample,
         kernel=solution.kernel,
-        endogenous=_endogenous_names(specification, solution.strength),
-        strength=solution.strength,
+        endogenous=[] if strength is None else _endogenous_names(specification, strength),
+        strength=strength or {},
         converged=convergence.converged,
         search=_describe_search(convergence),
         alerts=[message for message, _ in alerts],
-        notes=[*_notes(specification, findings), *(text for text, _ in lesser), *solution.notes],
+        notes=[*_notes(specification, findings), *(text for text, _ in lesser)],
+        details=solution.details,
+        title=solution.title,
     )

@@ -84,7 +84,7 @@ def inference_caveats(
 ) -> Iterator[Caveat]:
     """Reasons to distrust the standard errors, or to know that the kernel was changed."""
     kernel = solution.kernel
-    if weak := {name: value for name, value in solution.strength.items() if value < WEAK}:
+    if weak := {name: value for name, value in (solution.strength or {}).items() if value < WEAK}:
         yield (
             f"Weak identification: the strength of {listing(weak, 3)} is under {WEAK:g} (lowest "
             f"{min(weak.values()):.1f}), so estimates may be biased, intervals too narrow and "
@@ -105,7 +105,7 @@ def inference_caveats(
             "standard errors are too small. Use cov_type='HC1' or clusters.",
             InferenceWarning,
         )
-    if kernel.truncated:
+    if kernel is not None and kernel.truncated:
         yield (
             f"The kernel is truncated to rank {kernel.rank}, which keeps "
             f"{format_share(kernel.trace_share)} of its trace. Inference is valid for that kernel, "

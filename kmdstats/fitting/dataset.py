@@ -9,6 +9,7 @@ import numpy as np
 
 from kmdstats.arrays import Array, column_norms, evenly_spaced, side_by_side
 from kmdstats.data.sample import Sample
+from kmdstats.estimation.dictionary import LinearTerms
 from kmdstats.estimation.problem import Problem
 from kmdstats.fitting.screening import Factorised
 from kmdstats.formula.evaluation import Evaluation, conditioning_layout
@@ -92,13 +93,28 @@ class Dataset:
     def factorised(self) -> Factorised:
         return self._factorisation[1]
 
+    @cached_property
+    def linear_terms(self) -> LinearTerms:
+        terms = self.evaluation.linear_conditioning()
+        numbers = [values for keys, values in terms if keys is None and values is not None]
+        labels = [Cells(np.unique(k, return_inverse=True)[1], v) for k, v in terms if k is not None]
+        return LinearTerms(side_by_side([np.empty((len(self.sample), 0)), *numbers]), labels)
+
+    @property
+    def term_labels(self) -> list[str]:
+        return [":".join(term) for term in self.specification.conditioning]
+
     def problem(self, equation_roots: Array | None = None) -> Problem:
         """By default with the equation weights as given, or equal ones for a first step."""
         if equation_roots is None:
             equation_roots = self.options.equation_roots(self.specification.labels)
         return Problem(self.model, self.transform, equation_roots)
 
-    def endogenous_parameters(self, model: ResidualModel, params: Array) -> set[str]:
+    def exogenous(self, model: ResidualModel, params: Array) -> Array:
+        """Which of the parameters of ``model`` are exogenous."""
+        return ~np.isin(model.names, list(self._endogenous_parameters(model, params)))
+
+    def _endogenous_parameters(self, model: ResidualModel, params: Array) -> set[str]:
         """By the formula's rule; without a formula, by the values of the Jacobian."""
         specification = self.specification
         suspects = Coverage(specification).endogenous_parameters()

@@ -9,12 +9,13 @@ from typing import Any
 from kmdstats.arrays import Array
 from kmdstats.errors import NoDataError
 from kmdstats.fitting.assembly import make_record
+from kmdstats.fitting.estimators import ESTIMATORS
 from kmdstats.fitting.memory import findings_of
 from kmdstats.fitting.source import Findings, Source, fit_features
 from kmdstats.fitting.task import Task
 from kmdstats.formula.specification import Specification
 from kmdstats.inference.covariances import COVARIANCES
-from kmdstats.options import FitOptions
+from kmdstats.options import FitOptions, choice
 from kmdstats.record import Record
 from kmdstats.report.outcomes import SPECIFICATION, HypothesisTest
 
@@ -27,8 +28,8 @@ EffectValues = list[tuple[Array, Array]]
 class Fit:
     """The one object that post-estimation takes.
 
-    ``task`` is None when the rows are not at hand. ``default_test`` and ``effects`` are filled
-    in on first use, and are kept when the rows are removed.
+    ``task`` is None when the rows are not at hand. The fields after it are filled in on
+    first use, and are kept when the rows are removed.
     """
 
     specification: Specification
@@ -36,13 +37,14 @@ class Fit:
     task: Task | None = None
     default_test: HypothesisTest | None = None
     effects: EffectValues | None = None
+    kernel_view: tuple[float, float | None, int | None] | None = None
 
     @property
     def params(self) -> dict[str, float]:
         """The reported estimates by name."""
         return dict(zip(self.record.names, self.record.params))
 
-    def rows(self, what: str) -> Task:
+    def require_task(self, what: str) -> Task:
         """The task, or an error which says that ``what`` needs the rows."""
         if self.task is None:
             raise NoDataError(what)
@@ -57,8 +59,9 @@ def _finished(specification: Specification, options: FitOptions, findings: Findi
 
 def fit_source(source: Source, estimator: str, options: FitOptions, groups: Sequence[Any]) -> Fit:
     """Run ``estimator`` on the rows of ``source``."""
+    estimator = choice(estimator, "estimator", list(ESTIMATORS))
     source.require_support(fit_features(estimator, options, groups))
-    if COVARIANCES[options.cov_type].fixed_kernel:
+    if estimator == "kmd" and COVARIANCES[options.cov_type].fixed_kernel:
         source.options.require_fixed_kernel(f"cov_type={options.cov_type!r}")
     return _finished(source.specification, options, source.findings(estimator, options, groups))
 

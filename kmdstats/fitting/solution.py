@@ -4,24 +4,31 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from kmdstats.errors import KMDWarning
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.kernels.space import KernelMap, Space
-from kmdstats.record import KernelRecord
+from kmdstats.record import KMD_TITLE, KernelRecord
 
 
 @dataclass(frozen=True)
 class Solution:
     """An estimate, with how the summary describes it.
 
-    ``strength`` has an entry for each endogenous parameter, and ``objective`` is Q.
+    ``strength`` has an entry for each endogenous parameter, and is None if the estimator takes
+    all to be exogenous. ``details`` are rows of the summary. Only an estimator that minimises
+    Q gives that ``objective`` and its ``kernel``.
     """
 
     label: str
     estimate: Estimate
-    strength: dict[str, float]
-    objective: float
-    kernel: KernelRecord
-    notes: list[str] = field(default_factory=list)
+    strength: dict[str, float] | None
+    details: dict[str, str] = field(default_factory=dict)
+    objective: float = np.nan
+    kernel: KernelRecord | None = None
+    caveats: list[tuple[str, type[KMDWarning]]] = field(default_factory=list)
+    title: str = KMD_TITLE
 
 
 def kernel_record(

@@ -5,20 +5,23 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from kmdstats.arrays import Array
+from kmdstats.errors import UnsupportedError
 from kmdstats.estimation.accuracy import is_accurate, until_accurate
+from kmdstats.estimation.dependence import Dependence, dependence_of
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.estimation.kernel_estimate import KernelEstimate
-from kmdstats.estimation.problem import KernelProblem
+from kmdstats.estimation.problem import KernelProblem, Problem
 from kmdstats.estimation.solve import estimate_by_name, inverse_variances, solve, solve_off_diagonal
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.solution import kernel_record
 from kmdstats.gram.backend import Backend
+from kmdstats.gram.base import Gram
 from kmdstats.gram.lowrank import Landmarks
-from kmdstats.inference.dependence import Dependence, dependence_of
 from kmdstats.options import FitOptions
 from kmdstats.record import KernelRecord
 
@@ -31,6 +34,13 @@ class SavedMinimum:
     convergence: Convergence
     equation_roots: Array
     landmarks: Landmarks | None
+    is_truncated: bool
+
+
+class _Minimised(NamedTuple):
+    minimum: KernelEstimate
+    problem: KernelProblem
+    backend: Backend
     is_truncated: bool
 
 
@@ -52,14 +62,37 @@ class Task:
     def dependence(self) -> Dependence:
         return dependence_of(len(self.dataset.sample), self.groups, self.options.maxlags)
 
+    def require_diagonal(self, estimator: str) -> None:
+        if self.options.statistic == "U":
+            raise UnsupportedError(
+                f"statistic='U' drops the diagonal of the kernel, which estimator={estimator!r} "
+                "does not have. For instruments that leave each row out, use estimator='efficient'."
+            )
+
+    def minimise_with(self, gram: Gram) -> KernelEstimate:
+        """The minimum of ρ′Kρ for a ``gram`` that already carries the weights and controls."""
+
+        def minimum(problem: Problem) -> KernelEstimate:
+            with_gram = KernelProblem(
+                problem.model, problem.transform, problem.equation_roots, gram
+            )
+            return solve(with_gram, self.options.maxiter)
+
+        first = minimum(self.dataset.problem())
+        return minimum(self._reweighed(first)) if self.dataset.options.reweighs else first
+
+    def _reweighed(self, first: KernelEstimate) -> Problem:
+        return self.dataset.problem(
+            inverse_variances(np.mean(first.expansion.residuals**2, axis=0))
+        )
+
     def _search(self) -> tuple[KernelEstimate, Backend, bool]:
         """The V-statistic's minimum, its back end, and whether that is as good as exact."""
         dataset, backend, problem = self.dataset, self.dataset.backend, self.dataset.problem()
 
         def minimise(backend: Backend) -> KernelEstimate:
-            return solve(
-                problem.with_gram(backend.gram), backend, dataset.space.order, self.options.maxiter
-            )
+            kernel_problem = problem.with_gram(backend.gram)
+            return solve(kernel_problem, self.options.maxiter, backend, dataset.space.order)
 
         def accurate(estimate: KernelEstimate) -> bool:
             return dataset.options.approximation != "auto" or is_accurate(estimate)
@@ -67,37 +100,35 @@ class Task:
         found = until_accurate(backend, minimise, accurate)
         if not dataset.options.reweighs:
             return found
-        problem = dataset.problem(
-            inverse_variances(np.mean(found[0].expansion.residuals ** 2, axis=0))
-        )
+        problem = self._reweighed(found[0])
         return until_accurate(found[1], minimise, accurate)
 
     @cached_property
-    def _minimised(self) -> tuple[KernelEstimate, KernelProblem, Backend, bool]:
+    def _minimised(self) -> _Minimised:
         dataset, saved, is_off_diagonal = self.dataset, self.saved, self.options.statistic == "U"
         if saved is None:
             minimum, backend, accurate = self._search()
             problem = replace(minimum.problem, model=dataset.model)
             if is_off_diagonal:
                 minimum = solve_off_diagonal(problem, minimum, self.options.maxiter)
-            return minimum, problem, backend, not accurate
+            return _Minimised(minimum, problem, backend, not accurate)
         backend = replace(
             Backend.exact(dataset.space, dataset.kernel_map), landmarks=saved.landmarks
         )
         problem = dataset.problem(saved.equation_roots).with_gram(backend.gram)
         minimised = problem.off_diagonal if is_off_diagonal else problem
         minimum = estimate_by_name(minimised, saved.params, saved.convergence)
-        return minimum, problem, backend, saved.is_truncated
+        return _Minimised(minimum, problem, backend, saved.is_truncated)
 
     @property
     def minimum(self) -> KernelEstimate:
         """The minimum of Q, with or without its diagonal as the options say."""
-        return self._minimised[0]
+        return self._minimised.minimum
 
     @property
     def problem(self) -> KernelProblem:
         """The V-statistic's problem, with parameters on a bound left free."""
-        return self._minimised[1]
+        return self._minimised.problem
 
     @cached_property
     def tested(self) -> KernelEstimate:
@@ -117,8 +148,7 @@ class Task:
     @cached_property
     def exogenous(self) -> Array:
         """Which of `minimum`'s free parameters are exogenous."""
-        model, params = self.minimum.problem.model, self.minimum.expansion.params
-        return ~np.isin(model.names, list(self.dataset.endogenous_parameters(model, params)))
+        return self.dataset.exogenous(self.minimum.problem.model, self.minimum.expansion.params)
 
     @property
     def endogenous(self) -> list[str]:

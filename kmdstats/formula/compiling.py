@@ -86,6 +86,9 @@ class _Rewrite(ast.NodeTransformer):
             case ast.Attribute(ast.Attribute(column, "dt" | "cat" as accessor), attribute):
                 use = ast.Attribute(ast.Name(ACCESSOR, ast.Load()), attribute, ast.Load())
                 return self._accessed(column, accessor, use)
+            case ast.Subscript(ast.Attribute(column, "str"), key):
+                part = ast.Subscript(ast.Name(ACCESSOR, ast.Load()), self.visit(key), ast.Load())
+                return self._accessed(column, "str", part)
             case ast.Subscript(table, key) if not isinstance(key, ast.Slice | ast.Tuple):
                 target = ast.Attribute(ast.Name(OPERATIONS, ast.Load()), "lookup", ast.Load())
                 return ast.Call(target, [self.visit(table), self.visit(key)], [])

@@ -11,7 +11,7 @@ import pandas as pd
 from kmdstats.arrays import Array, side_by_side
 from kmdstats.data.sample import Columns
 from kmdstats.errors import DataError, OptionError
-from kmdstats.formula.absorbed import cell_keys
+from kmdstats.formula.absorbed import Effect, cell_keys
 from kmdstats.formula.design import Design, row_products
 from kmdstats.formula.expression import parse
 from kmdstats.formula.factors import Factor
@@ -162,6 +162,17 @@ class Evaluation:
             numbers = (factors[code].as_numbers(self.values(code)) for code in term)
             parts.append(self.values(term[0]) if categorical else row_products(list(numbers)))
         return side_by_side(parts or [np.ones(self.n)]).astype(float, copy=False)
+
+    def linear_conditioning(self) -> list[tuple[Array | None, Array | None]]:
+        """Each conditioning term as its cell keys and its numeric columns, where it has either."""
+        factors, found = self.specification.factors, list[tuple[Array | None, Array | None]]()
+        for term in self.specification.conditioning:
+            is_dummy = len(term) == 1 and len(factors[term[0]].levels or ()) <= 2
+            labels = tuple(code for code in term if factors[code].levels and not is_dummy)
+            numbers = [factors[c].as_numbers(self.values(c)) for c in term if c not in labels]
+            keys = cell_keys(Effect(labels), factors, self.values) if labels else None
+            found.append((keys, row_products(numbers) if numbers else None))
+        return found
 
     def residual_model(self, kept: Array) -> ResidualModel:
         """The model of the free parameters; ``kept`` marks a function's rows to use."""

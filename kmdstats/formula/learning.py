@@ -13,6 +13,7 @@ from kmdstats.arrays import Array
 from kmdstats.data.columns import (
     Column,
     holds_dates,
+    is_category,
     is_single_precision,
     missing_rows,
     read_column,
@@ -96,6 +97,12 @@ def _levels(found: Value, code: str) -> tuple[Any, ...] | None:
             "variables, or C(a):C(b) for their combinations."
         )
     present = levels_of(column)[1]
+    if (
+        is_category(column)
+        and parse(code).column is None
+        and column.categories.inferred_type == "interval"
+    ):
+        present = column.remove_unused_categories().categories.tolist()  # named as patsy names them
     if coding.levels is None:
         return tuple(present)
     if not np.iterable(coding.levels):

@@ -70,7 +70,8 @@ def _comparable(operands: Sequence[Any]) -> Sequence[Any]:
 
     def stamped(value: Any) -> Any:
         if isinstance(value, list | tuple | set):
-            return [stamped(item) for item in value]
+            zone = getattr(operands[0].dtype, "tz", None) if _kind(operands[0]) else None
+            return [pd.Timestamp(v, tz=zone) if isinstance(v, str) else stamped(v) for v in value]
         return pd.Timestamp(value) if type(value) is datetime.date else _timed(value)
 
     return [stamped(value) for value in operands]
@@ -201,8 +202,10 @@ class Operations:
 
     def accessed(self, strict: bool, accessor: str, column: Any, use: Callable[[Any], Any]) -> Any:
         """What ``use`` makes of an accessor such as ``column.str`` or ``column.dt``."""
-        found = use(getattr(_timed(column) if accessor == "dt" else column, accessor))
-        return self._account(found, [column], strict, False)
+        owner = _timed(column) if accessor == "dt" else column
+        if accessor == "str" and (holds_dates(column) or isinstance(column.dtype, pd.PeriodDtype)):
+            owner = column.astype(str).mask(column.isna())
+        return self._account(use(getattr(owner, accessor)), [column], strict, False)
 
     def _account(self, found: Any, operands: Sequence[Any], strict: bool, computes: bool) -> Any:
         if self.n is None or not (strict or computes) or np.shape(found)[:1] != (self.n,):

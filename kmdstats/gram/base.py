@@ -61,6 +61,8 @@ class Gram(ABC):
     n: int
     #: How many numbers a batch of columns should hold to be worth one sweep over K.
     batch_entries: int = 1_000_000
+    #: Whether K is a least-squares projection, which is itself estimated from the rows.
+    is_projection: bool = False
 
     @abstractmethod
     def apply(self, columns: Array) -> Array:

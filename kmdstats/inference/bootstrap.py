@@ -7,9 +7,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from kmdstats.arrays import Array, column_dots
+from kmdstats.estimation.dependence import Dependence
 from kmdstats.estimation.expansion import Expansion
 from kmdstats.estimation.kernel_estimate import KernelEstimate
-from kmdstats.inference.dependence import Dependence
 from kmdstats.inference.resampling import Resampler, TestResult
 
 

@@ -11,9 +11,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from kmdstats.arrays import Array, column_dots, nonzero_or_one, row_dots
+from kmdstats.estimation.dependence import Dependence, inverse_root
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.inference.bootstrap import projected_quadratic
-from kmdstats.inference.dependence import Dependence, inverse_root
 from kmdstats.inference.exogenous import exogenous_annihilators
 from kmdstats.inference.resampling import Resampler, TestResult
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from kmdstats.arrays import Array
+from kmdstats.estimation.dependence import Dependence
 from kmdstats.estimation.kernel_estimate import KernelEstimate
-from kmdstats.inference.dependence import Dependence
 
 
 def smoothed_misfit(

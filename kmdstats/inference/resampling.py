@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kmdstats.arrays import Array, spans
+from kmdstats.estimation.dependence import Dependence
 from kmdstats.gram.base import Gram
-from kmdstats.inference.dependence import Dependence
 from kmdstats.progress import track
 
 LEVELS = (0.10, 0.05, 0.01)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from kmdstats.arrays import Array, Rows, column_dots, symmetric_root
+from kmdstats.estimation.dependence import Dependence
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.gram.base import Features
 from kmdstats.inference.bootstrap import (
@@ -15,7 +16,6 @@ from kmdstats.inference.bootstrap import (
     projected_quadratic,
     restored_residuals,
 )
-from kmdstats.inference.dependence import Dependence
 from kmdstats.inference.mixture import SquaredNormals
 from kmdstats.inference.resampling import LEVELS, Resampler, TestResult
 

@@ -6,12 +6,16 @@ fit on all the others, less the exogenous ones, and K̃ is K projected off the o
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from kmdstats.arrays import Array
-from kmdstats.estimation.estimate import contract
+from kmdstats.arrays import Array, row_dots, symmetric_root
+from kmdstats.estimation.dependence import Dependence, Independent
+from kmdstats.estimation.estimate import Estimate, contract
 from kmdstats.estimation.kernel_estimate import KernelEstimate
-from kmdstats.inference.dependence import Dependence, Independent
+from kmdstats.estimation.projection import Projection
+from kmdstats.inference.covariances.sandwich import small_sample_factor
 from kmdstats.inference.exogenous import exogenous_coordinates
 from kmdstats.inference.spectral import feature_covariance, feature_jacobian, leading_features
 
@@ -62,3 +66,59 @@ def strength(estimate: KernelEstimate, exogenous: Array, dependence: Dependence)
             noise = noise_from_features(estimate, direction, covariance, jacobian)
             noises.append(noise + np.sum(beyond @ columns**2))
     return 1 / np.maximum(noises, 1e-300)
+
+
+def _signals(estimate: Estimate, exogenous: Array) -> Iterator[tuple[str, Array, Array]]:
+    """For each endogenous parameter: its name, and as (n, q) the instrument a that isolates it,
+    scaled to a′g = 1, and the residual on the instruments of x̃, its column given the others."""
+    expansion, names = estimate.expansion, estimate.problem.model.names
+    lengths = estimate.instruments.T @ estimate.instruments
+    for position in np.flatnonzero(~exogenous):
+        isolating = estimate.mixing @ (expansion.to_params @ estimate.bread).T
+        products = np.sum(
+            isolating.transpose(0, 2, 1) @ lengths @ isolating[:, :, position, None], 0
+        )[:, 0]
+        instrument = estimate.instruments @ isolating[:, :, position].T
+        regressor = expansion.basis @ (expansion.slopes @ products).T / products[position]
+        yield names[position], instrument, regressor - instrument / products[position]
+
+
+def instrument_f(estimate: Estimate, exogenous: Array, dependence: Dependence) -> dict[str, float]:
+    """The robust F of each endogenous column on its own instrument, given the other columns.
+
+    It is honest only for instruments that were not fitted to the rows' own noise.
+    """
+    found = {}
+    for name, instrument, noise in _signals(estimate, exogenous):
+        noise = dependence.restore(noise, estimate.problem.transform.annihilator)
+        scores = row_dots(instrument, noise)[:, None]
+        found[name] = 1 / max(float(dependence.meat(scores.__getitem__, 1)[0, 0]), 1e-300)
+    return found
+
+
+def effective_f(
+    estimate: Estimate, gram: Projection, exogenous: Array, dependence: Dependence
+) -> dict[str, float]:
+    """Montiel Olea and Pflueger's x̃′Px̃ / tr Var(Q′v), for an orthonormal basis Q of the
+    instruments that the other parameters leave over."""
+    found, transform, n = {}, estimate.problem.transform, estimate.n
+    used = gram.rank + transform.annihilator.basis.shape[1]
+    used += transform.n_absorbed * (not dependence.clusters)
+
+    def trace(scores: Array) -> float:
+        meats = dependence.meats(scores)
+        return float(
+            sum(
+                m.sign * small_sample_factor(m, n, min(used, n - 1)) * m.matrix.trace()
+                for m in meats
+            )
+        )
+
+    for name, instrument, noise in _signals(estimate, exogenous):
+        signal, own = 1 / np.sum(instrument**2), row_dots(instrument, noise)[:, None]
+        every = sum(
+            trace(batch * v[:, None]) for batch in gram.batches() for v in noise.T if v.any()
+        )
+        fitted = trace(estimate.scores(noise) @ symmetric_root(estimate.bread))
+        found[name] = float(signal / max(every - fitted + signal * trace(own), 1e-300))
+    return found

@@ -50,7 +50,7 @@ def _typical_row(column: Column) -> int:
 
 def fitted_curves(fit: Fit, variable: str) -> Curves:
     """The right side along ``variable``, with other columns, lags and group means held typical."""
-    dataset, record, params = fit.rows("plot_fit").dataset, fit.record, fit.params
+    dataset, record, params = fit.require_task("plot_fit").dataset, fit.record, fit.params
     specification, sample, factors = (
         dataset.specification,
         dataset.sample,
@@ -113,7 +113,7 @@ def fitted_curves(fit: Fit, variable: str) -> Curves:
 
 def misfit_curves(fit: Fit, variable: str) -> Curves:
     """The smoothed residual along a conditioning variable."""
-    task = fit.rows("plot_misfit")
+    task = fit.require_task("plot_misfit")
     specification, space = fit.specification, task.dataset.space
     codes = [code for term in specification.conditioning for code in term]
     used = specification.columns_of(

@@ -16,9 +16,9 @@ from kmdstats.inference.covariances.misspecified import objective_variance
 
 def objective_interval(fit: Fit, critical: float) -> tuple[float, float]:
     """Q ± ``critical`` standard errors, cut off at zero."""
-    task = fit.rows("objective_conf_int")
+    task = fit.require_task("objective_conf_int")
     task.dataset.options.require_fixed_kernel("objective_conf_int")
-    estimate, n, off_diagonal = task.minimum, task.minimum.n, task.options.statistic == "U"
+    estimate = task.minimum
     if not estimate.convergence.converged:
         raise UnsupportedError(
             "The fit did not converge, so its objective is no minimum. Refit it."
@@ -26,13 +26,13 @@ def objective_interval(fit: Fit, critical: float) -> tuple[float, float]:
     if (variance := objective_variance(estimate, task.dependence)) < 0:
         raise UnsupportedError("Two-way clusters give Q a negative variance. Use one-way ones.")
     margin = critical * np.sqrt(variance)
-    ends = (estimate.quadratic_form + np.array([-margin, margin])) / (n * (n - off_diagonal))
+    ends = (estimate.quadratic_form + np.array([-margin, margin])) / estimate.pairs
     return max(float(ends[0]), 0.0), max(float(ends[1]), 0.0)
 
 
 def objective_curves(fit: Fit, param: str, values: Any) -> tuple[str, float, Array, Array]:
     """The parameter's name and estimate, a grid, and the profiled V and U objectives on it."""
-    task, record = fit.rows("plot_objective"), fit.record
+    task, record = fit.require_task("plot_objective"), fit.record
     problem, fitted, n = task.problem, task.minimum.params, record.sample.nobs
     position = parameter_position(param, record.names)
     if (name := record.names[position]) not in problem.model.names:
@@ -49,3 +49,16 @@ def objective_curves(fit: Fit, param: str, values: Any) -> tuple[str, float, Arr
     with_diagonal = profiled_objective(problem, name, grid, fitted) / n**2
     without = profiled_objective(problem.off_diagonal, name, grid, fitted) / (n * (n - 1))
     return name, float(centre), grid, np.column_stack([with_diagonal, without])
+
+
+def kernel_view(fit: Fit) -> tuple[float, float | None, int | None]:
+    """Q at the estimates, the bandwidth and the rank, also for an estimator that used no kernel."""
+    if (kernel := fit.record.kernel) is not None:
+        return fit.record.objective, kernel.bandwidth, kernel.rank
+    if fit.kernel_view is None:
+        task = fit.require_task("The objective of this estimator")
+        problem, params = task.problem, fit.params
+        raw = problem.model.residuals(np.array([params[name] for name in problem.model.names]))
+        value = problem.gram.quadratic(problem.transform(raw) * problem.equation_roots).sum()
+        fit.kernel_view = float(value) / len(raw) ** 2, task.kernel.bandwidth, task.kernel.rank
+    return fit.kernel_view

@@ -80,7 +80,7 @@ def local_power(
     fit: Fit, drift: Any, frame: pd.DataFrame, caller: Mapping[str, Any], alpha: float
 ) -> float:
     """The power against ``drift``, whose names are looked up in ``frame`` and ``caller``."""
-    task = fit.rows("local_power")
+    task = fit.require_task("local_power")
     values = _drift_values(drift, task.dataset.sample, frame, caller, len(fit.record.outcomes))
     require_testable(task)
     if reason := nothing_to_test(task.tested):

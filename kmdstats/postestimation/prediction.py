@@ -29,7 +29,9 @@ def absorbed_effects(fit: Fit) -> EffectValues:
     """The absorbed effects that go with the estimates, under an arbitrary normalisation."""
     if fit.effects is None:
         absorbs = bool(fit.specification.absorb)
-        fit.effects = _estimate_effects(fit.rows("predict").dataset, fit.params) if absorbs else []
+        fit.effects = (
+            _estimate_effects(fit.require_task("predict").dataset, fit.params) if absorbs else []
+        )
     return fit.effects
 
 
@@ -250,13 +252,13 @@ def standard_errors(slopes: list[tuple[list[int], Array]], record: Record) -> Ar
 def rows_to_predict(fit: Fit, data: Any) -> PredictionRows:
     """New ``data``, or for None the rows used."""
     if data is None:
-        return PredictionRows.of_fit(fit.rows("A prediction without new data").dataset)
+        return PredictionRows.of_fit(fit.require_task("A prediction without new data").dataset)
     return PredictionRows.of_data(fit.specification, data)
 
 
 def residuals(fit: Fit) -> Array:
     """(n, q) ρ at the estimates, unweighted, with controls and absorbed effects taken off."""
-    dataset, params = fit.rows("resid").dataset, fit.params
+    dataset, params = fit.require_task("resid").dataset, fit.params
     if fit.specification.is_function:
         return dataset.model.residuals(np.array([params[name] for name in dataset.model.names]))
     means = PredictionRows.of_fit(dataset).means(params, absorbed_effects(fit))

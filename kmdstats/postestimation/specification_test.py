@@ -51,7 +51,7 @@ def require_testable(task: Task) -> None:
 
 def specification_test(fit: Fit, method: str, draws: DrawOptions, statistic: str) -> HypothesisTest:
     """The test by a ``method`` from `choose_method`, at the minimum of Q."""
-    task = fit.rows("A specification test other than the stored default")
+    task = fit.require_task("A specification test other than the stored default")
     require_testable(task)
     estimate, dataset, off_diagonal = task.tested, task.dataset, statistic == "U"
     if reason := nothing_to_test(estimate):

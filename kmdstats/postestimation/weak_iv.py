@@ -67,7 +67,7 @@ def _null_imposed_test(task: Task, held: dict[str, float], draws: DrawOptions) -
 
 
 def weak_iv_test(fit: Fit, value: Any, draws: DrawOptions) -> HypothesisTest:
-    task = fit.rows("weak_iv_test")
+    task = fit.require_task("weak_iv_test")
     held = _hypothesis(_endogenous(task), value)
     null = ", ".join(f"{name} = {number:g}" for name, number in held.items())
     heading = ("Weak-instrument-robust test", f"{null}, and the model holds")
@@ -75,7 +75,7 @@ def weak_iv_test(fit: Fit, value: Any, draws: DrawOptions) -> HypothesisTest:
 
 
 def weak_iv_conf_set(fit: Fit, alpha: float, draws: DrawOptions) -> ConfidenceSet:
-    task, record = fit.rows("weak_iv_conf_set"), fit.record
+    task, record = fit.require_task("weak_iv_conf_set"), fit.record
     name, *others = _endogenous(task)
     if others:
         raise UnsupportedError(

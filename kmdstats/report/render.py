@@ -8,6 +8,7 @@ import io
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from statsmodels.iolib.summary import Summary as BaseSummary
 from statsmodels.iolib.table import SimpleTable
@@ -15,6 +16,10 @@ from statsmodels.iolib.table import SimpleTable
 from kmdstats.report.escaping import escape_csv, escape_latex
 
 WIDTH = 78
+
+
+def _text(cell: Any) -> str:
+    return cell.data if isinstance(cell.data, str) else cell.format(0, "txt").strip()
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class Table:
     @classmethod
     def of(cls, table: SimpleTable) -> Table:
         """The text in a statsmodels table, as it stands now."""
-        lines = [[str(cell.data) for cell in row] for row in table]
+        lines = [[_text(cell) for cell in row] for row in table]
         width = max(map(len, lines))
         lines = [line + [""] * (width - len(line)) for line in lines]
         return cls(lines[1:], lines[0]) if table[0].datatype == "header" else cls(lines)
@@ -121,7 +126,10 @@ class Summary(BaseSummary):
 
     @property
     def _parts(self) -> list[Table]:
-        return [Table.of(table) for table in self.tables if len(table)]
+        parts = []
+        for table in filter(len, self.tables):
+            parts += [Table([[str(table.title)]])] * bool(table.title) + [Table.of(table)]
+        return parts
 
     @property
     def _notes(self) -> list[str]:

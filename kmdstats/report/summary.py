@@ -20,16 +20,17 @@ def _top(record: Record) -> Table:
         ("Dep. Variable:", outcome),
         ("Estimator:", record.estimator),
         ("Covariance Type:", record.cov_description),
-        ("Kernel:", kernel.label),
-        ("Bandwidth:", "none" if kernel.bandwidth is None else format_number(kernel.bandwidth)),
     ]
     right = [
         ("No. Observations:", f"{sample.nobs:,}"),
         ("Rows Dropped:", f"{sum(sample.dropped.values()):,}"),
         ("Df Residuals:", f"{sample.df_resid:,}"),
-        ("Objective Q:", f"{record.objective:.4g}"),
-        ("Gram Matrix:", "exact" if kernel.rank is None else f"rank {kernel.rank}"),
     ]
+    if kernel is not None:
+        bandwidth = "none" if kernel.bandwidth is None else format_number(kernel.bandwidth)
+        left += [("Kernel:", kernel.label), ("Bandwidth:", bandwidth)]
+        gram = "exact" if kernel.rank is None else f"rank {kernel.rank}"
+        right += [("Objective Q:", f"{record.objective:.4g}"), ("Gram Matrix:", gram)]
     return Table([(*first, *second) for first, second in zip(left, right)])
 
 
@@ -42,13 +43,16 @@ def _description(record: Record) -> Table:
     sample, kernel = record.sample, record.kernel
     rows = {
         "Endogenous:": ", ".join(record.endogenous) or "none",
-        "Conditioning on:": ", ".join(kernel.conditioning) or "a constant",
+        "Conditioning on:": ""
+        if kernel is None
+        else ", ".join(kernel.conditioning) or "a constant",
+        **{f"{label}:": text for label, text in record.details.items()},
         "Absorbed:": ", ".join(sample.absorbed),
         "Weights:": "sampling weights" * sample.weighted,
         "Dropped:": ", ".join(f"{count:,} {reason}" for reason, count in sample.dropped.items()),
         "Collinear controls:": _omitted(sample.omitted_controls),
     }
-    if kernel.rank is not None:
+    if kernel is not None and kernel.rank is not None:
         kind = "truncated kernel" if kernel.truncated else "low rank"
         rows["Approximation:"] = f"{kind}, keeping {format_share(kernel.trace_share)} of the trace"
     if record.search != "closed form":
@@ -85,7 +89,8 @@ def _diagnostics(record: Record, test: HypothesisTest | str) -> Table:
     elif test.pvalue != test.pvalue:
         verdict = test.note
     else:
-        verdict = f"p = {test.pvalue:.3g} ({test.method}; statistic {test.statistic:.4g})"
+        where = " at the KMD estimate" * (record.kernel is None)
+        verdict = f"p = {test.pvalue:.3g} ({test.method}; statistic {test.statistic:.4g}{where})"
     rows = [("Specification test:", verdict)]
     if record.strength:
         values = (f"{name} {value:,.1f}" for name, value in record.strength.items())
@@ -105,4 +110,4 @@ def summarise(
     coefficients = _coefficients(record, frame, use_t, alpha)
     parts = [_top(record), _description(record), *coefficients, _diagnostics(record, test)]
     notes = [f"[{number}] {note}" for number, note in enumerate(record.notes, start=1)]
-    return Summary(title or "Kernel Minimum Distance Results", parts, notes, record.alerts)
+    return Summary(title or record.title, parts, notes, record.alerts)

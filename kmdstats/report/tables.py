@@ -64,11 +64,14 @@ def _ours(describe: Callable[[Any], str]) -> Callable[[Any], str]:
 #: The rows that readers want, as the ``info_dict`` of statsmodels' ``summary_col``.
 TABLE_ROWS: dict[str, Callable[[Any], str]] = {
     "N": lambda result: f"{int(result.nobs):,}" if hasattr(result, "nobs") else "",
+    "Estimator": _ours(lambda r: r._record.estimator),
     "Specification p-value": _ours(
         lambda r: format_pvalue(getattr(r._test_if_possible(), "pvalue", np.nan))
     ),
     "Strength": _ours(lambda r: f"{r.strength.min():,.1f}" if len(r.strength) else ""),
-    "Kernel": _ours(lambda r: r._record.kernel.label + " (truncated)" * r._record.kernel.truncated),
+    "Kernel": _ours(
+        lambda r: k.label + " (truncated)" * k.truncated if (k := r._record.kernel) else ""
+    ),
     "Fixed effects": _ours(lambda r: ", ".join(r._record.sample.absorbed)),
     "Warning": _ours(lambda r: "see summary" if r._record.alerts else ""),
 }

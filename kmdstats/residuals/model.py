@@ -6,6 +6,7 @@ A linear model has no θ. An arithmetic equation or a user's function has no β.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
@@ -86,6 +87,23 @@ class ResidualModel:
                     "derivative of the residuals, sign included. Correct it or leave it out."
                 )
         return [Derivative(values, each.step, 0.0) for values, each in zip(given, found)]
+
+    def is_linear(self) -> bool:
+        """Whether the residuals are linear in all parameters, as an arithmetic equation can be."""
+        if not len(self.start):
+            return True
+        point = np.concatenate([np.ones(self.n_coefficients), self.start])
+        steps = np.random.default_rng(0).uniform(-1, 1, (3, len(point))) * np.maximum(
+            np.abs(point), 1
+        )
+        with np.errstate(all="ignore"), suppress(Exception):  # a user's function may refuse a point
+            centre = self.residuals(point)
+            for step in steps * [[0.1], [1], [10]]:
+                above, below = (self.residuals(point + s) - centre for s in (step, -0.7 * step))
+                if not np.linalg.norm(0.7 * above + below) <= 1e-10 * np.linalg.norm(above):
+                    return False
+            return True
+        return False
 
     def fix(self, values: Mapping[str, float]) -> ResidualModel:
         """The model in which the named parameters are held at ``values``."""

@@ -39,7 +39,8 @@ def _span(columns: Array) -> Array:
 
 
 def ols(draw: Draw) -> Array:
-    return _least_squares(draw.arrays["X"], draw.arrays["y"])
+    model = kmdstats.KMD(draw.arrays["y"], draw.arrays["X"])
+    return model.fit(estimator="ols", cov_type="HC1", progress=False).params.to_numpy()
 
 
 def fwls(draw: Draw) -> Array:

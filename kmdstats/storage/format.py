@@ -48,7 +48,7 @@ CLASSES: dict[str, Any] = {
     "effect": Effect,
     "equation": Equation,
     "factor": Factor,
-    "fit": Task,
+    "task": Task,
     "convergence": Convergence,
     "saved_minimum": SavedMinimum,
     "fit_options": FitOptions,
@@ -60,7 +60,7 @@ CLASSES: dict[str, Any] = {
     "laplace": kernels.Laplace,
     "matern": kernels.Matern,
     "model_options": ModelOptions,
-    "moments": ColumnSummary,
+    "column_summary": ColumnSummary,
     "parameters": Parameters,
     "product": kernels.Product,
     "record": Record,
@@ -140,6 +140,7 @@ def decode(value: Any, migrations: Mapping[str, Callable[[Any], Any]]) -> Any:
     if not (isinstance(value, tuple) and value and isinstance(value[0], str)):
         return value
     tag, *parts = value
+    tag = format1.RENAMED.get(tag, str(tag))
     if tag not in CLASSES:
         return BUILDERS[tag](*decode(parts, migrations))
     found = {name: decode(item, migrations) for name, item in parts[0].items()}

@@ -49,6 +49,10 @@ def _sample(fields: Fields) -> Fields:
     return own | {"weights": fields["weights"], "dropped": fields["dropped"]}
 
 
+def _fit_options(fields: Fields) -> Fields:
+    return {"small_sample" if name == "corrected" else name: v for name, v in fields.items()}
+
+
 def _task(fields: Fields) -> Fields:
     convergence = Convergence(on_bounds=fields["on_bounds"])
     saved = SavedMinimum(
@@ -70,6 +74,7 @@ def _date_index(name: Any, instants: Any, zone: str | None) -> pd.Index:
         return index.tz_localize("UTC")
 
 
+RENAMED = {"fit": "task", "moments": "column_summary"}
 #: Tags that format 2 no longer writes.
 BUILDERS: dict[str, Callable[..., Any]] = {
     "multi_index": pd.MultiIndex.from_arrays,
@@ -82,7 +87,8 @@ BUILDERS: dict[str, Callable[..., Any]] = {
 #: Each takes a class's fields as format 1 had them, and gives today's.
 FIELDS: dict[str, Callable[[Fields], Fields]] = {
     "factor": _factor,
-    "fit": _task,
+    "fit_options": _fit_options,
+    "task": _task,
     "sample": _sample,
     "specification": lambda fields: fields | {"absorb": tuple(map(Effect, fields["absorb"]))},
 }

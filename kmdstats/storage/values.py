@@ -45,6 +45,8 @@ def _array_parts(values: Any) -> tuple[Any, ...]:
         return "periods", values.asi8, str(dtype)
     if isinstance(dtype, pd.IntervalDtype):
         return "intervals", values.left, values.right, values.closed
+    if isinstance(dtype, pd.SparseDtype):
+        return "dense", values.to_dense()
     if dtype.kind in "biuf":
         gaps, plain = np.asarray(values.isna()), dtype.numpy_dtype
         return "nullable", values.to_numpy(plain, na_value=plain.type(0)), gaps
@@ -105,6 +107,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "array": lambda shape, dtype, data: np.frombuffer(data, dtype).reshape(shape).copy(),
     "objects": lambda shape, items: np.fromiter(items, object, len(items)).reshape(shape),
     "categorical": pd.Categorical.from_codes,
+    "dense": np.asarray,
     "dates": _dates,
     "durations": pd.array,
     "periods": lambda ordinals, dtype: pd.arrays.PeriodArray(ordinals, dtype=dtype),

@@ -216,6 +216,22 @@ def test_pythons_dates_work_as_pandas_do(rich):
     assert_same_fit(*fits)
 
 
+@pytest.mark.parametrize(
+    ("term", "meaning"),
+    [
+        ("date.isin(['2020-01-01', '2020-01-03'])", "day.isin(HOLIDAYS[:3:2])"),
+        ("C(date.str[:4])", "C(date.dt.year)"),
+    ],
+)
+def test_dates_still_work_as_text(rich, term, meaning):
+    assert_same_fit(*(kmd("y ~ x | z", rich, controls=each).fit() for each in (term, meaning)))
+
+
+def test_intervals_are_named_as_in_patsy(data):
+    term = "pd.cut(w, [-9, 0, 9])"
+    assert kmd(f"y ~ {term}", data).exog_names == patsy.dmatrix(term, data).design_info.column_names
+
+
 def test_a_time_of_day_is_matched_by_value(data):
     timed = data.assign(at=pd.Timestamp("2020-01-01") + pd.to_timedelta(6 * (data.index % 8), "h"))
     res = kmd("y ~ x | z", timed, absorb="at").fit()

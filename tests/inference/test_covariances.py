@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import reference as ref
+from comparing import linearmodels_options
 from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 
@@ -10,33 +11,11 @@ from kmdstats import kmd
 from kmdstats.errors import InferenceWarning, UnsupportedError
 
 
-def both_ways(data, kind):
-    return {
-        "HC0": ({}, {"cov_type": "robust"}),
-        "HC1": ({"cov_type": "HC1"}, {"cov_type": "robust", "debiased": True}),
-        "cluster": (
-            {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}},
-            {"cov_type": "clustered", "clusters": data.firm, "debiased": True},
-        ),
-        "two-way": (
-            {
-                "cov_type": "cluster",
-                "cov_kwds": {"groups": ["firm", "year"], "use_correction": False},
-            },
-            {"cov_type": "clustered", "clusters": data[["firm", "year"]]},
-        ),
-        "HAC": (
-            {"cov_type": "HAC", "cov_kwds": {"maxlags": 4}},
-            {"cov_type": "kernel", "bandwidth": 4},
-        ),
-    }[kind]
-
-
 @pytest.mark.parametrize("kind", ["HC0", "HC1", "cluster", "two-way", "HAC"])
 @pytest.mark.parametrize("instrument", ["z", "d"])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_equals_two_stage_least_squares(data, kind, instrument, weighted):
-    ours, theirs = both_ways(data, kind)
+    ours, theirs = linearmodels_options(data, kind)
     res = kmd(f"y ~ x | {instrument}", data, controls="w", weights="wt" if weighted else None).fit(
         **ours
     )

@@ -8,7 +8,7 @@ from reference import FORMULA, dense, multipliers
 from scipy import stats
 
 from kmdstats import kmd
-from kmdstats.inference.dependence import Clustered, Serial
+from kmdstats.estimation.dependence import Clustered, Serial
 from kmdstats.inference.mixture import SquaredNormals
 
 

@@ -49,10 +49,18 @@ def test_latex_compiles(odd, tmp_path):
 def test_edits_to_the_tables_are_rendered(data):
     summary = kmd("y ~ x | z", data).fit().summary()
     summary.tables[2][2][0].data = "Schooling"
-    summary.tables[0] = SimpleTable([[1.5, 2, 3]], ["first", "second", "third"])
+    summary.tables[0] = SimpleTable(
+        [[1.54, 2, 3]], ["first", "second", "third"], title="Mine", data_fmts=["%.1f"]
+    )
     del summary.tables[-1]
     for text in (str(summary), summary.as_html(), summary.as_latex(), summary.as_csv()):
-        assert "Schooling" in text and "second" in text and "1.5" in text
+        assert (
+            "Schooling" in text
+            and "second" in text
+            and "Mine" in text
+            and "1.5" in text
+            and "1.54" not in text
+        )
         assert "Bandwidth" not in text and "Specification test" not in text
 
 

@@ -18,7 +18,7 @@ from kmdstats.errors import DataWarning, StorageError
 DAYS = pd.date_range("2020", periods=300, name="day")
 ZONES = [
     tz.tzutc(),
-    tz.gettz("Europe/Paris"),
+    tz.gettz("Etc/GMT-2"),
     tz.tzoffset("x", 3600),
     zoneinfo.ZoneInfo("Asia/Tokyo"),
     datetime.timezone(datetime.timedelta(hours=-3), "local"),
@@ -62,6 +62,12 @@ def test_a_copy_keeps_its_cluster_columns(data, twin):
         assert_same_fit(twin(model).fit(**clustered(groups)), model.fit(**clustered(groups)))
     res = model.fit(**clustered("firm"))
     assert_same_fit(twin(res).model.fit(**clustered("firm")), res)
+
+
+def test_a_sparse_column(data):
+    frame = data.assign(u=pd.arrays.SparseArray(data.firm))
+    res = pickle.loads(pickle.dumps(kmd("y ~ x | z", frame, controls="u"))).fit(**clustered("u"))
+    assert_same_fit(res, kmd("y ~ x | z", data, controls="firm").fit(**clustered("firm")))
 
 
 def test_a_saved_result_holds_no_other_column(data):

@@ -30,6 +30,11 @@ def tags(value):
             yield from tags(item)
 
 
+def test_a_pickled_contrast_finds_its_class():
+    found = pickle.loads(b"ckmdstats.workflow.contrasts\nContrast\n.")
+    assert found is type(KMDResults.load(FILES[0]).t_test([0, 1]))
+
+
 def test_the_files_use_every_tag_and_import_only_the_loader(monkeypatch):
     monkeypatch.setattr(kmdstats, "_restore", lambda state: state)
     states = [pickle.loads(path.read_bytes()) for path in FILES]

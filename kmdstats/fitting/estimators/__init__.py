@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 
-from kmdstats.fitting.estimators import efficient, kmd
+from kmdstats.fitting.estimators import efficient, kmd, ols, two_stage
 from kmdstats.fitting.solution import Solution
 from kmdstats.fitting.task import Task
 
 ESTIMATORS: dict[str, Callable[[Task], Solution]] = {
     "kmd": kmd.solve,
     "efficient": efficient.solve,
+    "2sls": two_stage.solve,
+    "ols": ols.solve,
 }

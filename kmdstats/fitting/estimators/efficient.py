@@ -1,37 +1,189 @@
-"""One step from the minimum of Q with estimated optimal instruments."""
+"""The efficient estimator, whose instruments are a learned first stage over a learned variance."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.stats import chi2
 
-from kmdstats.errors import UnsupportedError, listing
-from kmdstats.estimation.efficient import efficient_step
-from kmdstats.fitting.estimators import kmd
+from kmdstats.arrays import Array, side_by_side
+from kmdstats.errors import IdentificationError, InferenceWarning, UnsupportedError, listing
+from kmdstats.estimation.efficient.first_stage import FirstStage
+from kmdstats.estimation.efficient.learned_estimate import (
+    LearnedEstimate,
+    blended,
+    joint_covariance,
+    with_instruments,
+)
+from kmdstats.estimation.efficient.learner import Learner
+from kmdstats.estimation.estimate import Convergence
+from kmdstats.estimation.expansion import expand
+from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.fitting.solution import Solution
 from kmdstats.fitting.task import Task
-from kmdstats.inference.dependence import Independent
+from kmdstats.inference.strength import WEAK, instrument_f
+from kmdstats.partialling.annihilator import Annihilator
+
+#: Heavy tails flatter the unweighted sandwich, so weights go only if theirs is this much larger.
+LEEWAY = np.log(1.2)
+Stages = list[FirstStage | None]
 
 
-def solve(task: Task) -> Solution:
-    if not isinstance(task.dependence, Independent) or task.options.cov_type == "misspecified":
-        raise UnsupportedError(
-            f"efficient() is not available with cov_type={task.options.cov_type!r}: its "
-            "instruments are optimal, and safely estimated, only for independent rows of a "
-            "correct model. Keep this estimate, or refit with HC0 or HC1."
-        )
-    estimate, model = task.tested, task.tested.problem.model
-    if estimate.expansion.is_exact_fit:
+def _learner(task: Task, first: KernelEstimate | None) -> Learner:
+    """At the ``first`` step of a nonlinear model; a linear one has the same Jacobian anywhere."""
+    dataset = task.dataset
+    problem = dataset.problem() if first is None else first.problem
+    expansion = expand(problem) if first is None else first.expansion
+    if expansion.is_exact_fit:
         raise UnsupportedError("The model fits every row exactly, so efficient() cannot gain.")
-    step = efficient_step(estimate, task.dataset.space, task.exogenous)
-    theta = model.split(step.expansion.params)[1]
+    exogenous = dataset.exogenous(problem.model, expansion.params)
+    indices = [np.empty((len(dataset.sample), 0))]
+    if first is not None and not problem.transform.partials and not exogenous.all():
+        # A derivative such as the Box–Cox power's varies mainly along the fitted index.
+        fitted = expansion.basis @ (expansion.slopes @ (expansion.params * exogenous)).T
+        indices.append(problem.transform.unweigh(fitted))
+    terms, controls = dataset.linear_terms, dataset.evaluation.controls()
+    return Learner(
+        problem,
+        expansion,
+        exogenous,
+        terms,
+        dataset.space,
+        controls,
+        side_by_side(indices),
+        task.dependence,
+    )
+
+
+def _weighted(
+    learner: Learner, plain: LearnedEstimate, expected: list[Array], stages: Stages, is_linear: bool
+) -> tuple[LearnedEstimate, list[bool]]:
+    """The estimate with variance weights where they help, and the equations with any."""
+
+    def reweighted(
+        at: LearnedEstimate, weights: list[Array | None], shield: Array
+    ) -> LearnedEstimate:
+        residuals = Annihilator(at.shield)(at.expansion.residuals)
+        stacked = [np.hstack([A, residuals[:, [e]]]) for e, A in enumerate(expected)]
+        weighted = learner.instruments(stacked, residuals, weights)
+        instruments = [each[:, :-1] for each in weighted]
+        found = with_instruments(at.problem, at.expansion, instruments, shield, at.convergence)
+        found = replace(found, echo=learner.echo(stages, [each[:, -1:] for each in weighted]))
+        return found.solved() if is_linear else found
+
+    none: list[Array | None] = [None] * len(expected)
+    uneven, weights, k = plain, none, len(plain.bread)
+    # Unweighted residuals can be too poor to show the variance well, so it is learned twice.
+    for _ in range(1 + is_linear):
+        weights = learner.weights(Annihilator(uneven.shield)(uneven.expansion.residuals))
+        if all(w is None for w in weights):
+            break
+        try:
+            uneven = reweighted(uneven, weights, learner.shield)
+        except IdentificationError:  # the shield can take all of an instrument that w determines
+            break
+    else:
+        even = replace(reweighted(uneven, none, learner.shield), expansion=uneven.expansion)
+        variances = np.abs(joint_covariance([uneven, even], learner.dependence).diagonal())
+        judged = ~learner.exogenous | learner.exogenous.all()
+        if np.mean(np.log(variances[:k] / variances[k:])[judged]) < LEEWAY:
+            return uneven, [w is not None for w in weights]
+    return reweighted(plain, none, plain.shield), [False] * len(none)
+
+
+def _curvature_pvalue(learner: Learner, curved: LearnedEstimate) -> float:
+    """Whether the curved instruments give what the linear ones do; NaN if those are weak."""
+    try:
+        expected = learner.first_stages(may_curve=False)[0]
+        linear = with_instruments(
+            curved.problem, curved.expansion, expected, curved.shield[:, :0], curved.convergence
+        )
+    except IdentificationError:
+        return np.nan
+    if min(instrument_f(linear, learner.exogenous, learner.dependence).values()) < WEAK:
+        return np.nan
+    gap = (curved.solved().expansion.params - linear.solved().expansion.params)[~learner.exogenous]
+    difference = np.kron([1, -1], np.eye(len(curved.bread))[~learner.exogenous])
+    covariance = difference @ joint_covariance([curved, linear], learner.dependence) @ difference.T
+    scale = np.sqrt(np.abs(covariance.diagonal()))
+    inverse = np.linalg.pinv(covariance / scale / scale[:, None], rcond=1e-8)
+    return float(chi2.sf((gap / scale) @ inverse @ (gap / scale), len(gap)))
+
+
+def _stepped(estimate: LearnedEstimate, is_linear: bool) -> LearnedEstimate:
+    """After one Newton step, which must stay where the model is defined."""
+    found, model = estimate.solved(), estimate.problem.model
+    theta = model.split(params := found.expansion.params)[1]
     if (outside := (theta < model.lower) | (theta > model.upper)).any():
         raise UnsupportedError(
             f"efficient() would take {listing(np.array(model.theta_names)[outside])} outside its "
-            "bounds. Keep this estimate, or widen them."
+            "bounds. Keep the default estimate, or widen them."
         )
-    objective = float(estimate.problem.gram.quadratic(step.expansion.residuals).sum()) / step.n**2
-    notes = ["Strength and the tests of the model use the first-step estimate."]
-    first = kmd.solve(task)
-    return replace(first, label="Efficient KMD", estimate=step, objective=objective, notes=notes)
+    if is_linear:
+        return found
+    with np.errstate(all="ignore"):
+        if not np.isfinite(model.residuals(params)).all():
+            raise UnsupportedError(
+                "efficient() would step to where the residuals are not finite. Keep the default "
+                "estimate."
+            )
+    expansion = expand(estimate.problem, params)
+    found = with_instruments(
+        found.problem, expansion, found.by_equation, found.shield, found.convergence
+    )
+    return replace(found, echo=estimate.echo)
+
+
+def _first_stage_text(learner: Learner, stages: Stages) -> str:
+    names, found = np.array(learner.problem.model.names), {}
+    for stage, slopes in zip(stages, learner.expansion.slopes):
+        if stage is not None:
+            learned = names[slopes.any(axis=0) & ~learner.exogenous]
+            for name, curved, degrees in zip(learned, stage.curved, stage.degrees):
+                shape = "curved" if curved else "linear"
+                found[name] = f"{name} {shape}, {degrees:,.1f} effective instruments"
+    return "; ".join(found.values()) or "none needed"
+
+
+def solve(task: Task) -> Solution:
+    dataset = task.dataset
+    first = None if dataset.model.is_linear() else task.tested
+    convergence = Convergence() if first is None else first.convergence
+    if not convergence.converged:
+        raise UnsupportedError(
+            "efficient() steps from the default estimate, whose search did not converge. Try "
+            "other start values, bounds=, or a larger maxiter."
+        )
+    learner = _learner(task, first)
+    expected, stages = learner.first_stages()
+    is_curved = any(stage is not None and stage.curved.any() for stage in stages)
+    shield = learner.shield if is_curved else learner.expansion.basis[:, :0]
+    plain = with_instruments(learner.problem, learner.expansion, expected, shield, convergence)
+    plain = plain.solved() if first is None else plain
+    estimate, weighted = _weighted(learner, plain, expected, stages, first is None)
+    if first is not None:
+        estimate = blended(first, estimate, learner.shield, task.dependence)
+
+    labels = np.array(dataset.specification.labels)[weighted]
+    details = {
+        "Conditioning on": ", ".join(dataset.term_labels) or "a constant",
+        "First stage": _first_stage_text(learner, stages),
+        "Variance weights": f"learned for {', '.join(labels)}" if len(labels) else "not needed",
+    }
+    caveats = []
+    if is_curved and np.isfinite(pvalue := _curvature_pvalue(learner, plain)):
+        details["Curved vs. linear"] = f"p = {pvalue:.3g} that both instruments estimate the same"
+        if pvalue < 0.01:
+            caveats.append(
+                f"The curved instruments give another estimate than the linear ones (p = "
+                f"{pvalue:.2g}), so some are invalid or the effect varies. If the instruments "
+                "nearly identify a unit, cluster by it; otherwise report estimator='2sls' too."
+            )
+    return Solution(
+        "Efficient KMD",
+        _stepped(estimate, first is None),
+        instrument_f(plain, learner.exogenous, task.dependence),
+        details,
+        caveats=[(caveat, InferenceWarning) for caveat in caveats],
+    )

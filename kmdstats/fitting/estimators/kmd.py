@@ -14,6 +14,6 @@ def solve(task: Task) -> Solution:
         "KMD (U-statistic)" if is_off_diagonal else "KMD",
         estimate,
         dict(zip(task.endogenous, strengths.tolist())),
-        estimate.quadratic_form / (estimate.n * (estimate.n - is_off_diagonal)),
-        task.kernel,
+        objective=estimate.quadratic_form / estimate.pairs,
+        kernel=task.kernel,
     )

@@ -11,13 +11,13 @@ import numpy as np
 
 from kmdstats.arrays import Array, Rows, spans
 from kmdstats.estimation.accuracy import exposure
+from kmdstats.estimation.dependence import Clustered, Dependence, Independent
 from kmdstats.estimation.estimate import contract
 from kmdstats.fitting.partitioned.partitions import Partition
 from kmdstats.fitting.partitioned.passes import add_items
 from kmdstats.gram.lowrank import STORED_ENTRIES, Landmarks, LowRank
 from kmdstats.gram.wrappers import Weighted
 from kmdstats.inference.covariances.sandwich import with_controls
-from kmdstats.inference.dependence import Clustered, Dependence, Independent
 from kmdstats.inference.spectral import feature_covariance
 from kmdstats.kernels.space import KernelMap
 from kmdstats.partialling.annihilator import Annihilator

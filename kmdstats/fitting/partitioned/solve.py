@@ -9,6 +9,7 @@ import numpy as np
 
 from kmdstats.arrays import Array
 from kmdstats.estimation.accuracy import sensitivity, within_tolerance
+from kmdstats.estimation.dependence import Independent
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.fitting.partitioned.compression import Compressed
 from kmdstats.fitting.partitioned.partitions import Partition, Partitions
@@ -19,7 +20,6 @@ from kmdstats.gram.lowrank import Landmarks, LowRank
 from kmdstats.gram.refinement import Attempt
 from kmdstats.inference.bootstrap import why_untestable
 from kmdstats.inference.covariances.sandwich import influence_map
-from kmdstats.inference.dependence import Independent
 from kmdstats.inference.resampling import Resampler, TestResult
 from kmdstats.inference.spectral import null_law, spectral_result
 from kmdstats.inference.strength import noise_from_features, own_directions

@@ -12,6 +12,7 @@ import numpy as np
 from kmdstats.arrays import Array, column_norms, evenly_spaced
 from kmdstats.data.clusters import cluster_parts, require_clusters
 from kmdstats.estimation.accuracy import until_accurate
+from kmdstats.estimation.dependence import Meat
 from kmdstats.fitting.partitioned.partitions import Partition, Partitions
 from kmdstats.fitting.partitioned.sampling import even_sample
 from kmdstats.fitting.partitioned.solve import Projection, Scored
@@ -26,7 +27,6 @@ from kmdstats.gram.backend import POOL_ROWS, affordable_rank, edge_rows
 from kmdstats.gram.lowrank import Landmarks
 from kmdstats.gram.refinement import Attempt
 from kmdstats.inference.covariances.sandwich import influence_map
-from kmdstats.inference.dependence import Meat
 from kmdstats.kernels.space import Space
 from kmdstats.options import FitOptions, ModelOptions
 from kmdstats.partialling.collinearity import orthonormalise
@@ -148,7 +148,9 @@ class PartitionedSource:
         rank, share = projection.landmarks.rank, projection.sums[1]
         kernel = kernel_record(self.space, projection.kernel_map, rank, share, not accurate)
         return Findings(
-            Solution("KMD", estimate, scored.strength(), estimate.quadratic_form / n**2, kernel),
+            Solution(
+                "KMD", estimate, scored.strength(), {}, estimate.quadratic_form / n**2, kernel
+            ),
             influence_map(estimate),
             [Meat(scored.meat, *clusters)],
             n,

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from kmdstats.estimation.dependence import Dependence
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.inference.covariances.misspecified import misspecified_influence
 from kmdstats.inference.covariances.sandwich import Influence, plain_influence
-from kmdstats.inference.dependence import Dependence
 
 
 @dataclass(frozen=True)

@@ -8,23 +8,27 @@ import numpy as np
 
 from kmdstats.arrays import Array, row_dots
 from kmdstats.errors import UnsupportedError
+from kmdstats.estimation.dependence import Dependence
 from kmdstats.estimation.estimate import Estimate, contract
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.inference.covariances.sandwich import Influence, influence_of
-from kmdstats.inference.dependence import Dependence
 from kmdstats.residuals.derivatives import derivative
 
 
 def misspecified_influence(estimate: Estimate, dependence: Dependence) -> Influence:
-    """Scores Gᵢ′ρᵢ + gᵢ′Mᵢ with M = Kρ, and the bread (g′Kg + Σᵢ Mᵢ∇²ρᵢ)⁻¹."""
+    """Scores Gᵢ′ρᵢ + gᵢ′Mᵢ with M = Kρ, and the bread (g′Kg + Σᵢ Mᵢ∇²ρᵢ)⁻¹.
+
+    A projection's own sampling error takes Gᵢ′Mᵢ off the scores, as in Lee (2018) for 2SLS.
+    """
     if not isinstance(estimate, KernelEstimate):
         raise UnsupportedError(
-            "cov_type='misspecified' describes the minimum of the kernel objective, which this "
-            "estimator is not. Use the default estimator, or another cov_type."
+            "cov_type='misspecified' is not available with estimator='efficient', whose "
+            "instruments assume a correct model. Use another estimator or cov_type."
         )
     expansion = estimate.expansion
     scores = estimate.scores()
-    scores = scores + contract(expansion.basis, expansion.loadings, estimate.smoothed_residuals)
+    slopes = expansion.basis - estimate.problem.gram.is_projection * estimate.instruments
+    scores = scores + contract(slopes, expansion.loadings, estimate.smoothed_residuals)
     second = expansion.to_params.T @ _weighted_hessian(estimate) @ expansion.to_params
     bread = np.linalg.solve(np.eye(len(second)) + estimate.bread @ second, estimate.bread)
     return influence_of(replace(estimate, bread=bread), scores)

@@ -9,9 +9,9 @@ from scipy.linalg import block_diag
 
 from kmdstats.arrays import Array, side_by_side, symmetric_root
 from kmdstats.errors import InferenceWarning, warn
+from kmdstats.estimation.dependence import Dependence, Meat
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.expansion import Expansion
-from kmdstats.inference.dependence import Dependence, Meat
 
 
 @dataclass(frozen=True)

@@ -71,6 +71,10 @@ class Dependence(ABC):
     def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
         """(n, draws) multipliers whose covariance is the weighting in `meat`."""
 
+    @abstractmethod
+    def neighbourhood_sums(self, values: Array) -> Array:
+        """For each row, the sum of the (n, m) ``values`` over the rows that it may depend on."""
+
     def restore(self, residuals: Array, annihilator: Annihilator) -> Array:
         """Undo the shrinkage that ``annihilator`` causes in (n, m) residuals: r / √h."""
         return residuals * inverse_root(annihilator.diagonal)[:, None]
@@ -92,6 +96,9 @@ class Independent(Dependence):
 
     def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
         return draw_multipliers(rng, kind, self.n, draws)
+
+    def neighbourhood_sums(self, values: Array) -> Array:
+        return values
 
 
 def inverse_root(values: Array) -> Array:
@@ -146,6 +153,10 @@ class Clustered(Dependence):
     def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
         return draw_multipliers(rng, kind, self.count, draws).T.take(self.codes, axis=1).T
 
+    def neighbourhood_sums(self, values: Array) -> Array:
+        adder = sparse.csc_array((np.ones(self.n), self.codes, np.arange(self.n + 1)))
+        return (adder @ values)[self.codes]
+
     def restore(self, residuals: Array, annihilator: Annihilator) -> Array:
         """(I − Pᵍᵍ)^(−1/2) rᵍ in each cluster g, as in Bell and McCaffrey's CR2.
 
@@ -190,6 +201,10 @@ class TwoWayClustered(Dependence):
     def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
         raise UnsupportedError(NO_TWO_WAY_TEST)
 
+    def neighbourhood_sums(self, values: Array) -> Array:
+        first, second, both = (part.neighbourhood_sums(values) for _, part in self._signed_parts)
+        return first + second - both
+
     def require_testable(self) -> None:
         raise UnsupportedError(NO_TWO_WAY_TEST)
 
@@ -222,6 +237,12 @@ class Serial(Dependence):
 
     def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
         return self._window_sums(draw_multipliers(rng, kind, self.n + self.maxlags, draws))
+
+    def neighbourhood_sums(self, values: Array) -> Array:
+        """Over twice ``maxlags`` on each side, since Bartlett's weights taper a longer memory."""
+        running, rows = np.cumsum(np.pad(values, ((1, 0), (0, 0))), axis=0), np.arange(self.n)
+        reach = min(2 * self.maxlags, max(self.maxlags, self.n // 8))
+        return running[np.minimum(rows + reach + 1, self.n)] - running[np.maximum(rows - reach, 0)]
 
 
 def dependence_of(n: int, groups: list[Array], maxlags: int | None) -> Dependence:

@@ -1,0 +1,1 @@
+"""Instruments close to Var(ρ | X)⁻¹ E[g | X], learned without each row's own noise."""

@@ -1,0 +1,88 @@
+"""2SLS and OLS minimise ρ′Kρ too, with a projection for K."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kmdstats.arrays import Array, column_norms, nonzero_or_one, row_dots, spans
+from kmdstats.estimation.dictionary import Dictionary, LinearTerms
+from kmdstats.gram.base import Features, Gram
+from kmdstats.gram.cholesky import pivoted_factor
+from kmdstats.partialling.collinearity import orthonormalise, vanished
+from kmdstats.partialling.transform import Transform
+
+BATCH_ENTRIES = 16_000_000
+
+
+class Identity(Gram):
+    """K = I: least squares."""
+
+    is_projection = True
+
+    def __init__(self, n: int) -> None:
+        self.n = n
+
+    def apply(self, columns: Array) -> Array:
+        return columns
+
+    def diagonal(self) -> Array:
+        return np.ones(self.n)
+
+    def features(self) -> Features:
+        raise TypeError("The identity has a feature for each row.")
+
+
+def independent_span(columns: Array, transform: Transform) -> Array:
+    """An orthonormal basis of the transformed ``columns``, any of which may be redundant."""
+    transformed = transform(columns)
+    kept = transformed[:, ~vanished(columns, transform.unweigh(transformed), centred=True)]
+    basis, triangle = orthonormalise(kept / nonzero_or_one(column_norms(kept)))
+    if not triangle.size:
+        return basis
+    left, values, _ = np.linalg.svd(triangle, full_matrices=False)
+    return basis @ left[:, values > (1e-8 if transform.partials else 1e-11)]
+
+
+class Projection(Gram):
+    """K = Z̃(Z̃′Z̃)⁻Z̃′ for the transformed instruments Z̃. Dummies stay sparse."""
+
+    is_projection = True
+
+    def __init__(self, terms: LinearTerms, transform: Transform) -> None:
+        self.n, self._basis = len(terms.numbers), independent_span(terms.numbers, transform)
+        self._rest = transform.annihilator.including(self._basis)
+        self._root, no_columns = np.empty((0, 0)), terms.numbers[:, :0]
+        self._dummies = Dictionary(
+            terms.labels, no_columns.__getitem__, transform.root_weights, self.n
+        )
+        if terms.labels:
+            products, squares = self._dummies.products(self._rest)
+            scale = 1 / np.sqrt(nonzero_or_one(squares))[:, None]
+            factor, pivots = pivoted_factor(scale * products * scale.T, 1e-10)
+            self._root = np.zeros(factor.shape)
+            self._root[pivots] = scale[pivots] * np.linalg.inv(factor[pivots]).T
+        self.rank = self._basis.shape[1] + self._root.shape[1]
+
+    def apply(self, columns: Array) -> Array:
+        fitted = self._basis @ (self._basis.T @ columns)
+        if not self._root.size:
+            return fitted
+        coordinates = self._root.T @ self._dummies.project(self._rest(columns))
+        return fitted + self._rest(self._dummies.expand(self._root @ coordinates))
+
+    def batches(self) -> Iterator[Array]:
+        """An orthonormal basis of Z̃, some columns at a time."""
+        yield self._basis
+        for batch in spans(self._root.shape[1], BATCH_ENTRIES // self.n):
+            yield self._rest(self._dummies.expand(self._root[:, batch]))
+
+    def mean_diagonal(self) -> float:
+        return self.rank / self.n
+
+    def diagonal(self) -> Array:
+        return np.sum([row_dots(batch, batch) for batch in self.batches()], axis=0)
+
+    def features(self) -> Features:
+        return Features.of(np.hstack(list(self.batches())))

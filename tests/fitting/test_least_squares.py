@@ -1,0 +1,150 @@
+"""2SLS and OLS against linearmodels, statsmodels and Stata."""
+
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+import reference as ref
+import statsmodels
+import statsmodels.api as sm
+from comparing import assert_same_fit, clustered, linearmodels_options
+from linearmodels.iv import IV2SLS
+from numpy.testing import assert_allclose
+from scipy.optimize import least_squares
+
+from kmdstats import KMD, kmd
+from kmdstats.errors import IdentificationError, OptionError, UnsupportedError
+
+pytestmark = pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
+KINDS = ["HC0", "HC1", "cluster", "two-way", "HAC"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("weights", [None, "wt"])
+@pytest.mark.parametrize("instruments", ["z + z2", "z + g", "g:C(d) + z:g", "z + I(2*z) + C(year)"])
+def test_two_stage_equals_linearmodels(data, kind, weights, instruments):
+    ours, theirs = linearmodels_options(data, kind)
+    model = kmd(f"y ~ x | {instruments}", data, controls="w", weights=weights)
+    res, W = model.fit(estimator="2sls", **ours), ref.ones_and(data, "w")
+    left, values, _ = np.linalg.svd(ref.annihilator(W) @ patsy.dmatrix(instruments, data))
+    excluded = left[:, : np.count_nonzero(values > 1e-9)]
+    other = IV2SLS(data.y, W, data.x, excluded, weights=weights and data.wt).fit(**theirs)
+    assert_allclose(res.params.iloc[[0, 2, 1]], other.params, rtol=1e-8)
+    assert_allclose(res.cov_params(column=[0, 2, 1]), other.cov, rtol=1e-7)
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "misspecified"])
+@pytest.mark.parametrize("weights", [None, "wt"])
+def test_ols_equals_statsmodels(data, kind, weights):
+    groups = {"cluster": data.firm, "two-way": data[["firm", "year"]].to_numpy()}.get(kind)
+    options = {"cov_type": kind, "cov_kwds": {"maxlags": 4} if kind == "HAC" else None}
+    options = options if groups is None else clustered(groups)
+    res = kmd("y ~ x | z", data, controls="w", weights=weights).fit(estimator="ols", **options)
+    other = sm.WLS(data.y, ref.ones_and(data, "x", "w"), data.wt if weights else 1.0)
+    other = other.fit(**({"cov_type": "HC0"} if kind == "misspecified" else options))
+    assert_allclose(res.params, other.params)
+    assert_allclose(res.cov_params(), other.cov_params(), rtol=1e-7)
+    assert res.endogenous == [] and res.strength.empty
+
+
+def test_griliches_as_in_stata():
+    file = Path(statsmodels.__file__).parent / "sandbox/regression/tests/griliches76.dta"
+    controls = "expr + tenure + rns + smsa + C(year)"
+    model = kmd("lw ~ s + iq | med + kww + age + mrt", pd.read_stata(file), controls=controls)
+    res = model.fit(estimator="2sls")
+    assert_allclose([res.params["s"], res.bse["s"]], [0.1724253, 0.0207395], atol=1e-7)
+
+
+def test_the_china_shock(shared):
+    adh = pd.read_csv(shared / "data" / "adh.csv")
+    controls = ["t2", *adh.filter(regex="^l_"), "C(division)"]
+    model = kmd("d_sh_empl_mfg ~ shock | IV", adh, controls=controls, weights="weights")
+    for estimator, expected in [("2sls", [-0.596, 0.099]), ("kmd", [-0.575, 0.143])]:
+        keywords = {"groups": "statefip", "use_correction": estimator == "kmd"}
+        res = model.fit(estimator=estimator, cov_type="cluster", cov_kwds=keywords)
+        assert_allclose([res.params["shock"], res.bse["shock"]], expected, atol=5e-4)
+
+
+def test_exogenous_regressors_are_their_own_instruments_however_the_model_is_written(data):
+    X, Z = np.c_[np.ones(300), data.x, data.w**2], np.c_[data.z, data.z2, data.w]
+    other = IV2SLS(data.y, X[:, [0, 2]], data.x, Z).fit()
+    for model in [
+        kmd("y ~ x + I(w**2) | z + z2 + w", data),
+        KMD(data.y, X, Z),
+        kmd("y = a + b*x + c*w**2 | z + z2 + w", data, start=dict.fromkeys("abc", 0)),
+        KMD.from_residuals(lambda p: data.y - X @ p.to_numpy(), Z, dict.fromkeys("abc", 0)),
+    ]:
+        res = model.fit(estimator="2sls")
+        assert_allclose(res.params.iloc[[0, 2, 1]], other.params, rtol=1e-6)
+        assert_allclose(res.bse.iloc[[0, 2, 1]], other.std_errors, rtol=1e-6)
+
+
+@pytest.mark.parametrize("estimator", ["2sls", "ols"])
+def test_effects_and_systems(data, estimator):
+    options = {"estimator": estimator, "cov_type": "HC1"}
+    system = kmd("y + y2 ~ x | z + C(year)", data, absorb="firm + g").fit(**options)
+    alone = kmd("y2 ~ x | z + C(year)", data, controls="C(firm) + g").fit(**options)
+    assert_allclose(
+        [system.params["y2_x"], system.bse["y2_x"]], [alone.params["x"], alone.bse["x"]]
+    )
+
+
+@pytest.mark.parametrize("estimator", ["2sls", "ols"])
+def test_nonlinear_least_squares(data, estimator):
+    res = kmd("ye = exp(a + b*x) | z + z2", data, start={"a": 0, "b": 0}).fit(estimator=estimator)
+    X = ref.ones_and(data, "x")
+    P = np.eye(300) - (estimator == "2sls") * ref.annihilator(ref.ones_and(data, "z", "z2"))
+    beta = least_squares(lambda b: P @ (data.ye - np.exp(X @ b)), [0, 0], xtol=1e-14, ftol=1e-14).x
+    A = P @ (X * np.exp(X @ beta)[:, None])
+    influence = (A * (data.ye.to_numpy() - np.exp(X @ beta))[:, None]) @ np.linalg.inv(A.T @ A)
+    assert_allclose([res.params, res.bse], [beta, np.linalg.norm(influence, axis=0)], rtol=1e-6)
+
+
+def test_misspecified_two_stage_is_the_derivative_in_each_rows_weight(data):
+    def fit(weights, **options):
+        return kmd("y ~ x | z + z2 + w", data[:60], weights=weights).fit(
+            estimator="2sls", **options
+        )
+
+    slopes = [
+        (fit(1 + 1e-5 * row).params - fit(1 - 1e-5 * row).params) / 2e-5 for row in np.eye(60)
+    ]
+    assert_allclose(fit(None, cov_type="misspecified").bse, np.linalg.norm(slopes, axis=0), 1e-6)
+
+
+def test_the_strength_of_two_stage_is_the_effective_f(data):
+    Q = np.linalg.qr(ref.annihilator(ref.ones_and(data, "w")) @ data[["z", "z2"]].to_numpy())[0]
+    noise = ref.annihilator(ref.ones_and(data, "w", "z", "z2")) @ data.x
+    expected = np.sum((Q.T @ data.x) ** 2) / np.sum((Q * noise[:, None]) ** 2) * 296 / 300
+    res = kmd("y ~ x | z + z2", data, controls="w").fit(estimator="2sls")
+    assert res.strength["x"] == pytest.approx(expected)
+
+
+def test_the_model_is_tested_at_the_kmd_estimate(data):
+    model = kmd("y ~ x | z + z2", data)
+    default, res = model.fit(), model.fit(estimator="2SLS")
+    assert res.spec_test().pvalue == default.spec_test().pvalue
+    assert "at the KMD" in str(res.summary()) and res.objective > default.objective
+    assert_same_fit(res.efficient(), default.efficient())
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "error", "message"),
+    [
+        ("y ~ x + I(x**2) | z", {"estimator": "2sls"}, IdentificationError, "as many instruments"),
+        ("y ~ x | z", {"estimator": "ols", "statistic": "U"}, UnsupportedError, "statistic='U'"),
+        ("y ~ x | z", {"estimator": "tsls"}, OptionError, "Did you mean '2sls'"),
+    ],
+)
+def test_refusals(data, formula, options, error, message):
+    with pytest.raises(error, match=message):
+        kmd(formula, data).fit(**options)
+
+
+@pytest.mark.parametrize("estimator", ["efficient", "2sls", "ols"])
+def test_dask_refuses_by_name(data, estimator):
+    with pytest.raises(UnsupportedError, match=f"estimator='{estimator}' is not supported"):
+        kmd("y ~ x | z", dd.from_pandas(data, npartitions=2)).fit(estimator=estimator)
