@@ -1,4 +1,4 @@
-"""The optimiser against a grid; coverage of the delta method, efficient() and wrong models."""
+"""The optimiser against a grid; coverage of the delta method and under wrong models."""
 
 import numpy as np
 from monte_carlo import covers, draw, main, replicate
@@ -45,35 +45,20 @@ def optimiser_table(reps):
     return {design: replicate(against_grid, (design,), reps).mean() for design in designs}
 
 
-def efficiency(rng, design, p, errors):
+def delta_method(rng, design, p, errors):
     sample = draw(rng, design, 400, p, errors)
-    first, truth = sample.model().fit(), np.array(list(sample.truth.values()))
-    second, name = first.efficient(), first.params.index[0]
-    row = {
-        "delta method covers": covers(
-            first.delta_method(f"exp({name})").conf_int(), np.exp(truth[0])
-        ),
-        "efficient covers": np.mean(np.abs(second.params - truth) <= 1.959964 * second.bse),
-        "RMSE, first step": np.mean((first.params - truth) ** 2),
-        "efficient": np.mean((second.params - truth) ** 2),
-    }
-    if design == "regression":
-        X, y, scale = (sample.arrays[key] for key in ("X", "y", "scale"))
-        oracle = np.linalg.lstsq(X / scale[:, None], y / scale, rcond=None)[0]
-        row["oracle"] = np.mean((oracle - truth) ** 2)
-    return row
+    res, truth = sample.model().fit(), next(iter(sample.truth.values()))
+    interval = res.delta_method(f"exp({res.params.index[0]})").conf_int()
+    return {"covers": covers(interval, np.exp(truth))}
 
 
-def efficiency_table(reps):
-    rows = {}
-    for cell in [
+def delta_method_table(reps):
+    cells = [
         ("regression", 10, "homoskedastic"),
         ("regression", 3, "heteroskedastic"),
         ("iv_exponential", 3, "homoskedastic"),
-    ]:
-        means = replicate(efficiency, cell, reps).mean()
-        rows["{}, p = {}, {}".format(*cell)] = {**means[:2], **np.sqrt(means[2:])}
-    return rows
+    ]
+    return {"{}, p = {}, {}".format(*c): replicate(delta_method, c, reps).mean() for c in cells}
 
 
 def wrong_model(rng, n, formula):
@@ -123,7 +108,7 @@ def power_table(reps):
 if __name__ == "__main__":
     tables = {
         "optimiser": optimiser_table,
-        "efficiency": efficiency_table,
+        "delta_method": delta_method_table,
         "misspecified": misspecified_table,
         "power": power_table,
     }

@@ -16,6 +16,7 @@ from kmdstats.arrays import Array
 from kmdstats.coefficients import Coefficients
 from kmdstats.errors import IdentificationError, KMDError, StorageError, UnsupportedError
 from kmdstats.fitting.fit import Fit, refit
+from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.names import visible_names
 from kmdstats.options import DrawOptions, choice, known_keywords, level, whole_number
 from kmdstats.postestimation import curves, prediction, weak_iv
@@ -130,6 +131,13 @@ class KMDResults(Coefficients):
         except (UnsupportedError, StorageError, IdentificationError) as refusal:
             return str(refusal)
 
+    def _reported_test(self) -> HypothesisTest | str:
+        """The test for a table, unless it is of another model than the one estimated."""
+        endogenous = Coverage(self._fit.specification).endogenous_parameters()
+        if self._record.estimator == "OLS" and endogenous:
+            return "OLS ignores the instruments, and spec_test() tests the model that uses them."
+        return self._test_if_possible()
+
     @known_keywords
     def weak_iv_test(self, value: Any, *, n_boot: int = 999, rng: Any = 0) -> HypothesisTest:
         """Test the endogenous parameters at ``value``, whatever the instruments' strength.
@@ -233,7 +241,7 @@ class KMDResults(Coefficients):
         The first call runs the default specification test.
         """
         frame = self.summary_frame(alpha)
-        return summarise(self._record, frame, self._test_if_possible(), self.use_t, alpha, title)
+        return summarise(self._record, frame, self._reported_test(), self.use_t, alpha, title)
 
     @known_keywords
     def equation_table(self, digits: int = 3) -> Summary:

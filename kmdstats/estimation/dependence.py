@@ -79,6 +79,10 @@ class Dependence(ABC):
         """Undo the shrinkage that ``annihilator`` causes in (n, m) residuals: r / √h."""
         return residuals * inverse_root(annihilator.diagonal)[:, None]
 
+    def unpartial(self, residuals: Array, annihilator: Annihilator) -> Array:
+        """The residuals of a partialling that had not seen each row's own neighbourhood: r / h."""
+        return self.restore(self.restore(residuals, annihilator), annihilator)
+
     def require_testable(self) -> None:  # noqa: B027 (most kinds have nothing to refuse)
         """Refuse where no valid multiplier test is known."""
 
@@ -174,6 +178,10 @@ class Clustered(Dependence):
             restored[rows] += vectors @ (gains * (vectors.transpose(0, 2, 1) @ residuals[rows]))
         return restored
 
+    def unpartial(self, residuals: Array, annihilator: Annihilator) -> Array:
+        found, effects = super().unpartial(residuals, annihilator), annihilator.effects
+        return found if effects is None else effects.centred_elsewhere(found, self.codes)
+
 
 @dataclass(frozen=True)
 class TwoWayClustered(Dependence):
@@ -203,6 +211,10 @@ class TwoWayClustered(Dependence):
 
     def neighbourhood_sums(self, values: Array) -> Array:
         first, second, both = (part.neighbourhood_sums(values) for _, part in self._signed_parts)
+        return first + second - both
+
+    def unpartial(self, residuals: Array, annihilator: Annihilator) -> Array:
+        first, second, both = (p.unpartial(residuals, annihilator) for _, p in self._signed_parts)
         return first + second - both
 
     def require_testable(self) -> None:

@@ -158,8 +158,12 @@ class Space:
 
     def variable(self, column: int) -> Space:
         """The space of one variable alone."""
-        own = slice(column, column + 1)
-        return Space.of(self.values[:, own], self.names[own], self.categorical[own])
+        return self.only(np.arange(len(self.names)) == column)
+
+    def only(self, kept: Array) -> Space:
+        """The space of the variables that the mask ``kept`` marks."""
+        names = [name for name, is_kept in zip(self.names, kept) if is_kept]
+        return Space.of(self.values[:, kept], names, self.categorical[kept])
 
     def fit(self, kernel: Kernel, standardize: bool) -> KernelMap:
         """Fix the scaling and the kernel's settings on these data."""

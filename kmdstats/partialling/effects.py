@@ -34,6 +34,14 @@ class Cells:
     def has_level(self) -> bool:
         return self.varying is None or bool((self.varying[:, 0] == 1).all())
 
+    def inside(self, groups: Sequence[Array]) -> Array:
+        """Which rows have their whole cell in one cluster of any of the ``groups``."""
+        nested, some_row = np.zeros(self.count, dtype=bool), np.zeros(self.count, dtype=int)
+        some_row[self.codes] = np.arange(len(self.codes))
+        for clusters in groups:
+            nested |= np.bincount(self.codes, clusters != clusters[some_row][self.codes]) == 0
+        return nested[self.codes]
+
     def spread(self, values: Array) -> sparse.csr_array:
         """The (n, cells × s) matrix with each row's s ``values`` in its cell's columns."""
         n, s = values.shape
@@ -101,6 +109,25 @@ class FixedEffects:
         self._means = sparse.csr_array(self._links.multiply(1 / self._totals[self._first]))
         self._rest_cross = cross[self._rest][:, self._rest]
         self._scale = 1 / np.sqrt(self._totals[self._rest])
+
+    def centred_elsewhere(self, values: Array, clusters: Array) -> Array:
+        """Partialled (n, m) ``values`` as if each cell's mean came from the other ``clusters``.
+
+        Cells that lie in one cluster stay as they are, and effects are taken one at a time.
+        """
+        weights, roots = self._roots**2, self._roots[:, None]
+        for cells in (effect for effect in self.effects if effect.has_level):
+            if cells.inside([clusters]).all():
+                continue
+            pairs = cells.codes.astype(np.int64) * (int(clusters.max()) + 1) + clusters
+            parts = Cells(np.unique(pairs, return_inverse=True)[1])
+            whole = np.bincount(cells.codes, weights)[cells.codes]
+            others = whole - np.bincount(parts.codes, weights)[parts.codes]
+            sums = (parts.spread(roots).T @ values)[parts.codes]
+            values = (
+                values + roots * sums / np.where(others > 1e-9 * whole, others, np.inf)[:, None]
+            )
+        return values
 
     @cached_property
     def n_parameters(self) -> int:

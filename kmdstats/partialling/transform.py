@@ -33,6 +33,10 @@ class Transform:
         absorbed = FixedEffects(effects, roots) if effects else None
         return cls(roots, Annihilator(np.empty((n, 0)), absorbed), np.empty((0, 0)))
 
+    def including(self, basis: Array) -> Transform:
+        """The transform that also removes the orthonormal ``basis``, which this one keeps."""
+        return Transform(self.root_weights, self.annihilator.including(basis), self.to_controls)
+
     def with_controls(self, basis: Array, triangle: Array) -> Transform:
         """The transform that also removes the controls whose transformed columns are QR."""
         annihilator = Annihilator(basis, self.annihilator.effects)

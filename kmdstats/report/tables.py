@@ -66,7 +66,7 @@ TABLE_ROWS: dict[str, Callable[[Any], str]] = {
     "N": lambda result: f"{int(result.nobs):,}" if hasattr(result, "nobs") else "",
     "Estimator": _ours(lambda r: r._record.estimator),
     "Specification p-value": _ours(
-        lambda r: format_pvalue(getattr(r._test_if_possible(), "pvalue", np.nan))
+        lambda r: format_pvalue(getattr(r._reported_test(), "pvalue", np.nan))
     ),
     "Strength": _ours(lambda r: f"{r.strength.min():,.1f}" if len(r.strength) else ""),
     "Kernel": _ours(

@@ -10,9 +10,19 @@ from comparing import assert_same_fit, clustered
 from numpy.testing import assert_allclose
 
 from kmdstats import KMD, kmd
-from kmdstats.errors import InferenceWarning, UnsupportedError, WeakInstrumentWarning
+from kmdstats.errors import (
+    IdentificationError,
+    InferenceWarning,
+    UnsupportedError,
+    WeakInstrumentWarning,
+)
 from kmdstats.estimation import dictionary
+from kmdstats.estimation.dependence import Clustered
 from kmdstats.estimation.efficient import ridge, smoother
+from kmdstats.estimation.efficient.blocks import feature_blocks
+from kmdstats.kernels.space import Space
+from kmdstats.partialling.effects import Cells
+from kmdstats.partialling.transform import Transform
 
 ROWS = np.arange(150)
 LAGS, SAME_FIRM = np.abs(ROWS - ROWS[:, None]), ROWS[:, None] // 3 == ROWS // 3
@@ -136,11 +146,63 @@ def test_many_judges_in_small_courts_with_exact_and_probed_leverages(judged, mon
     assert probed.params["x"] == pytest.approx(res.params["x"], abs=0.1 * res.bse["x"])
 
 
-def test_a_judge_says_nothing_about_another_cluster(judged):
+@pytest.mark.parametrize("options", [{}, {"absorb": "court"}])
+@pytest.mark.parametrize("groups", ["judge", "court"])
+def test_a_judge_says_nothing_about_another_cluster(judged, options, groups):
+    model = kmd("y ~ x | C(judge)", judged[judged.judge < 150], **options)
+    with pytest.raises(IdentificationError, match="finer level"):
+        model.fit(estimator="efficient", **clustered(groups))
+    with pytest.warns(WeakInstrumentWarning), pytest.warns(InferenceWarning, match="within clus"):
+        linear = model.fit(estimator="2sls", **clustered(groups))
     with pytest.warns(WeakInstrumentWarning):
-        kmd("y ~ x | C(judge)", judged[judged.judge < 90]).fit(
-            estimator="efficient", **clustered("judge")
-        )
+        unclustered = model.fit(estimator="2sls", cov_type="HC1")
+    assert linear.strength["x"] == pytest.approx(unclustered.strength["x"])
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")
+def test_a_prediction_that_runs_against_its_regressor_is_not_strong():
+    frame = sample(1_000)
+    noise = ref.annihilator(ref.ones_and(frame, "z", "z2", "w", "w2")) @ frame.x.to_numpy()
+    assert efficient(frame.assign(x=noise + 0.005 * frame.z)).strength["x"] == 0
+
+
+def test_a_matched_pair_does_not_mirror_a_cluster_into_its_own_prediction():
+    rng, village = np.random.default_rng(0), np.arange(200) // 5
+    z, x = rng.standard_normal((40, 2))[village], rng.standard_normal((200, 1))
+    blocks = feature_blocks(
+        dictionary.LinearTerms(z, []), Space.of(z, "ab", np.zeros(2, bool)), z[:, :0], None
+    )
+    within = Transform.of(None, [Cells(village // 2)], 200).annihilator
+    learner = smoother.Smoother.of(blocks, within, Clustered(200, village))
+    fit = learner.straight_and_bent(x + z[:, :1] ** 2)[1]
+    change = learner.left_out(fit, x + (village == 0)[:, None]) - learner.left_out(fit, x)
+    assert np.abs(change[:10]).max() < 1e-10 < np.abs(change[10:]).max()
+
+
+@pytest.mark.parametrize("controls", [None, "w"])
+def test_one_binary_instrument_does_not_identify_two_coefficients(controls):
+    with pytest.raises(IdentificationError, match="too few"):
+        efficient(sample(400).eval("high = z > 0"), "y ~ x + w2 | high", controls=controls)
+
+
+@pytest.mark.parametrize("bend", [0, 0.6])
+def test_covariates_right_of_the_bar_are_treated_as_controls(bend):
+    frame = sample(600, bend).eval("x = x + w**2").eval("y = y + 2 * w**2")
+    moved = efficient(frame, "y ~ x | z")
+    written = efficient(frame, "y ~ x + w + w2 | z + w + w2", controls=None)
+    twice = efficient(frame, "y ~ x | z + w + w2")
+    assert abs(moved.params["x"] - 1) < 3 * moved.bse["x"]
+    assert written.params["x"] == pytest.approx(moved.params["x"], rel=1e-5)
+    assert twice.params["x"] == pytest.approx(moved.params["x"], rel=1e-6)
+    assert "Treated as controls: w, w2" in described(written)
+    with pytest.warns(InferenceWarning, match="No instrument is excluded"):
+        efficient(frame, "y ~ x + w | w", controls=None)
+
+
+def test_row_order_changes_nothing_on_a_balanced_grid():
+    frame = sample(588).assign(z=np.arange(588) % 7, z2=np.arange(588) // 7 % 7)
+    frame = frame.eval("x = x + (z - 3) * (z2 - 3) / 4")
+    assert_same_fit(efficient(frame.sample(frac=1, random_state=0)), efficient(frame))
 
 
 def test_the_paths_for_many_rows_agree(monkeypatch):

@@ -25,6 +25,7 @@ KINDS = ["HC0", "HC1", "cluster", "two-way", "HAC"]
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("weights", [None, "wt"])
 @pytest.mark.parametrize("instruments", ["z + z2", "z + g", "g:C(d) + z:g", "z + I(2*z) + C(year)"])
+@pytest.mark.filterwarnings("ignore:The instrument dummies lie within")
 def test_two_stage_equals_linearmodels(data, kind, weights, instruments):
     ours, theirs = linearmodels_options(data, kind)
     model = kmd(f"y ~ x | {instruments}", data, controls="w", weights=weights)
@@ -148,3 +149,17 @@ def test_refusals(data, formula, options, error, message):
 def test_dask_refuses_by_name(data, estimator):
     with pytest.raises(UnsupportedError, match=f"estimator='{estimator}' is not supported"):
         kmd("y ~ x | z", dd.from_pandas(data, npartitions=2)).fit(estimator=estimator)
+
+
+def test_ols_does_not_report_the_test_of_the_instruments():
+    x, z, e = np.random.default_rng(0).standard_normal((3, 100))
+    data = {"y": x + z + e, "x": x + z, "z": z}
+    assert "OLS ignores" in str(kmd("y ~ x | z", data).fit(estimator="ols").summary())
+    assert "p = " in str(kmd("y ~ x", data).fit(estimator="ols").summary())
+
+
+def test_an_instrument_for_every_row_is_refused():
+    x, e = np.random.default_rng(0).standard_normal((2, 50))
+    model = kmd("y ~ x | C(row)", {"y": x + e, "x": x, "row": np.arange(50)})
+    with pytest.raises(IdentificationError, match="every row"):
+        model.fit(estimator="2sls")

@@ -38,12 +38,15 @@ def z_scores(values: Array) -> Array:
     return ((values - summary.mean) / nonzero_or_one(summary.sd(1)))[:, ~summary.constant]
 
 
-def _sample_rows(numbers: Array, codes: Array) -> Array:
-    """Rows spread from the centre outward, whatever the order and units of rows and columns."""
+def _sample_rows(numbers: Array, codes: Array, ties: Array) -> Array:
+    """Rows spread from the centre outward, whatever the order and units of rows and columns.
+
+    Rows equally far out keep the order of ``ties``.
+    """
     keys = row_dots(numbers, numbers)
     for column in codes.T:
         keys += len(column) / np.bincount(column)[column]
-    order = keys.argsort(kind="stable")
+    order = ties[keys[ties].round(9).argsort(kind="stable")]
     return order[np.linspace(0, len(order) - 1, min(len(order), SAMPLE_ROWS)).round().astype(int)]
 
 
@@ -92,7 +95,7 @@ def feature_blocks(
     n, linear, varies = len(space.values), z_scores(terms.numbers), ~space.summary.constant
     numbers = z_scores(space.values[:, ~space.categorical])
     codes = space.values[:, space.categorical & varies].astype(int)
-    sample = _sample_rows(numbers, codes)
+    sample = _sample_rows(numbers, codes, space.order)
     alone = np.hstack(
         [numbers[:, ~space.summary.two_valued[~space.categorical & varies]], z_scores(indices)]
     )

@@ -19,7 +19,7 @@ TOLL = 1.5
 class FirstStage:
     """(n, m) ``predictions`` of m partialled columns, their ``noise``, and which are ``curved``.
 
-    There are no ``fits`` where the instruments are just enough, and are used as they are.
+    There are no ``fits`` where the instruments are no more than enough, and are used as they are.
     """
 
     predictions: Array
@@ -50,16 +50,21 @@ def learn_first_stage(
     """Linear unless curvature pays its toll. ``shield()`` gives the columns that it also costs."""
     m, columns = targets.shape[1], [column[:, None] for column in targets.T]
     curved, smoother, fits = np.zeros(m, dtype=bool), plain, []
+    exact = plain.ridge.least_squares(m)
     if may_curve and plain.ridge.can_curve:
         shielded = plain.without(shield())
         pairs = [shielded.straight_and_bent(x) for x in columns]
         curved = np.array([bent.evidence > straight.evidence + TOLL for straight, bent in pairs])
-        curved |= plain.ridge.linear_width < m
+        curved |= exact is not None and exact.degrees < m
         if curved.any() or shielded is plain:
             smoother, fits = shielded, [pair[int(bends)] for pair, bends in zip(pairs, curved)]
-    if not curved.any() and (exact := plain.ridge.least_squares(m)) is not None:
-        predictions = plain.fitted(exact, targets)
-        return FirstStage(predictions, plain.annihilator(targets) - predictions, curved, plain, [])
+    if curved.any():
+        # Leaving rows out would make too few instruments look like enough.
+        exact = smoother.ridge.least_squares(m - 1, curved=True)
+    if exact is not None:
+        predictions = smoother.fitted(exact, targets)
+        noise = smoother.annihilator(targets) - predictions
+        return FirstStage(predictions, noise, curved, smoother, [])
     fits = fits or [plain.straight_and_bent(x, False)[0] for x in columns]
     predictions = np.hstack([smoother.left_out(fit, x) for fit, x in zip(fits, columns)])
     return FirstStage(

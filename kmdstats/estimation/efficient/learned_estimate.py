@@ -56,9 +56,10 @@ def with_instruments(
     lengths = nonzero_or_one(np.sqrt(np.sum([column_norms(A) ** 2 for A in instruments], axis=0)))
     if np.linalg.svd(slope / lengths[:, None], compute_uv=False)[-1] < 1e-11:
         raise IdentificationError(
-            "Not identified: once each row's own cluster is left out, the instruments say nothing "
-            "about some endogenous regressor. Add an instrument, check that the controls or "
-            "effects do not absorb it, and cluster at a finer level than its dummies."
+            "Not identified: the instruments are too few, or say nothing about some endogenous "
+            "regressor. Add an instrument, and check that the controls or effects do not absorb "
+            "it. Dummies that each lie within one cluster do not count, since a row's own cluster "
+            "is left out; with those, cluster at a finer level."
         )
     bread = np.linalg.inv(slope / lengths[:, None]) / lengths
     return LearnedEstimate(problem, expansion, stacked, mixing, bread, convergence, shield)

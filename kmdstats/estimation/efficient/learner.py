@@ -26,7 +26,8 @@ from kmdstats.partialling.transform import Transform
 class Learner:
     """Learns from the Jacobian in ``expansion``, whose ``exogenous`` columns need no learning.
 
-    ``controls`` are the plain columns, and ``indices`` further variables to take functions of.
+    ``controls`` are the plain columns, ``covariates`` the regressors that are shielded like
+    them, and ``indices`` further variables to take functions of.
     """
 
     problem: Problem
@@ -35,6 +36,7 @@ class Learner:
     terms: LinearTerms
     space: Space
     controls: Array
+    covariates: Array
     indices: Array
     dependence: Dependence
 
@@ -49,7 +51,9 @@ class Learner:
         expansion, transform = self.expansion, self.problem.transform
         known = expansion.basis @ np.hstack(list(expansion.slopes[:, :, self.exogenous]))
         exogenous = independent_span(transform.unweigh(known), transform)
-        return shield_columns(self.terms.numbers, self.controls, transform, exogenous)
+        return shield_columns(
+            self.terms.numbers, self.controls, self.covariates, transform, exogenous
+        )
 
     def first_stages(self, may_curve: bool = True) -> tuple[list[Array], list[FirstStage | None]]:
         """For each equation, E[g | X] as (n, k), and what was learned for it."""
@@ -85,7 +89,8 @@ class Learner:
     def weights(self, residuals: Array) -> list[Array | None]:
         """Each equation's variance weights."""
         transform = self.problem.transform
-        smoother = self._smoother.without(independent_span(np.ones((len(residuals), 1)), transform))
+        known = np.hstack([np.ones((len(residuals), 1)), self.covariates])
+        smoother = self._smoother.without(independent_span(known, transform))
         return [variance_weights(smoother, transform, column[:, None]) for column in residuals.T]
 
     def _reweighted(self, weights: Array) -> Transform:

@@ -53,21 +53,16 @@ class Ridge:
     def can_curve(self) -> bool:
         return not self._is_linear.all()
 
-    def least_squares(self, most: int) -> Posterior | None:
-        """The projection on the linear blocks, if they span just ``most`` dimensions."""
-        own = self._is_linear
+    def least_squares(self, most: int, curved: bool = False) -> Posterior | None:
+        """The projection on the linear blocks, or all, if they span at most ``most`` dimensions."""
+        own = self._is_linear | curved
         if np.bincount(self._owner[own], minlength=1).max() > most:
             return None
         values, vectors = np.linalg.eigh(self._products[np.ix_(own, own)])
-        if np.count_nonzero(kept := values > 1e-10 * values.max(initial=0.0)) != most:
+        if np.count_nonzero(kept := values > 1e-10 * values.max(initial=0.0)) > most:
             return None
-        return Posterior(
-            self._rotation[:, own] @ (vectors[:, kept] / np.sqrt(values[kept])), np.nan, most
-        )
-
-    @property
-    def linear_width(self) -> int:
-        return int(self._is_linear.sum())
+        root = self._rotation[:, own] @ (vectors[:, kept] / np.sqrt(values[kept]))
+        return Posterior(root, np.nan, root.shape[1])
 
     def fit(self, sums: Array, total: float, curved: bool, inflation: float) -> Posterior:
         """For a partialled x with F′x = ``sums`` and x′x = ``total``; curved blocks on request.

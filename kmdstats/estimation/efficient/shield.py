@@ -11,6 +11,7 @@ import numpy as np
 
 from kmdstats.arrays import Array
 from kmdstats.estimation.efficient.blocks import z_scores
+from kmdstats.estimation.efficient.usable import explained
 from kmdstats.estimation.projection import independent_span
 from kmdstats.partialling.transform import Transform
 
@@ -18,30 +19,31 @@ DIRECTIONS = 3
 
 
 def shield_columns(
-    instruments: Array, controls: Array, transform: Transform, exogenous: Array
+    instruments: Array, controls: Array, covariates: Array, transform: Transform, exogenous: Array
 ) -> Array:
     """An orthonormal basis, free of the controls, the effects and the ``exogenous`` regressors.
 
-    ``instruments`` and ``controls`` are the plain numeric columns.
+    The first three are plain columns; ``covariates`` are the regressors that count as controls.
     """
-    numbers, none = z_scores(instruments), controls[:, :0]
-    if not (controls.shape[1] and numbers.shape[1]):
+    both, none = np.hstack([controls, covariates]), controls[:, :0]
+    if not both.shape[1]:
         return none
-    centred, spreads = (
-        controls - controls.mean(axis=0),
-        z_scores(transform.unweigh(transform(numbers)) ** 2),
-    )
+    within = transform.including(independent_span(covariates, transform))
+    numbers = z_scores(instruments[:, ~explained(instruments, within)])
+    if not numbers.shape[1]:
+        return none
+    centred, spreads = both - both.mean(axis=0), z_scores(within.unweigh(within(numbers)) ** 2)
 
     def leading(columns: Array, count: int) -> Array:
         """The main directions of the columns' linear prediction from the controls."""
-        slopes = transform.to_controls @ (transform.annihilator.basis.T @ transform.weigh(columns))
-        directions, sizes, _ = np.linalg.svd(centred @ slopes, full_matrices=False)
+        own = np.linalg.lstsq(transform(covariates), transform.weigh(columns), rcond=1e-9)[0]
+        rest = transform.annihilator.basis.T @ transform.weigh(columns - covariates @ own)
+        predictions = centred @ np.vstack([transform.to_controls @ rest, own])
+        directions, sizes, _ = np.linalg.svd(predictions, full_matrices=False)
         return directions[:, :count][:, sizes[:count] > 1e-8 * np.sqrt(len(columns))]
 
     indices = np.hstack([leading(numbers, DIRECTIONS), leading(spreads, 1)])
     if not indices.shape[1]:
         return none
-    others = Transform(
-        transform.root_weights, transform.annihilator.including(exogenous), transform.to_controls
-    )
-    return independent_span(np.hstack([indices**2, indices**3, indices**4]), others)
+    powers = np.hstack([indices**2, indices**3, indices**4])
+    return independent_span(powers, transform.including(exogenous))

@@ -94,13 +94,12 @@ class Smoother:
         """Hx less each row's terms Hᵢⱼxⱼ from its own neighbourhood, partialled again.
 
         Partialling has moved some of a row's noise into the others, so x is first scaled up
-        by 1 / Mᵢᵢ. Independent rows are then divided by 1 − Hᵢᵢ / Mᵢᵢ, which without
-        controls makes this the prediction of a fit that leaves the row out.
+        by 1 / Mᵢᵢ, or a cluster's by the inverse of its block. Independent rows are then divided
+        by 1 − Hᵢᵢ / Mᵢᵢ, which without controls makes this the prediction of a fit that leaves
+        the row out.
         """
         annihilator, dependence, n = self.annihilator, self.dependence, len(target)
-        restored = dependence.restore(
-            dependence.restore(annihilator(target), annihilator), annihilator
-        )
+        restored = dependence.unpartial(annihilator(target), annihilator)
         found, leverage, root = (
             self.fitted(posterior, target),
             np.zeros(n),

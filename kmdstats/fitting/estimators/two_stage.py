@@ -6,43 +6,41 @@ from dataclasses import replace
 
 import numpy as np
 
-from kmdstats.arrays import Array, side_by_side
-from kmdstats.errors import IdentificationError
+from kmdstats.arrays import side_by_side
+from kmdstats.errors import IdentificationError, InferenceWarning
+from kmdstats.estimation.dependence import Independent
+from kmdstats.estimation.efficient.usable import explained
 from kmdstats.estimation.kernel_estimate import SingularMomentsError
-from kmdstats.estimation.projection import Projection
+from kmdstats.estimation.projection import Projection, independent_span
+from kmdstats.fitting.caveats import Caveat
 from kmdstats.fitting.dataset import Dataset
+from kmdstats.fitting.estimators.exogenous import own_instruments
 from kmdstats.fitting.solution import Solution
 from kmdstats.fitting.task import Task
 from kmdstats.inference.strength import effective_f
+from kmdstats.partialling.effects import Cells
+
+NESTED = (
+    "The instrument dummies lie within clusters, so no clustered first-stage F exists. The F "
+    "shown takes the rows as independent, and counts any shock to a whole cluster as signal. "
+    "If such shocks also move the outcome, 2SLS is biased however large the F; compare the "
+    "strength of the default estimator."
+)
 
 
-def _own_instruments(dataset: Dataset) -> list[Array]:
-    """The exogenous regressors, and a constant if the model names its parameters."""
-    model, specification = dataset.model, dataset.specification
-    point = np.concatenate([np.zeros(model.n_coefficients), model.start])
-    known_columns, known_theta = model.split(dataset.exogenous(model, point))
-    moving = {
-        specification.full_name(equation, name)
-        for equation in specification.equations
-        for name, term in zip(equation.design.names, equation.design.column_terms)
-        if any(specification.factors[code].parameters for code in term)
-    }
-    still = model.split(~np.isin(model.names, list(moving)))[0]
-    regressors = model.terms(model.start, None).regressors
-    found = [X[:, known & fixed] for X, known, fixed in zip(regressors, known_columns, still)]
-    if not specification.parameters.start:
-        return found
-    if model.is_linear():
-        # A long step keeps rounding out of a column, where it would pass for another instrument.
-        steps = np.diag(1e9 * np.maximum(np.abs(point), 1))[model.n_coefficients :][known_theta]
-        found += [model.residuals(point + step) - model.residuals(point) for step in steps]
-    return [*found, np.ones(len(dataset.sample))]
+def _adds_to(cells: Cells, dataset: Dataset) -> bool:
+    """Whether the dummies are excluded instruments, and not regressors or effects as well."""
+    transform = dataset.transform
+    known = independent_span(side_by_side(own_instruments(dataset)), transform)
+    probe = np.sin((cells.codes[:, None] + 1.0) ** 2)
+    probe = probe if cells.varying is None else probe * cells.varying
+    return not explained(probe, transform.including(known)).all()
 
 
 def projection(dataset: Dataset) -> Projection:
     """The projection on the conditioning terms and the exogenous regressors."""
     terms = dataset.linear_terms
-    numbers = side_by_side([*_own_instruments(dataset), terms.numbers])
+    numbers = side_by_side([*own_instruments(dataset), terms.numbers])
     return Projection(replace(terms, numbers=numbers), dataset.transform)
 
 
@@ -51,9 +49,16 @@ def solve(task: Task) -> Solution:
     dataset, gram = task.dataset, projection(task.dataset)
     too_few = IdentificationError(
         f"2SLS needs as many instruments as parameters, and relevant ones: after the controls and "
-        f"effects it has {gram.rank}. Add instruments, such as powers of those given, or use the "
-        "default or the efficient estimator, which use every function of them."
+        f"effects it has {gram.rank}. Add instruments. If those given take many values, add "
+        "their powers, or use the default or the efficient estimator, which use every function "
+        "of them."
     )
+    transform = dataset.transform
+    if gram.rank + transform.annihilator.basis.shape[1] + transform.n_absorbed >= gram.n:
+        raise IdentificationError(
+            "2SLS has an instrument for every row, which makes it OLS. Merge rare levels, and "
+            "check that no instrument is a row identifier."
+        )
     if gram.rank * len(dataset.model.sizes) < len(dataset.model.names):
         raise too_few
     try:
@@ -61,6 +66,20 @@ def solve(task: Task) -> Solution:
     except SingularMomentsError:
         raise too_few from None
     exogenous = dataset.exogenous(estimate.problem.model, estimate.expansion.params)
-    strength = effective_f(estimate, gram, exogenous, task.dependence)
+    # First-stage residuals sum to zero in such a dummy's cluster, so a clustered F is unbounded.
+    is_nested = any(
+        cells.inside(task.groups).mean() > 0.5 and _adds_to(cells, dataset)
+        for cells in dataset.linear_terms.labels
+    )
+    dependence = Independent(gram.n) if is_nested else task.dependence
+    strength = effective_f(estimate, gram, exogenous, dependence)
+    caveats: list[Caveat] = [(NESTED, InferenceWarning)] if is_nested and strength else []
     details = {"Instruments": ", ".join(dataset.term_labels) or "a constant"}
-    return Solution("2SLS", estimate, strength, details, title="Two-Stage Least Squares Results")
+    return Solution(
+        "2SLS",
+        estimate,
+        strength,
+        details,
+        caveats=caveats,
+        title="Two-Stage Least Squares Results",
+    )

@@ -1,0 +1,47 @@
+"""What a first stage may be learned from: not from covariates, nor from a cluster's own label."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kmdstats.arrays import Array
+from kmdstats.estimation.dictionary import LinearTerms
+from kmdstats.kernels.space import Space
+from kmdstats.partialling.collinearity import vanished
+from kmdstats.partialling.effects import Cells
+from kmdstats.partialling.transform import Transform
+
+
+def explained(columns: Array, transform: Transform) -> Array:
+    """Which of the plain ``columns`` the ``transform`` removes."""
+    return vanished(columns, transform.unweigh(transform(columns)), centred=True)
+
+
+def covariates(space: Space, transform: Transform) -> Array:
+    """Which conditioning variables the ``transform`` removes; of a label, every dummy."""
+    probes = space.values.copy()
+    probes[:, space.categorical] = np.sin((probes[:, space.categorical] + 1) ** 2)
+    return explained(probes, transform)
+
+
+def across_clusters(
+    terms: LinearTerms, space: Space, groups: list[Array]
+) -> tuple[LinearTerms, Space]:
+    """Without the levels that lie in one cluster.
+
+    No other cluster says anything about them, and once effects are partialled out, what
+    seems to come from the others is the cluster's own noise.
+    """
+    labels = []
+    for cells in terms.labels:
+        if (nested := cells.inside(groups)).any():
+            varying = 1.0 if cells.varying is None else cells.varying
+            cells = Cells(cells.codes, varying * ~nested[:, None])
+        labels.append(cells)
+    for column in np.flatnonzero(space.categorical):
+        codes = space.values[:, column].astype(int)
+        if (nested := Cells(codes).inside(groups)).any():
+            values = space.values.copy()
+            values[nested, column] = codes[nested][0]
+            space = Space.of(values, space.names, space.categorical)
+    return LinearTerms(terms.numbers, labels), space
