@@ -127,6 +127,8 @@ class KMD(GenericLikelihoodModel):
         fixed: Mapping[str, float] | None = None,
         controls: str | Sequence[str] | None = None,
         absorb: str | Sequence[str] | None = None,
+        time: str | None = None,
+        unit: str | None = None,
         kernel: str | Kernel | Callable[[Array, Array], ArrayLike] = "gaussian",
         bandwidth: float | str = "median",
         standardize: bool = True,
@@ -159,6 +161,10 @@ class KMD(GenericLikelihoodModel):
             intercept and stay out of the kernel. Their coefficients are reported.
         absorb : str, optional
             Fixed effects, such as ``"state + year"``, that are partialled out unreported.
+            ``"firm[t]"`` adds a slope in ``t`` for each firm.
+        time, unit : str, optional
+            A column or index level each. ``time`` holds integers, periods or regularly spaced
+            dates. ``lag``, ``lead``, ``diff`` and HAC covariances go by it within ``unit``.
         kernel, bandwidth, standardize, approximation, rank, weights, equation_weights, missing
             As for `KMD`.
         """
@@ -170,11 +176,14 @@ class KMD(GenericLikelihoodModel):
         if type(data).__module__.startswith("dask"):
             from kmdstats.fitting.partitioned.source import PartitionedSource
 
+            PartitionedSource.require_support(
+                f"{k}=" for k, v in {"time": time, "unit": unit}.items() if v
+            )
             plan = FormulaPlan(formula, data._meta, parameters, controls, absorb, names)
             with reporting("Reading"):
                 return cls._of(PartitionedSource.of(plan, data, options, weights, subset, missing))
         frame = as_frame(data)
-        plan = FormulaPlan(formula, frame, parameters, controls, absorb, names)
+        plan = FormulaPlan(formula, frame, parameters, controls, absorb, names, time, unit)
         return cls._of(
             MemorySource.of(*plan.build(frame, weights, subset, missing), frame, options)
         )
@@ -242,14 +251,17 @@ class KMD(GenericLikelihoodModel):
             "kmd" is the paper's. "efficient" learns the first stage, and is as precise as 2SLS
             where that is linear. "2sls" takes the conditioning terms as instruments, and "ols"
             treats every regressor as exogenous. All use the same rows, weights and covariances.
-        cov_type : {"HC0", "HC1", "cluster", "HAC", "misspecified"}
+        cov_type : str
+            "HC0", "HC1", "cluster", "HAC" or "misspecified"; the jackknives "HC3" and
+            "cluster-crv3"; or "hac-groupsum", which is Driscoll and Kraay's.
             Tests and the strength follow the dependence that this states.
         cov_kwds : dict, optional
             ``{"groups": name, array or a list of two}`` for clusters, or
-            ``{"maxlags": m}`` for HAC; either may go with "misspecified".
+            ``{"maxlags": m}`` for HAC; either may go with "misspecified". Without
+            ``maxlags``, HAC chooses it, corrects for what it leaves out, and uses the t law.
             ``"use_correction"`` switches the small-sample factor, as in statsmodels.
         use_t : bool
-            Use t and F distributions.
+            Use t and F distributions. A HAC fit that chooses its lags always does.
         statistic : {"V", "U"}
             "U" drops the diagonal of K (smooth minimum distance).
         maxiter : int

@@ -155,7 +155,10 @@ def missing_rule(missing: Any) -> str:
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The options of ``fit``, without the cluster identifiers."""
+    """The options of ``fit``, without the cluster identifiers.
+
+    With ``chooses_lags``, ``maxlags`` is None until the data have set it.
+    """
 
     cov_type: str
     small_sample: bool
@@ -163,6 +166,7 @@ class FitOptions:
     use_t: bool
     statistic: str
     maxiter: int
+    chooses_lags: bool = False
 
     @classmethod
     def checked(
@@ -180,6 +184,8 @@ class FitOptions:
                 hint = suggestion(key, kind.keys)
                 if owner:
                     hint = f"Pass cov_type={owner!r}."
+                elif key in ("time", "unit"):
+                    hint = f"Give {key}= to the model, as in kmd(formula, data, {key}='name')."
                 elif key == "df_correction":
                     hint = (
                         "t and F tests always have one degree of freedom fewer than there are "
@@ -192,14 +198,18 @@ class FitOptions:
         groups, lags = _groupings(keywords.get("groups")), keywords.get("maxlags")
         if groups and lags is not None:
             raise OptionError("cov_kwds takes 'groups' or 'maxlags', not both.")
-        small_sample = keywords.get("use_correction", kind.corrects or bool(groups))
+        chooses_lags = kind.chooses_lags and lags is None
+        small_sample = keywords.get(
+            "use_correction", bool(groups) if kind.corrects is None else kind.corrects
+        )
         return cls(
             cov_type,
             flag(small_sample, "use_correction"),
             None if lags is None else whole_number(lags, "maxlags", 0),
-            use_t is not None and flag(use_t, "use_t"),
+            (use_t is not None and flag(use_t, "use_t")) or chooses_lags,
             choice(statistic, "statistic", ("V", "U")),
             whole_number(maxiter, "maxiter", 0),
+            chooses_lags,
         ), groups
 
 

@@ -23,7 +23,10 @@ class KernelRecord:
 
 @dataclass(frozen=True)
 class SampleRecord:
-    """The rows used, and the degrees of freedom. ``dropped`` counts rows by reason."""
+    """The rows used, and the degrees of freedom. ``dropped`` counts rows by reason.
+
+    ``df_serial`` is set where a HAC covariance chose its own lags, or pools the units.
+    """
 
     nobs: int
     dropped: dict[str, int]
@@ -33,11 +36,12 @@ class SampleRecord:
     df_model: int
     df_resid: int
     omitted_controls: list[str] = field(default_factory=list)
+    df_serial: int | None = None
 
     @property
     def df_inference(self) -> int:
         """The degrees of freedom of t and F tests."""
-        return min(self.clusters) - 1 if self.clusters else self.df_resid
+        return min(self.clusters) - 1 if self.clusters else self.df_serial or self.df_resid
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,8 @@ class Record:
 
     ``held`` names the parameters with no standard error, and why. ``blocks`` lists,
     for each equation, its rows as (name shown, position in ``params``). ``alerts``
-    are reasons not to read the table as usual; ``notes`` are lesser caveats. An estimator
+    are reasons not to read the table as usual; ``notes`` are lesser caveats, and
+    ``warnings`` names both kinds in a word or two. An estimator
     that does not minimise Q has no ``kernel``, and describes itself in ``details``.
     """
 
@@ -71,3 +76,5 @@ class Record:
     notes: list[str] = field(default_factory=list)
     details: dict[str, str] = field(default_factory=dict)
     title: str = KMD_TITLE
+    effective_clusters: Array | None = None
+    warnings: list[str] = field(default_factory=list)

@@ -19,7 +19,7 @@ from kmdstats.fitting.fit import Fit, refit
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.names import visible_names
 from kmdstats.options import DrawOptions, choice, known_keywords, level, whole_number
-from kmdstats.postestimation import curves, prediction, weak_iv
+from kmdstats.postestimation import curves, prediction, weak_iv, wild
 from kmdstats.postestimation.objective import kernel_view, objective_curves, objective_interval
 from kmdstats.postestimation.power import local_power
 from kmdstats.postestimation.specification_test import METHODS, choose_method, specification_test
@@ -73,6 +73,16 @@ class KMDResults(Coefficients):
     def strength(self) -> pd.Series:
         """Each endogenous parameter's F given the others: near 1 with no signal, weak under 10."""
         return pd.Series(self._record.strength, dtype=float, name="strength")
+
+    @property
+    def effective_clusters(self) -> pd.Series:
+        """For each parameter, how many equal clusters would give its variance the same precision.
+
+        Without clusters each row counts as one. It is missing for a parameter that is held,
+        and in a result of release 0.1.
+        """
+        found = self._record.effective_clusters
+        return self._series(np.full(len(self._record.names), np.nan) if found is None else found)
 
     @known_keywords
     def spec_test(
@@ -156,6 +166,35 @@ class KMDResults(Coefficients):
             return weak_iv.weak_iv_conf_set(
                 self._fit, level(alpha), DrawOptions.checked(n_boot, rng)
             )
+
+    @known_keywords
+    def wild_test(self, r_matrix: Any, *, n_boot: int = 9_999, rng: Any = 0) -> HypothesisTest:
+        """The wild (cluster) bootstrap of one linear restriction, with the null imposed.
+
+        It keeps its size with few or unequal clusters, and with rows of high leverage. The
+        instruments are held fixed, so it is no remedy for weak ones.
+
+        Parameters
+        ----------
+        r_matrix : str or array_like
+            One restriction as for `t_test`, such as ``"x = 0"``.
+        n_boot : int
+            The number of draws.
+        rng : int, Generator or None
+            The fixed default makes a rerun give the same p-value.
+
+        Returns
+        -------
+        HypothesisTest
+            Its statistic is the absolute t ratio with HC1 or clustered errors.
+
+        Raises
+        ------
+        UnsupportedError
+            Under two-way clusters, HAC or ``"misspecified"``, and without the rows.
+        """
+        with reporting("Testing"):
+            return wild.wild_test(self._fit, r_matrix, DrawOptions.checked(n_boot, rng))
 
     def efficient(self) -> KMDResults:
         """The fit with ``estimator="efficient"`` and all other options as they are.
@@ -314,6 +353,7 @@ class KMDResults(Coefficients):
             source=fit.specification if task is None else task.for_saving(),
             frame=task and storable(self.model._memory.frame, task.cluster_columns),
             record=replace(fit.record, use_t=self.use_t),
+            estimator=fit.estimator,
             default_test=fit.default_test,
             kernel_view=fit.kernel_view,
             effects=prediction.absorbed_effects(fit),

@@ -110,6 +110,7 @@ def test_the_cases_hold_every_pair():
 
 @pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
 @pytest.mark.parametrize("case", CASES, ids=" ".join)
+@pytest.mark.filterwarnings("ignore:Few effective")
 def test_options_combine_or_are_refused_by_name(data, case):
     *stated, covariance, statistic = (names[name] for names, name in zip(CHOICES.values(), case))
     model = kmd(data=data, **{key: value for part in stated for key, value in part.items()})

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from kmdstats.arrays import Array, Rows, spans
-from kmdstats.errors import OptionError, UnsupportedError
+from kmdstats.errors import UnsupportedError
 from kmdstats.parallel import map_jobs, sum_over_rows
 from kmdstats.partialling.annihilator import Annihilator
 
@@ -158,8 +158,18 @@ class Clustered(Dependence):
         return draw_multipliers(rng, kind, self.count, draws).T.take(self.codes, axis=1).T
 
     def neighbourhood_sums(self, values: Array) -> Array:
-        adder = sparse.csc_array((np.ones(self.n), self.codes, np.arange(self.n + 1)))
-        return (adder @ values)[self.codes]
+        return self.totals(values)[self.codes]
+
+    def totals(self, values: Array) -> Array:
+        """(clusters, m) sums of (n, m) ``values``."""
+        return sparse.csc_array((np.ones(self.n), self.codes, np.arange(self.n + 1))) @ values
+
+    def by_size(self) -> Iterator[Array]:
+        """The rows of the clusters of each size, as (clusters, size)."""
+        sizes = np.bincount(self.codes)
+        starts = np.cumsum(sizes) - sizes
+        for size in np.unique(sizes):
+            yield self._order[starts[sizes == size, None] + np.arange(size)]
 
     def restore(self, residuals: Array, annihilator: Annihilator) -> Array:
         """(I − Pᵍᵍ)^(−1/2) rᵍ in each cluster g, as in Bell and McCaffrey's CR2.
@@ -167,12 +177,10 @@ class Clustered(Dependence):
         Absorbed effects are left out of P: those nested in a cluster shrink nothing
         that a whole cluster's multiplier can see.
         """
-        restored, sizes = residuals.copy(), np.bincount(self.codes)
+        restored = residuals.copy()
         if not annihilator.basis.shape[1]:
             return restored
-        starts = np.cumsum(sizes) - sizes
-        for size in np.unique(sizes):
-            rows = self._order[starts[sizes == size, None] + np.arange(size)]
+        for rows in self.by_size():
             vectors, values, _ = np.linalg.svd(annihilator.basis[rows], full_matrices=False)
             gains = inverse_root(1 - values**2)[:, :, None] - 1
             restored[rows] += vectors @ (gains * (vectors.transpose(0, 2, 1) @ residuals[rows]))
@@ -219,49 +227,3 @@ class TwoWayClustered(Dependence):
 
     def require_testable(self) -> None:
         raise UnsupportedError(NO_TWO_WAY_TEST)
-
-
-@dataclass(frozen=True)
-class Serial(Dependence):
-    """Rows in time order, weighted by Bartlett's kernel up to ``maxlags`` (Newey–West).
-
-    Sums over a moving window of maxlags + 1 rows have exactly those weights.
-    """
-
-    maxlags: int
-
-    def _window_sums(self, values: Array) -> Array:
-        running = np.cumsum(values, axis=0)
-        sums = running[self.maxlags :].copy(order="K")
-        sums[1:] -= running[: -self.maxlags - 1]
-        return sums / np.sqrt(self.maxlags + 1)
-
-    def meat(self, blocks: Blocks, width: int) -> Array:
-        def products(ends: slice) -> Array:
-            first, last = ends.start - self.maxlags, ends.stop
-            padded = np.zeros((last - first, width))
-            rows = slice(max(first, 0), min(last, self.n))
-            padded[rows.start - first : rows.stop - first] = blocks(rows)
-            sums = self._window_sums(padded)
-            return sums.T @ sums
-
-        return sum_over_rows(products, self.n + self.maxlags, width)
-
-    def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
-        return self._window_sums(draw_multipliers(rng, kind, self.n + self.maxlags, draws))
-
-    def neighbourhood_sums(self, values: Array) -> Array:
-        """Over twice ``maxlags`` on each side, since Bartlett's weights taper a longer memory."""
-        running, rows = np.cumsum(np.pad(values, ((1, 0), (0, 0))), axis=0), np.arange(self.n)
-        reach = min(2 * self.maxlags, max(self.maxlags, self.n // 8))
-        return running[np.minimum(rows + reach + 1, self.n)] - running[np.maximum(rows - reach, 0)]
-
-
-def dependence_of(n: int, groups: list[Array], maxlags: int | None) -> Dependence:
-    """The dependence that cluster codes or a number of lags state."""
-    clusterings = [Clustered(n, codes) for codes in groups]
-    if len(clusterings) == 2:
-        return TwoWayClustered(n, *clusterings)
-    if maxlags is not None and maxlags >= n:
-        raise OptionError(f"maxlags={maxlags} must be less than the {n:,} rows used.")
-    return clusterings[0] if clusterings else Serial(n, maxlags) if maxlags else Independent(n)

@@ -50,13 +50,23 @@ class Estimate:
         free = dict(zip(self.problem.model.names, self.expansion.params.tolist()))
         return free | self.convergence.on_bounds
 
+    @property
+    def nuisance(self) -> Array:
+        """An orthonormal basis of the columns that are partialled out, without absorbed effects."""
+        return self.problem.transform.annihilator.basis
+
+    @property
+    def score_residuals(self) -> Array:
+        """The residuals less all of `nuisance`."""
+        return self.expansion.residuals
+
     def moments(self, residuals: Array) -> Array:
         """A′ρ, (k,)."""
         return np.einsum("emk,me->k", self.mixing, self.instruments.T @ residuals)
 
     def scores(self, residuals: Array | None = None) -> Array:
         """Aᵢ′ρᵢ for each row, (n, k); by default for the estimate's own residuals."""
-        residuals = self.expansion.residuals if residuals is None else residuals
+        residuals = self.score_residuals if residuals is None else residuals
         return contract(self.instruments, self.mixing, residuals)
 
 

@@ -9,11 +9,18 @@ import numpy as np
 from kmdstats.arrays import Array
 from kmdstats.errors import DataWarning, warn
 from kmdstats.estimation.estimate import Convergence
-from kmdstats.fitting.caveats import Caveat, inference_caveats, search_caveats
+from kmdstats.fitting.caveats import (
+    Caveat,
+    dependence_caveats,
+    inference_caveats,
+    label,
+    search_caveats,
+)
 from kmdstats.fitting.source import Findings
 from kmdstats.formula.evaluation import require_rows
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.specification import Specification
+from kmdstats.inference.covariances import COVARIANCES
 from kmdstats.inference.covariances.sandwich import (
     parameter_counts,
     per_equation_correction,
@@ -39,7 +46,7 @@ def _covariance(findings: Findings, options: FitOptions) -> Array:
     return covariance if estimate.convergence.converged else np.full_like(covariance, np.nan)
 
 
-def _sample(specification: Specification, findings: Findings) -> SampleRecord:
+def _sample(specification: Specification, options: FitOptions, findings: Findings) -> SampleRecord:
     estimate = findings.solution.estimate
     used = int(parameter_counts(estimate.expansion, estimate.problem.transform.n_absorbed).max())
     require_rows(findings.n, used)
@@ -49,6 +56,8 @@ def _sample(specification: Specification, findings: Findings) -> SampleRecord:
         for equation in specification.equations
         for name, term in specification.coefficients(equation)
     )
+    serial = findings.persistence
+    is_short = options.chooses_lags or COVARIANCES[options.cov_type].pools_units
     return SampleRecord(
         nobs=findings.n,
         dropped=findings.dropped,
@@ -58,6 +67,7 @@ def _sample(specification: Specification, findings: Findings) -> SampleRecord:
         df_model=len(specification.names) - len(specification.parameters.fixed) - intercepts,
         df_resid=findings.n - used,
         omitted_controls=specification.omitted_controls,
+        df_serial=serial.df if serial is not None and is_short else None,
     )
 
 
@@ -89,9 +99,10 @@ def _endogenous_names(specification: Specification, parameters: Iterable[str]) -
     return list(dict.fromkeys(names + Coverage(specification).endogenous_columns()))
 
 
-def _describe_covariance(options: FitOptions, clusters: list[int]) -> str:
-    if options.maxlags is not None:
-        return f"{options.cov_type}, {options.maxlags} lags"
+def _describe_covariance(options: FitOptions, findings: Findings) -> str:
+    clusters, serial = findings.clusters, findings.persistence
+    if (lags := options.maxlags if serial is None else serial.lags) is not None:
+        return f"{options.cov_type}, {lags} lags" + " (chosen)" * options.chooses_lags
     return options.cov_type + (
         f" ({' x '.join(f'{count:,}' for count in clusters)})" if clusters else ""
     )
@@ -118,7 +129,7 @@ def _notes(specification: Specification, findings: Findings) -> list[str]:
 def make_record(specification: Specification, options: FitOptions, findings: Findings) -> Record:
     """The record, after a warning for each of its caveats."""
     solution, names, fixed = findings.solution, specification.names, specification.parameters.fixed
-    estimate, sample = solution.estimate, _sample(specification, findings)
+    estimate, sample = solution.estimate, _sample(specification, options, findings)
     convergence, free = estimate.convergence, _covariance(findings, options)
     controls = dict(zip(specification.control_names, estimate.expansion.controls.ravel()))
     by_name = {**fixed, **estimate.params, **controls}
@@ -133,7 +144,9 @@ def make_record(specification: Specification, options: FitOptions, findings: Fin
     alerts = list(search_caveats(estimate, theta_names, free))
     lesser: list[Caveat] = [(caution, DataWarning) for caution in findings.cautions]
     lesser += [*solution.caveats, *inference_caveats(solution, sample, options)]
-    strength = solution.strength
+    lesser += dependence_caveats(findings, options)
+    strength, effective = solution.strength, np.full(len(names), np.nan)
+    effective[rows] = findings.effective_clusters
     for message, category in alerts + lesser:
         warn(message, category)
     return Record(
@@ -145,7 +158,7 @@ def make_record(specification: Specification, options: FitOptions, findings: Fin
         outcomes=specification.labels,
         estimator=solution.label,
         cov_type=options.cov_type,
-        cov_description=_describe_covariance(options, sample.clusters),
+        cov_description=_describe_covariance(options, findings),
         use_t=options.use_t,
         objective=solution.objective,
         sample=sample,
@@ -158,4 +171,6 @@ def make_record(specification: Specification, options: FitOptions, findings: Fin
         notes=[*_notes(specification, findings), *(text for text, _ in lesser)],
         details=solution.details,
         title=solution.title,
+        effective_clusters=effective,
+        warnings=list(dict.fromkeys(map(label, alerts + lesser))),
     )

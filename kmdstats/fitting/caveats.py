@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from kmdstats.arrays import Array
+from kmdstats.data.time import dated_levels
 from kmdstats.errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -18,13 +20,18 @@ from kmdstats.errors import (
 )
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.fitting.solution import Solution
+from kmdstats.fitting.source import Findings
+from kmdstats.inference.covariances import COVARIANCES
 from kmdstats.inference.strength import WEAK
 from kmdstats.options import FitOptions
 from kmdstats.record import SampleRecord
 from kmdstats.report.render import format_share
 
 Caveat = tuple[str, type[KMDWarning]]
-FEW_CLUSTERS = 30
+#: Effective clusters under which the plain sandwich, and the jackknife, cover too seldom.
+FEW_CLUSTERS, FEW_FOR_JACKKNIFE = 12.0, 4.0
+SHORTFALL = 1.25  # of a variance, at which a 95% interval covers 92%
+LABELS = {ConvergenceWarning: "search", ApproximationWarning: "truncated kernel"}
 CROWDED = 0.125  # parameters a row at which the paper's asymptotics visibly fail
 
 
@@ -68,15 +75,76 @@ def search_caveats(
 
 def disorder(index: pd.Index) -> Iterator[str]:
     """HAC takes the rows to be in time order, which an index of dates can contradict."""
-    for level in map(index.get_level_values, range(index.nlevels)):
-        is_dated = (
-            isinstance(level, pd.DatetimeIndex | pd.PeriodIndex) or level.inferred_type == "date"
-        )
-        if is_dated and not (level.is_monotonic_increasing or level.is_monotonic_decreasing):
+    for level in dated_levels(index):
+        if not (level.is_monotonic_increasing or level.is_monotonic_decreasing):
             yield (
                 "HAC takes the rows to be in time order, but the dates in their index are not "
-                "sorted. Sort the data by date; in a panel, cluster by unit."
+                "sorted. Give the model time=, and in a panel unit=."
             )
+
+
+def _cluster_remedy(findings: Findings, options: FitOptions, fewest: float) -> str:
+    kind = COVARIANCES[options.cov_type]
+    if fewest < 1.5:
+        return "No method mends an estimate that rests on just one."
+    if kind.pools_units:
+        return "This covariance needs a long series; if the units are independent, cluster by them."
+    if findings.persistence is not None:
+        return "Treat them with caution."
+    if kind.is_jackknife:
+        return "Report wild_test() too, and treat both with caution."
+    if kind.fixed_kernel:
+        return "Treat them with caution; in a correct model, wild_test() is a remedy."
+    ways = ["cov_type='HC3'", "wild_test() or cov_type='cluster-crv3' with use_t=True"]
+    advice = f"se {ways[bool(findings.clusters)]}."
+    if len(findings.clusters) == 2:
+        return "Cluster one way, by the coarser of the two, and u" + advice
+    return ("Fit the rows in memory, and u" if findings.task is None else "U") + advice
+
+
+def dependence_caveats(findings: Findings, options: FitOptions) -> Iterator[Caveat]:
+    """Slopes whose variance rests on few clusters or rows, or on too few lags."""
+    estimate, persistence = findings.solution.estimate, findings.persistence
+    names = estimate.problem.model.names
+    if estimate.expansion.is_exact_fit or not estimate.convergence.converged:
+        return
+    slopes = [
+        j for j, name in enumerate(names) if not re.fullmatch("(.+_)?(Intercept|const)", name)
+    ]
+    judged = slopes or range(len(names))
+    limit = FEW_FOR_JACKKNIFE if COVARIANCES[options.cov_type].is_jackknife else FEW_CLUSTERS
+    counts = {names[j]: findings.effective_clusters[j] for j in judged}
+    if few := {name: count for name, count in counts.items() if count < limit}:
+        periods = findings.meats[0].clusters
+        kind = "clusters" if findings.clusters else "periods" if periods else "rows"
+        whole, fewest = min(findings.clusters or [periods or findings.n]), min(few.values())
+        yield (
+            f"Few effective {kind}: as few as {fewest:.1f} of {whole:,} for "
+            f"{listing(few, 3)}, so their intervals and tests are too optimistic. "
+            + _cluster_remedy(findings, options, fewest),
+            InferenceWarning,
+        )
+    if persistence is not None and not options.chooses_lags:
+        ratios = {names[j]: persistence.shortfall[j] for j in judged}
+        if short := {name: ratio for name, ratio in ratios.items() if ratio > SHORTFALL}:
+            can_choose = COVARIANCES[options.cov_type].chooses_lags
+            yield (
+                f"Unsuitable lags: with maxlags={persistence.lags}, the standard errors of "
+                f"{listing(short, 3)} should be up to {max(short.values()) ** 0.5 - 1:.0%} larger, "
+                "given the length and persistence of the series. "
+                + (
+                    "Leave out maxlags, and the fit chooses it and corrects for the rest."
+                    if can_choose
+                    else "cov_type='HAC' without maxlags suggests a number."
+                ),
+                InferenceWarning,
+            )
+
+
+def label(caveat: Caveat) -> str:
+    """A caveat in a word or two, for a table."""
+    heading = re.match(r"\w+( \w+){1,2}(?=:)", caveat[0])
+    return heading[0].lower() if heading else LABELS.get(caveat[1], "see summary")
 
 
 def inference_caveats(
@@ -91,12 +159,6 @@ def inference_caveats(
             "spec_test too eager. Move control variables to controls=, and use weak_iv_conf_set() "
             "or weak_iv_test().",
             WeakInstrumentWarning,
-        )
-    if sample.clusters and min(sample.clusters) < FEW_CLUSTERS:
-        yield (
-            f"Only {min(sample.clusters)} clusters: standard errors and tests can be too "
-            "optimistic. Use use_t=True and treat them with caution.",
-            InferenceWarning,
         )
     used = 1 - sample.df_resid / sample.nobs
     if options.cov_type == "HC0" and used > (0.05 if sample.absorbed else CROWDED):

@@ -34,6 +34,7 @@ class Fit:
 
     specification: Specification
     record: Record
+    estimator: str = "kmd"
     task: Task | None = None
     default_test: HypothesisTest | None = None
     effects: EffectValues | None = None
@@ -51,10 +52,12 @@ class Fit:
         return self.task
 
 
-def _finished(specification: Specification, options: FitOptions, findings: Findings) -> Fit:
+def _finished(
+    specification: Specification, estimator: str, options: FitOptions, findings: Findings
+) -> Fit:
     record, test = make_record(specification, options, findings), findings.test
     default = None if test is None else HypothesisTest._of(SPECIFICATION, "spectral", test)
-    return Fit(specification, record, findings.task, default)
+    return Fit(specification, record, estimator, findings.task, default)
 
 
 def fit_source(source: Source, estimator: str, options: FitOptions, groups: Sequence[Any]) -> Fit:
@@ -63,9 +66,15 @@ def fit_source(source: Source, estimator: str, options: FitOptions, groups: Sequ
     source.require_support(fit_features(estimator, options, groups))
     if estimator == "kmd" and COVARIANCES[options.cov_type].fixed_kernel:
         source.options.require_fixed_kernel(f"cov_type={options.cov_type!r}")
-    return _finished(source.specification, options, source.findings(estimator, options, groups))
+    return _finished(
+        source.specification, estimator, options, source.findings(estimator, options, groups)
+    )
 
 
 def refit(task: Task, estimator: str) -> Fit:
     """Another estimator on the same rows, with the same options."""
-    return _finished(task.dataset.specification, task.options, findings_of(task, estimator))
+    if task.options.chooses_lags:
+        task = task.with_lags(None)
+    return _finished(
+        task.dataset.specification, estimator, task.options, findings_of(task, estimator)
+    )

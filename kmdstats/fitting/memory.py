@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kmdstats.arrays import Array
 from kmdstats.data.clusters import cluster_codes, cluster_parts, require_clusters
 from kmdstats.data.sample import Sample
+from kmdstats.errors import DataError, OptionError, listing
+from kmdstats.estimation.serial import Serial
 from kmdstats.fitting.caveats import disorder
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.estimators import ESTIMATORS
@@ -19,6 +22,8 @@ from kmdstats.fitting.source import Findings, validated
 from kmdstats.fitting.task import Task
 from kmdstats.formula.specification import Specification
 from kmdstats.inference.covariances import COVARIANCES
+from kmdstats.inference.covariances.effective import effective_clusters
+from kmdstats.inference.covariances.persistence import Persistence, chosen_lags
 from kmdstats.options import FitOptions, ModelOptions
 
 
@@ -71,12 +76,50 @@ class MemorySource:
             codes.append(own)
             columns += [name for name in parts.values() if isinstance(name, str)]
             cautions += doubts
-        cautions += disorder(sample.index) if options.maxlags else []
-        return findings_of(Task(self.dataset, options, codes, columns, cautions), estimator)
+        times = self._times(options)
+        if times is None and (options.maxlags or options.chooses_lags):
+            cautions += disorder(sample.index)
+        if times is not None and np.mean(np.diff(np.unique(times[1])) == 1) < 0.5:
+            cautions.append(
+                f"Most values of {self.specification.clock.time!r} are more than one period from "
+                "the next, so HAC finds few neighbours. Number the periods consecutively."
+            )
+        return findings_of(
+            Task(self.dataset, options, codes, columns, cautions, times=times), estimator
+        )
+
+    def _times(self, options: FitOptions) -> tuple[Array, Array] | None:
+        """Each row's unit and period for a covariance that goes by them."""
+        clock, sample = self.specification.clock, self.dataset.sample
+        pools = COVARIANCES[options.cov_type].pools_units
+        if pools and clock.time is None:
+            raise OptionError(
+                f"cov_type={options.cov_type!r} adds up the rows of each period. Build the model "
+                "from a formula with time=, as in kmd(formula, data, time='year', unit='firm')."
+            )
+        if not clock.names:
+            return None
+        places = clock.places(sample.columns.values, len(sample.columns), repeats=pools)
+        if options.maxlags is None and not options.chooses_lags:
+            return None
+        units, periods = (each[sample.used] for each in places)
+        if gaps := np.count_nonzero(units < 0):
+            raise DataError(
+                f"{listing(clock.names)} is missing in {gaps:,} of the rows used, so they have no "
+                "place in time. Drop those rows."
+            )
+        periods -= periods.min()
+        if not periods.any():
+            raise DataError(f"cov_type={options.cov_type!r} needs several periods; there is one.")
+        return units * (not pools), periods // (np.gcd.reduce(periods) or 1)
 
 
 def findings_of(task: Task, estimator: str) -> Findings:
     """Run an estimator on a task, which may already have served another."""
+    if task.options.chooses_lags and task.options.maxlags is None:
+        pilot = ESTIMATORS[estimator](task).estimate
+        lags = chosen_lags(pilot, Serial(pilot.n, 0, task.times))
+        task = task.with_lags(lags)
     dependence, sample = task.dependence, task.dataset.sample
     solution = ESTIMATORS[estimator](task)
     influence = COVARIANCES[task.options.cov_type].influence(solution.estimate, dependence)
@@ -90,6 +133,10 @@ def findings_of(task: Task, estimator: str) -> Findings:
         sample.weights is not None,
         dependence.clusters,
         task.cautions,
-        0 if effects is None else effects.n_parameters_outside(task.groups),
-        task,
+        effective_clusters(solution.estimate, dependence),
+        persistence=Persistence.of(influence, dependence)
+        if isinstance(dependence, Serial)
+        else None,
+        n_unnested=0 if effects is None else effects.n_parameters_outside(task.groups),
+        task=task,
     )

@@ -17,6 +17,7 @@ from kmdstats.fitting.task import Task
 from kmdstats.formula.evaluation import conditioning_layout, require_rows
 from kmdstats.formula.roles import refuse_exogenous_outcome
 from kmdstats.formula.specification import Specification
+from kmdstats.inference.covariances.persistence import Persistence
 from kmdstats.inference.resampling import TestResult
 from kmdstats.options import FitOptions, ModelOptions
 from kmdstats.summaries import ColumnSummary
@@ -39,6 +40,8 @@ class Findings:
     is_weighted: bool
     clusters: list[int]
     cautions: list[str]
+    effective_clusters: Array
+    persistence: Persistence | None = None
     n_unnested: int = 0
     task: Task | None = None
     test: TestResult | str | None = None

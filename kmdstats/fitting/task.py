@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kmdstats.arrays import Array
-from kmdstats.errors import UnsupportedError
+from kmdstats.errors import OptionError, UnsupportedError
 from kmdstats.estimation.accuracy import is_accurate, until_accurate
-from kmdstats.estimation.dependence import Dependence, dependence_of
+from kmdstats.estimation.dependence import Clustered, Dependence, Independent, TwoWayClustered
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.estimation.problem import KernelProblem, Problem
+from kmdstats.estimation.serial import Serial
 from kmdstats.estimation.solve import estimate_by_name, inverse_variances, solve, solve_off_diagonal
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.solution import kernel_record
@@ -47,6 +48,7 @@ class _Minimised(NamedTuple):
 @dataclass(frozen=True)
 class Task:
     """``groups`` holds the codes of each clustering, and ``cluster_columns`` their columns.
+    ``times`` holds each row's unit and period, if the covariance goes by them.
 
     Everything else is computed on first use, so an estimator pays only for what it asks.
     """
@@ -57,10 +59,27 @@ class Task:
     cluster_columns: list[str]
     cautions: list[str]
     saved: SavedMinimum | None = None
+    times: tuple[Array, Array] | None = None
 
     @cached_property
     def dependence(self) -> Dependence:
-        return dependence_of(len(self.dataset.sample), self.groups, self.options.maxlags)
+        n, options = len(self.dataset.sample), self.options
+        if options.maxlags is not None:
+            if options.maxlags >= n:
+                raise OptionError(
+                    f"maxlags={options.maxlags} must be less than the {n:,} rows used."
+                )
+            if options.maxlags or options.chooses_lags or self.times is not None:
+                return Serial(n, options.maxlags, self.times, options.chooses_lags)
+        clusterings = [Clustered(n, codes) for codes in self.groups]
+        if len(clusterings) == 2:
+            return TwoWayClustered(n, *clusterings)
+        return clusterings[0] if clusterings else Independent(n)
+
+    def with_lags(self, maxlags: int | None) -> Task:
+        """This task with another ``maxlags``. A minimum that is already found is kept."""
+        known = self.for_saving() if "_minimised" in vars(self) else self
+        return replace(known, options=replace(self.options, maxlags=maxlags))
 
     def require_diagonal(self, estimator: str) -> None:
         if self.options.statistic == "U":

@@ -19,7 +19,7 @@ MISSING_FILLS = {"fillna", "nan_to_num", "ffill", "bfill", "interpolate", "fmax"
 #: Calls that read a row's neighbours in order or in a group.
 WINDOW_CALLS = {"groupby", "rolling", "expanding", "ewm"}
 NEIGHBOUR_CALLS = {
-    *("shift", "diff", "pct_change", "roll", "ffill", "bfill", "interpolate"),
+    *("lag", "lead", "shift", "diff", "pct_change", "roll", "ffill", "bfill", "interpolate"),
     *("cumsum", "cumprod", "cummax", "cummin", *WINDOW_CALLS),
 }
 POOLING_CALLS = {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,10 +15,11 @@ from kmdstats.data.columns import Column, is_numeric, read_column, refuse_misrea
 from kmdstats.data.dtypes import as_at_the_fit
 from kmdstats.data.labels import positions_among
 from kmdstats.data.sample import Columns
+from kmdstats.data.time import Clock
 from kmdstats.errors import DataError, FormulaError, KMDError, listing
 from kmdstats.formula.compiling import OPERATIONS, VARIABLES, compiled
 from kmdstats.formula.expression import parse
-from kmdstats.formula.functions import FUNCTIONS, Levels, WithState, is_stateful
+from kmdstats.formula.functions import FUNCTIONS, SHIFTS, Levels, WithState, is_stateful, shift
 from kmdstats.formula.operations import Operations
 
 AFFIRMATIVE = {"yes", "y", "true"}
@@ -47,6 +49,7 @@ class Factor:
     sees_dropped_rows : whether the expression runs on all rows, and not just those used
     dtypes : the types that columns had at the fit, where new data may lack them
     is_single : whether an input was rounded to single precision
+    clock : what ``lag``, ``lead`` and ``diff`` go by, if the expression calls them
     """
 
     code: str
@@ -61,6 +64,7 @@ class Factor:
     sees_dropped_rows: bool = False
     dtypes: dict[str, Any] = field(default_factory=dict)
     is_single: bool = False
+    clock: Clock | None = None
 
     @property
     def is_simple(self) -> bool:
@@ -91,6 +95,11 @@ class Factor:
             variables.update({name: np.float64(theta[name]) for name in self.parameters})
             own = {VARIABLES: variables, OPERATIONS: operations or Operations()}
             scope = {"__builtins__": FUNCTIONS, **own, **self.names}
+            if self.clock is not None:
+                places = Columns.read(
+                    {name: variables[name] for name in self.clock.names}, columns.index
+                )
+                scope = {name: partial(shift, name, self.clock, places) for name in SHIFTS} | scope
             for name in expression.functions:
                 if is_stateful(function := scope.get(name, FUNCTIONS.get(name))):
                     mask = np.zeros(len(columns), dtype=bool)

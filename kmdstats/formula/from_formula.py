@@ -11,7 +11,8 @@ from typing import Any
 import pandas as pd
 
 from kmdstats.data.columns import read_column
-from kmdstats.data.frames import row_values
+from kmdstats.data.frames import row_values, subset_mask
+from kmdstats.data.labels import doubts
 from kmdstats.data.sample import Sample
 from kmdstats.errors import DataError, FormulaError, KMDError, OptionError, listing
 from kmdstats.formula.absorbed import Effect, as_sum, drop_singletons, other_spelling, parse_effects
@@ -20,7 +21,7 @@ from kmdstats.formula.design import Design, build_design, require_room
 from kmdstats.formula.expression import column_code, parse
 from kmdstats.formula.factors import Factor
 from kmdstats.formula.learning import complete_rows, learn
-from kmdstats.formula.names import trace
+from kmdstats.formula.names import read_clock, trace
 from kmdstats.formula.roles import contradictions
 from kmdstats.formula.specification import Equation, Parameters, Specification
 from kmdstats.formula.split import Sides, normalise, split_at, split_formula
@@ -106,6 +107,8 @@ class FormulaPlan:
         controls: Any,
         absorb: Any,
         caller: Mapping[str, Any],
+        time: Any = None,
+        unit: Any = None,
     ) -> None:
         self.formula = dict(formula) if isinstance(formula, Mapping) else formula
         written = self.formula if isinstance(formula, Mapping) and formula else {None: formula}
@@ -113,7 +116,8 @@ class FormulaPlan:
         self.parameters, self.values = parameters, {**parameters.start, **parameters.fixed}
         self.lines = [line for key, s in sides.items() for line in _lines(s, key, self.values)]
         partialled = "0" if controls is None else _sum_of_terms(controls, "controls")
-        self.controls, self.raw = parse_terms(partialled), dict[str, Any]()
+        self.controls = parse_terms(partialled)
+        self.clock, self.raw = read_clock(time, unit, frame)
         self.factors: dict[str, Factor] = {}
         self._frame, self._caller = frame, caller
         for line in self.lines:
@@ -132,7 +136,9 @@ class FormulaPlan:
 
     def _trace(self, terms: Iterable[Term]) -> None:
         for code in (code for term in terms for code in term if code not in self.factors):
-            self.factors[code], raw = trace(code, self._frame, self.parameters, self._caller)
+            self.factors[code], raw = trace(
+                code, self._frame, self.parameters, self._caller, self.clock
+            )
             self.raw.update(raw)
 
     def _effects(self, text: str) -> tuple[Effect, ...]:
@@ -162,6 +168,11 @@ class FormulaPlan:
                     used = [self.factors[code] for code in term]
                     if line.right is None and not any(factor.parameters for factor in used):
                         terms.append(term)
+                    elif lagged := [factor.code for factor in used if factor.clock]:
+                        raise FormulaError(
+                            f"{lagged[0]!r} mixes parameters and lags. List the conditioning "
+                            "variables after a bar, as in 'y = a + b*lag(x) | lag(x)'."
+                        )
                     else:
                         terms += [(column_code(name),) for f in used for name in f.columns]
                         self.cautions += [
@@ -190,11 +201,14 @@ class FormulaPlan:
         held = {name: value for name, value in self.parameters.fixed.items() if name in used}
         self.parameters = replace(self.parameters, start={**self.parameters.start, **held})
 
-    def sample(
-        self, raw: Mapping[str, Any], frame: pd.DataFrame, weights: Any, subset: Any, missing: str
+    def _sample(
+        self, frame: pd.DataFrame, weights: Any, subset: Any, missing: str
     ) -> tuple[Sample, dict[str, Factor]]:
         """The rows of ``frame`` in which no term is missing, and the factors as they saw them."""
-        sample = Sample.of(raw, frame, subset)
+        if any(factor.clock for factor in self.factors.values()):  # a lag reaches beyond the subset
+            sample = replace(Sample.of(self.raw, frame), used=subset_mask(subset, frame))
+        else:
+            sample = Sample.of(self.raw, frame, subset)
         if weights is not None:
             weights = read_column(
                 row_values(weights, frame, "weights")[sample.in_subset], "weights"
@@ -215,6 +229,11 @@ class FormulaPlan:
     def specify(self, sample: Sample, unlearned: Mapping[str, Factor], n: int) -> Specification:
         """Learn the factors on ``sample`` and lay out the designs, for ``n`` rows at a time."""
         factors, contrasts, cautions = {}, {}, list(self.cautions)
+        if any(factor.clock for factor in self.factors.values()):
+            columns = sample.columns
+            cautions += self.clock.doubts(columns.index, columns.values, bool(self.absorb))
+        if self.clock.unit is not None:
+            cautions += doubts(sample.columns.values[self.clock.unit], self.clock.unit)
         for code in self.factors:
             factors[code], found = learn(unlearned[code], sample, self.values)
             contrasts[code] = found.coding and found.coding.contrast
@@ -261,6 +280,7 @@ class FormulaPlan:
             self.absorb,
             self.formula,
             is_system=len(equations) > 1 or isinstance(self.formula, dict),
+            clock=self.clock,
             constant_controls=constant(controls, partialled),
         )
         cautions += contradictions(specification)
@@ -270,7 +290,7 @@ class FormulaPlan:
         self, frame: pd.DataFrame, weights: Any, subset: Any, missing: str
     ) -> tuple[Specification, Sample]:
         """The specification and sample of an in-memory ``frame``."""
-        sample, factors = self.sample(self.raw, frame, weights, subset, missing)
+        sample, factors = self._sample(frame, weights, subset, missing)
         sample = drop_singletons(sample.require_rows(), self.absorb, factors)
         return self.specify(sample, factors, len(sample)), sample
 

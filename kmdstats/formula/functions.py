@@ -6,6 +6,7 @@ import builtins
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from numpy.typing import ArrayLike
 
 from kmdstats.arrays import Array
 from kmdstats.data.columns import is_numeric
+from kmdstats.data.sample import Columns
+from kmdstats.data.time import Clock
+from kmdstats.errors import FormulaError
 from kmdstats.summaries import ColumnSummary
 
 
@@ -117,3 +121,17 @@ class WithState:
 
 def _floats(values: Any) -> Any:
     return values.astype(float) if isinstance(values, pd.Series) else np.asarray(values, float)
+
+
+SHIFTS = ("lag", "lead", "diff")
+
+
+def shift(name: str, clock: Clock, columns: Columns, x: Any, k: int = 1) -> pd.Series:
+    """``lag``, ``lead`` or ``diff`` by ``k`` periods; missing where that period has no row."""
+    if not isinstance(k, Integral) or np.shape(x) != (len(columns),):
+        raise FormulaError(f"{name}(x, k) takes one column and a whole number of periods.")
+    values = pd.Series(x).set_axis(columns.index)
+    values = values.astype(float) if name == "diff" and values.dtype.kind in "bu" else values
+    rows = clock.earlier_rows(columns.values, len(columns), -k if name == "lead" else k)
+    moved = values.iloc[rows].set_axis(columns.index).where(rows >= 0)
+    return values - moved if name == "diff" else moved

@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from kmdstats.data.frames import find_column, row_values, unknown_column
+from kmdstats.data.sample import Columns
+from kmdstats.data.time import Clock
 from kmdstats.errors import DataError, FormulaError, OptionError
 from kmdstats.formula.expression import parse
 from kmdstats.formula.factors import Factor
-from kmdstats.formula.functions import FUNCTIONS
+from kmdstats.formula.functions import FUNCTIONS, SHIFTS
 from kmdstats.formula.specification import Parameters
 
 COMPREHENSIONS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>")
@@ -32,7 +34,7 @@ def visible_names(frame: FrameType) -> Mapping[str, Any]:
 
 
 def trace(
-    code: str, frame: pd.DataFrame, parameters: Parameters, caller: Mapping[str, Any]
+    code: str, frame: pd.DataFrame, parameters: Parameters, caller: Mapping[str, Any], clock: Clock
 ) -> tuple[Factor, dict[str, Any]]:
     """The factor ``code``, and the columns that it uses as they stand in ``frame``."""
     expression, raw, moving, names = parse(code), {}, [], {}
@@ -52,14 +54,19 @@ def trace(
             name.islower() and name not in ("np", "int", "float", "str", "bool")
         ):
             raise _unknown_name(frame, name, code)
+    shifts = False
     for name in expression.functions:
         outer = caller.get(name)
-        if callable(outer) and not _gives_way(outer, FUNCTIONS.get(name)):
+        # The caller's own lag keeps working, unless time= or unit= shows that ours is meant.
+        if name in SHIFTS and (clock.names or not callable(outer)):
+            shifts = True
+            raw.update({each: find_column(frame, each) for each in clock.names})
+        elif callable(outer) and not _gives_way(outer, FUNCTIONS.get(name)):
             names[name] = outer
         elif name not in FUNCTIONS:
             hint = f" Write np.{name}." if hasattr(np, name) else " Define or import it."
             raise FormulaError(f"{code!r} calls the unknown function {name!r}.{hint}")
-    return Factor(code, tuple(raw), tuple(moving), names), raw
+    return Factor(code, tuple(raw), tuple(moving), names, clock=clock if shifts else None), raw
 
 
 def _is_per_row(value: Any, n: int, stands_alone: bool) -> bool:
@@ -87,3 +94,14 @@ def _unknown_name(frame: pd.DataFrame, name: str, code: str) -> DataError:
         return DataError(f"A name with a dot needs backticks or Q: write `{dotted[0]}`.")
     advice = "" if parse(code).column == name else " If it is a parameter, name it in start=."
     return unknown_column(frame, name, advice)
+
+
+def read_clock(time: Any, unit: Any, frame: pd.DataFrame) -> tuple[Clock, dict[str, Any]]:
+    """The clock of the ``time`` and ``unit`` options, and its columns as ``frame`` has them."""
+    raw = {}
+    for option, name in {"time": time, "unit": unit}.items():
+        if not (name is None or isinstance(name, str)):
+            raise OptionError(f"{option} must be the name of a column or of an index level.")
+        if name is not None:
+            raw[name] = row_values(name, frame, f"{option}=")
+    return Clock.of(time, unit, Columns.read(raw, frame.index).values), raw

@@ -13,7 +13,7 @@ from kmdstats.formula.specification import Specification
 from kmdstats.formula.terms import Term
 
 #: Unlike a difference, these give values in which the own row plays no part, or a small one.
-OTHER_ROWS_CALLS = {"shift", "roll", "transform"}
+OTHER_ROWS_CALLS = {"lag", "lead", "shift", "roll", "transform"}
 
 
 def _own_columns(

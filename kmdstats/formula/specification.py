@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kmdstats.data.time import Clock
 from kmdstats.errors import OptionError, listing, suggestion
 from kmdstats.formula.absorbed import Effect
 from kmdstats.formula.design import Design
@@ -100,6 +101,7 @@ class Specification:
     is_system: bool = False
     constant_controls: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
+    clock: Clock = field(default_factory=Clock)
 
     def __post_init__(self) -> None:
         names = pd.Index(self.names) if len(set(self.names)) < len(self.names) else None

@@ -55,17 +55,18 @@ def split_at(text: str, separator: str) -> list[str]:
 
 def _refuse_other_dialects(text: str, left: str, parts: list[str]) -> None:
     """Translate linearmodels', Stata's and fixest's ways of naming instruments."""
+    absorbed = ""
     if bracketed := re.search(r"\[([^\[\]~|]+)~([^\[\]~|]+)\]", parts[0]):
-        rest = [term for term in split_at(parts[0].replace(bracketed[0], ""), "+") if term]
-        call = (
-            f'"{left} ~ {" + ".join(rest) or 1} | {bracketed[1].strip()} | {bracketed[2].strip()}"'
-        )
+        others, stages = parts[0].replace(bracketed[0], ""), list(bracketed.groups())
     elif len(parts) in (2, 3) and len(stages := split_at(parts[-1], "~")) == 2:
-        call = f'"{left} ~ {parts[0]} | {stages[0]} | {stages[1]}"'
-        call += f', data, absorb="{parts[1]}"' if len(parts) == 3 else ", data"
+        others, absorbed = parts[0], "".join(parts[1:-1])
     else:
         return
-    call += ", data" if bracketed else ""
+    terms = [term for term in split_at(others, "+") if term not in ("", "1")]
+    no_intercept = " - 1" * ("0" in terms)
+    options = {"controls": " + ".join(term for term in terms if term != "0"), "absorb": absorbed}
+    call = f'"{left} ~ {stages[0].strip()}{no_intercept} | {stages[1].strip()}", data'
+    call += "".join(f', {name}="{value}"' for name, value in options.items() if value)
     raise FormulaError(
         f"{text!r} is another package's syntax. Here, write KMD.from_formula({call})."
     )

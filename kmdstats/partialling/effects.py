@@ -42,6 +42,9 @@ class Cells:
             nested |= np.bincount(self.codes, clusters != clusters[some_row][self.codes]) == 0
         return nested[self.codes]
 
+    def is_nested_in(self, clusters: Array) -> bool:
+        return bool(self.inside([clusters]).all())
+
     def spread(self, values: Array) -> sparse.csr_array:
         """The (n, cells × s) matrix with each row's s ``values`` in its cell's columns."""
         n, s = values.shape
@@ -117,7 +120,7 @@ class FixedEffects:
         """
         weights, roots = self._roots**2, self._roots[:, None]
         for cells in (effect for effect in self.effects if effect.has_level):
-            if cells.inside([clusters]).all():
+            if cells.is_nested_in(clusters):
                 continue
             pairs = cells.codes.astype(np.int64) * (int(clusters.max()) + 1) + clusters
             parts = Cells(np.unique(pairs, return_inverse=True)[1])
@@ -139,13 +142,7 @@ class FixedEffects:
 
     def n_parameters_outside(self, clusterings: Sequence[Array]) -> int:
         """`n_parameters` of the effects that are nested in no clustering; else 1 for a constant."""
-
-        def is_nested(effect: Cells, clusters: Array) -> bool:
-            cluster_of = np.empty(effect.count, dtype=clusters.dtype)
-            cluster_of[effect.codes] = clusters
-            return bool((cluster_of[effect.codes] == clusters).all())
-
-        outside = [e for e in self.effects if not any(is_nested(e, c) for c in clusterings)]
+        outside = [e for e in self.effects if not any(map(e.is_nested_in, clusterings))]
         if len(outside) == len(self.effects):
             return self.n_parameters
         return FixedEffects(outside, self._roots).n_parameters if outside else 1

@@ -14,6 +14,7 @@ from kmdstats.data.columns import is_numeric, missing_rows
 from kmdstats.data.frames import find_column
 from kmdstats.data.sample import Columns, Sample
 from kmdstats.errors import DataError, UnsupportedError
+from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.learning import missing_values
 from kmdstats.formula.names import trace
@@ -25,11 +26,12 @@ from kmdstats.postestimation.specification_test import require_testable
 
 
 def _drift_expression(
-    code: str, sample: Sample, frame: pd.DataFrame, caller: Mapping[str, Any]
+    code: str, dataset: Dataset, frame: pd.DataFrame, caller: Mapping[str, Any]
 ) -> Array:
+    sample, clock = dataset.sample, dataset.specification.clock
     own, columns = sample.columns.values, sample.columns
     known = frame.assign(**{name: 0 for name in own if find_column(frame, name) is None})
-    factor, raw = trace(code, known, Parameters(), caller)
+    factor, raw = trace(code, known, Parameters(), caller, clock)
     others = {name: values[sample.in_subset] for name, values in raw.items() if name not in own}
     columns = Columns(own | Columns.read(others, columns.index).values, columns.index)
     gaps, factor = missing_values(factor, columns, sample.used, {})
@@ -57,11 +59,12 @@ def _drift_function(function: Callable[..., Any], sample: Sample) -> Any:
 
 
 def _drift_values(
-    drift: Any, sample: Sample, frame: pd.DataFrame, caller: Mapping[str, Any], q: int
+    drift: Any, dataset: Dataset, frame: pd.DataFrame, caller: Mapping[str, Any], q: int
 ) -> Array:
     """(n, q) values from an array, an expression in the data's columns, or a function of them."""
+    sample = dataset.sample
     if isinstance(drift, str):
-        drift = _drift_expression(normalise(drift), sample, frame, caller)
+        drift = _drift_expression(normalise(drift), dataset, frame, caller)
     elif callable(drift):
         drift = _drift_function(drift, sample)
     table = pd.DataFrame(drift if np.ndim(drift) else np.full(len(sample), drift))
@@ -81,7 +84,7 @@ def local_power(
 ) -> float:
     """The power against ``drift``, whose names are looked up in ``frame`` and ``caller``."""
     task = fit.require_task("local_power")
-    values = _drift_values(drift, task.dataset.sample, frame, caller, len(fit.record.outcomes))
+    values = _drift_values(drift, task.dataset, frame, caller, len(fit.record.outcomes))
     require_testable(task)
     if reason := nothing_to_test(task.tested):
         raise UnsupportedError(f"There is no test to have power: {reason}.")

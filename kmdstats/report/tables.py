@@ -73,7 +73,9 @@ TABLE_ROWS: dict[str, Callable[[Any], str]] = {
         lambda r: k.label + " (truncated)" * k.truncated if (k := r._record.kernel) else ""
     ),
     "Fixed effects": _ours(lambda r: ", ".join(r._record.sample.absorbed)),
-    "Warning": _ours(lambda r: "see summary" if r._record.alerts else ""),
+    "Warning": _ours(
+        lambda r: ", ".join(r._record.warnings or ["see summary"] * bool(r._record.alerts))
+    ),
 }
 
 

@@ -19,6 +19,7 @@ import pandas as pd
 
 from kmdstats import kernels
 from kmdstats.data.sample import Columns, Sample
+from kmdstats.data.time import Clock
 from kmdstats.errors import StorageError
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.fitting.dataset import Dataset
@@ -41,6 +42,7 @@ FORMAT = 2
 #: These tags and each class's field names are the format; changing one needs a new FORMAT.
 CLASSES: dict[str, Any] = {
     "block": Block,
+    "clock": Clock,
     "columns": Columns,
     "dataset": Dataset,
     "design": Design,

@@ -102,6 +102,8 @@ def contents(old: Fields) -> Fields:
         convergence = replace(saved.convergence, converged=record.converged)
         saved = replace(saved, convergence=convergence, is_truncated=record.kernel.truncated)
         new["source"], source = replace(source, saved=saved), source.dataset
+    if "record" in old and old["record"].estimator == "Efficient KMD":
+        new["estimator"] = "efficient"
     if isinstance(source, Dataset):
         new["frame"] = unlabelled(pd.DataFrame(index=pd.RangeIndex(len(source.sample.kept))))
     if old.get("effects"):

@@ -17,7 +17,9 @@ def _zone(zone: Any) -> Any:
     """The zone's name if that brings it back, and else the object itself."""
     try:
         if zone is None or zone is datetime.UTC or isinstance(zone, zoneinfo.ZoneInfo):
-            return zone and str(pd.DatetimeTZDtype(tz=str(zone)).tz)
+            named = zone and pd.DatetimeTZDtype(tz=str(zone)).tz
+            if type(named) is type(zone):  # pandas 2 would read the name as a pytz zone
+                return zone and str(named)
     except Exception:
         pass
     return zone

@@ -136,7 +136,7 @@ def test_splitter_gives_a_result_or_our_error(text):
         ("y ~ x + w | d", {}, IdentificationError, "fewer distinct values"),
         ("y ~ x | z + y", {}, FormulaError, "outcome 'y' is among"),
         ("y ~ x", {"weights": "w"}, DataError, "negative"),
-        ("y ~ w + [x ~ z]", {}, FormulaError, r"y ~ w \| x \| z"),
+        ("y ~ w + [x ~ z]", {}, FormulaError, r'"y ~ x \| z", data, controls="w"'),
         ("y ~ w | firm | x ~ z", {}, FormulaError, 'absorb="firm"'),
         ("y ~ I(year^2)", {}, FormulaError, "not a power"),
         ("y ~ exp(a*x)", {"start": {"a": 0}}, FormulaError, r"y = exp.*y ~ 1 \+"),

@@ -186,6 +186,7 @@ def test_one_binary_instrument_does_not_identify_two_coefficients(controls):
 
 
 @pytest.mark.parametrize("bend", [0, 0.6])
+@pytest.mark.filterwarnings("ignore:Few effective")
 def test_covariates_right_of_the_bar_are_treated_as_controls(bend):
     frame = sample(600, bend).eval("x = x + w**2").eval("y = y + 2 * w**2")
     moved = efficient(frame, "y ~ x | z")

@@ -78,7 +78,7 @@ def test_misspecified_matches_the_formula(data):
 @pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
 def test_few_clusters_warn_and_two_way_tests_are_refused(data):
     model = kmd("y ~ x | z", data)
-    with pytest.warns(InferenceWarning, match="Only 3 clusters"):
+    with pytest.warns(InferenceWarning, match="Few effective clusters.* of 3 for"):
         model.fit(cov_type="cluster", cov_kwds={"groups": "g"})
     res = model.fit(cov_type="cluster", cov_kwds={"groups": ["firm", "year"]})
     for action in (res.spec_test, res.weak_iv_conf_set):

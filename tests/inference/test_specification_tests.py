@@ -8,7 +8,8 @@ from reference import FORMULA, dense, multipliers
 from scipy import stats
 
 from kmdstats import kmd
-from kmdstats.estimation.dependence import Clustered, Serial
+from kmdstats.estimation.dependence import Clustered
+from kmdstats.estimation.serial import Serial
 from kmdstats.inference.mixture import SquaredNormals
 
 

@@ -31,6 +31,7 @@ def models(data):
     ]
 
 
+@pytest.mark.filterwarnings("ignore:Few effective")
 def test_new_process(data, tmp_path):
     data = data.set_axis(pd.date_range("2000", periods=300, tz="UTC"))
     fits = [model.fit() for model in models(data)]

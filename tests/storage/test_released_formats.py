@@ -6,6 +6,7 @@ import pickletools
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from storage import released
@@ -48,8 +49,8 @@ def test_the_files_use_every_tag_and_import_only_the_loader(monkeypatch):
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
 def test_format_1(path, saved_again):
     name, _, bare = path.stem.partition("-")
-    if name == "function" and sys.version_info[:2] != (3, 11):
-        pytest.skip("the file holds a function as Python 3.11 bytecode")
+    if name == "function" and (sys.version_info[:2] != (3, 11) or np.__version__ < "2"):
+        pytest.skip("the file holds a function as Python 3.11 bytecode, with NumPy 2 arrays")
     expected = json.loads((FORMAT_1 / "expected.json").read_text())[name]
     res = KMDResults.load(path)
     res = pickle.loads(pickle.dumps(res)) if saved_again else res

@@ -26,9 +26,16 @@ class LearnedEstimate(Estimate):
     shield: Array
     echo: Array | float = 0.0
 
+    @property
+    def nuisance(self) -> Array:
+        return np.hstack([super().nuisance, self.shield])
+
+    @property
+    def score_residuals(self) -> Array:
+        return Annihilator(self.shield)(self.expansion.residuals)
+
     def scores(self, residuals: Array | None = None) -> Array:
-        own = self.expansion.residuals if residuals is None else residuals
-        return super().scores(Annihilator(self.shield)(own)) + self.echo
+        return super().scores(residuals) + self.echo
 
     @property
     def by_equation(self) -> list[Array]:

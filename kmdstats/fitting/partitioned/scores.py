@@ -17,6 +17,7 @@ from kmdstats.fitting.partitioned.partitions import Partition
 from kmdstats.fitting.partitioned.passes import add_items
 from kmdstats.gram.lowrank import STORED_ENTRIES, Landmarks, LowRank
 from kmdstats.gram.wrappers import Weighted
+from kmdstats.inference.covariances.effective import ClusterShares
 from kmdstats.inference.covariances.sandwich import with_controls
 from kmdstats.inference.spectral import feature_covariance
 from kmdstats.kernels.space import KernelMap
@@ -41,9 +42,10 @@ class ScorePass:
     control_features: Array
     loadings: Array
     sensitivity: Array
+    to_estimates: Array
 
     def __call__(self, part: Partition) -> tuple[Any, ...]:
-        """The meat, the accuracy bound's sums, the clusters, then each feature covariance."""
+        """The meat, the accuracy bound's sums, the clusters, their shares, and the covariances."""
         chunks = self._chunks(len(part.columns), part.clusters)
         return reduce(add_items, (self._sums(part.rows(rows), kind) for rows, kind in chunks))
 
@@ -67,7 +69,8 @@ class ScorePass:
         plain = gram.features()
         explained = np.linalg.solve(plain.mix.T, self.control_features).T
         features = replace(plain, raw=lambda rows: plain.raw(rows) - controls[rows] @ explained)
-        scores = contract(features.expand(self.basis_features), self.loadings, residuals)
+        instruments = features.expand(self.basis_features)
+        scores = contract(instruments, self.loadings, residuals)
         scores = with_controls(scores, controls, residuals)
         columns = [
             dependence.restore(residuals, Annihilator(controls)),
@@ -77,5 +80,8 @@ class ScorePass:
             dependence.meat(scores.__getitem__, scores.shape[1]),
             exposure(self.sensitivity, basis, residuals, np.asarray(gram.omitted())),
             sum(dependence.clusters),
+            ClusterShares.of(
+                self.loadings, self.to_estimates, instruments, controls, residuals, dependence
+            ),
             *(feature_covariance(features, each, dependence) for each in columns),
         )

@@ -93,9 +93,10 @@ class Scored:
             compressed.features @ controls,
             expansion.loadings,
             sensitivity(self.estimate),
+            influence_map(self.estimate),
         )
         sums = projection.partitions.reduce(work, groups)
-        _, self.meat, self.exposed, self.clusters, self.features, *self.signals = sums
+        _, self.meat, self.exposed, self.clusters, self.shares, self.features, *self.signals = sums
         self.jacobian = np.concatenate(basis_features @ expansion.loadings)
         self.law = null_law(self.features, self.jacobian, n)[0]
         self.null_mean = self.law.weights.sum() * n

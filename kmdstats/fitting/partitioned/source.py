@@ -158,5 +158,6 @@ class PartitionedSource:
             self.partitions.read.weights is not None,
             clusters,
             cautions,
+            scored.shares.effective,
             test=scored.test(),
         )

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 from kmdstats.estimation.dependence import Dependence
 from kmdstats.estimation.estimate import Estimate
+from kmdstats.inference.covariances.jackknife import jackknife_influence
 from kmdstats.inference.covariances.misspecified import misspecified_influence
+from kmdstats.inference.covariances.persistence import serial_influence
 from kmdstats.inference.covariances.sandwich import Influence, plain_influence
 
 
@@ -15,24 +17,35 @@ from kmdstats.inference.covariances.sandwich import Influence, plain_influence
 class CovarianceType:
     """A value of ``cov_type``.
 
-    It takes ``keys`` in ``cov_kwds`` and cannot do without ``required``. ``corrects`` asks for
-    the small-sample factor even without clusters, and ``fixed_kernel`` for a kernel that is
-    not itself estimated.
+    It takes ``keys`` in ``cov_kwds`` and cannot do without ``required``. ``corrects`` is the
+    default of ``use_correction``, which for None depends on whether there are clusters.
+    ``chooses_lags`` sets ``maxlags`` if the user does not, ``pools_units`` lets all units of a
+    period depend on each other, ``is_jackknife`` allows for leverage, and ``fixed_kernel``
+    needs a kernel that is not itself estimated.
     """
 
     influence: Callable[[Estimate, Dependence], Influence]
     keys: tuple[str, ...] = ()
     required: str | None = None
-    corrects: bool = False
+    corrects: bool | None = None
+    chooses_lags: bool = False
+    pools_units: bool = False
+    is_jackknife: bool = False
     fixed_kernel: bool = False
 
 
+LAGS = ("maxlags", "use_correction")
 COVARIANCES = {
     "HC0": CovarianceType(plain_influence),
     "HC1": CovarianceType(plain_influence, corrects=True),
+    "HC3": CovarianceType(jackknife_influence, is_jackknife=True),
     "cluster": CovarianceType(plain_influence, ("groups", "use_correction"), "groups"),
-    "HAC": CovarianceType(plain_influence, ("maxlags", "use_correction"), "maxlags"),
-    "misspecified": CovarianceType(
-        misspecified_influence, ("groups", "maxlags", "use_correction"), fixed_kernel=True
+    "cluster-crv3": CovarianceType(
+        jackknife_influence, ("groups",), "groups", False, is_jackknife=True
     ),
+    "HAC": CovarianceType(serial_influence, LAGS, chooses_lags=True),
+    "hac-groupsum": CovarianceType(
+        serial_influence, LAGS, None, True, chooses_lags=True, pools_units=True
+    ),
+    "misspecified": CovarianceType(misspecified_influence, ("groups", *LAGS), fixed_kernel=True),
 }

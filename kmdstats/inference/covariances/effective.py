@@ -1,0 +1,106 @@
+"""The effective number of clusters, after Carter, Schnepel and Steigerwald (2017).
+
+An estimate's error is Σᵢ aᵢρᵢ. If residuals have correlation r within clusters, cluster g adds
+γ = (1 − r) Σ aᵢ² + r (Σ aᵢ)² to its variance, and the effective number is (Σγ)² / Σγ².
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kmdstats.arrays import Array, column_dots, nonzero_or_one, spans
+from kmdstats.estimation.dependence import Clustered, Dependence, TwoWayClustered
+from kmdstats.estimation.estimate import Estimate
+from kmdstats.estimation.serial import Serial
+from kmdstats.inference.covariances.sandwich import influence_map
+
+
+def row_weights(
+    mixing: Array, instruments: Array, controls: Array, combinations: Array
+) -> list[Array]:
+    """For each equation, a as (n, m) for m ``combinations`` of the scores, on the given rows."""
+    k, c = mixing.shape[2], controls.shape[1]
+    return [
+        instruments @ (own @ combinations[:, :k].T)
+        + controls @ combinations[:, k + e * c : k + (e + 1) * c].T
+        for e, own in enumerate(mixing)
+    ]
+
+
+@dataclass(frozen=True)
+class ClusterShares:
+    """Sums over whole clusters, which add up across partitions.
+
+    With p = Σaᵢ² and s = (Σaᵢ)², ``weights`` holds Σp, Σs, Σp², Σps and Σs² for each estimate.
+    ``residuals`` holds the sums of products within clusters and of squares, and their counts.
+    """
+
+    weights: Array
+    residuals: Array
+
+    @classmethod
+    def of(
+        cls,
+        mixing: Array,
+        to_estimates: Array,
+        instruments: Array,
+        controls: Array,
+        residuals: Array,
+        dependence: Dependence,
+    ) -> ClusterShares:
+        """Rows that are not in clusters count as one each."""
+        totals = dependence.totals if isinstance(dependence, Clustered) else np.asarray
+        n, sums = len(residuals), []
+        for batch in spans(len(to_estimates), 8_000_000 // residuals.size):
+            weights = row_weights(mixing, instruments, controls, to_estimates[batch])
+            p, s = (
+                totals(np.sum(np.square(weights), 0)),
+                np.sum([totals(a) ** 2 for a in weights], 0),
+            )
+            sums.append(
+                [p.sum(0), s.sum(0), column_dots(p, p), column_dots(p, s), column_dots(s, s)]
+            )
+        squares, pairs = np.sum(residuals**2), np.sum(totals(np.ones((n, 1))) ** 2) - n
+        within = np.sum(totals(residuals) ** 2) - squares
+        return cls(np.concatenate(sums, axis=1), np.array([within, pairs, squares, n]))
+
+    def __add__(self, other: ClusterShares) -> ClusterShares:
+        return ClusterShares(self.weights + other.weights, self.residuals + other.residuals)
+
+    @property
+    def effective(self) -> Array:
+        """For the parameters and then the controls."""
+        within, pairs, squares, n = self.residuals
+        r = np.clip(within * n / ((pairs * squares) or 1.0), 0, 1)
+        p, s, pp, ps, ss = self.weights
+        return ((1 - r) * p + r * s) ** 2 / nonzero_or_one(
+            (1 - r) ** 2 * pp + 2 * r * (1 - r) * ps + r**2 * ss
+        )
+
+
+def effective_clusters(estimate: Estimate, dependence: Dependence) -> Array:
+    """Of rows in memory; under two-way clustering, the smaller of the two.
+
+    Under HAC, the rows that share a place in time are a cluster.
+    """
+    if isinstance(dependence, Serial):
+        dependence = Clustered(dependence.n, np.unique(dependence.places, return_inverse=True)[1])
+    ways = (
+        [dependence.first, dependence.second]
+        if isinstance(dependence, TwoWayClustered)
+        else [dependence]
+    )
+    rows = (
+        estimate.instruments,
+        estimate.problem.transform.annihilator.basis,
+        estimate.expansion.residuals,
+    )
+    return np.min(
+        [
+            ClusterShares.of(estimate.mixing, influence_map(estimate), *rows, way).effective
+            for way in ways
+        ],
+        axis=0,
+    )
