@@ -77,4 +77,5 @@ class Record:
     details: dict[str, str] = field(default_factory=dict)
     title: str = KMD_TITLE
     effective_clusters: Array | None = None
+    excluded_strength: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)

@@ -172,5 +172,6 @@ def make_record(specification: Specification, options: FitOptions, findings: Fin
         details=solution.details,
         title=solution.title,
         effective_clusters=effective,
+        excluded_strength=solution.excluded_strength,
         warnings=list(dict.fromkeys(map(label, alerts + lesser))),
     )

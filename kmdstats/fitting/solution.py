@@ -29,6 +29,7 @@ class Solution:
     kernel: KernelRecord | None = None
     caveats: list[tuple[str, type[KMDWarning]]] = field(default_factory=list)
     title: str = KMD_TITLE
+    excluded_strength: dict[str, float] = field(default_factory=dict)
 
 
 def kernel_record(

@@ -92,9 +92,10 @@ def _diagnostics(record: Record, test: HypothesisTest | str) -> Table:
         where = " at the KMD estimate" * (record.kernel is None)
         verdict = f"p = {test.pvalue:.3g} ({test.method}; statistic {test.statistic:.4g}{where})"
     rows = [("Specification test:", verdict)]
-    if record.strength:
-        values = (f"{name} {value:,.1f}" for name, value in record.strength.items())
-        rows.append(("Strength (F):", ", ".join(values)))
+    strengths = {"Strength (F):": record.strength, "Excluded alone (F):": record.excluded_strength}
+    for label, found in strengths.items():
+        if found:
+            rows.append((label, ", ".join(f"{name} {value:,.1f}" for name, value in found.items())))
     return Table(rows)
 
 
