@@ -95,11 +95,14 @@ def _cluster_remedy(findings: Findings, options: FitOptions, fewest: float) -> s
         return "Report wild_test() too, and treat both with caution."
     if kind.fixed_kernel:
         return "Treat them with caution; in a correct model, wild_test() is a remedy."
-    ways = ["cov_type='HC3'", "wild_test() or cov_type='cluster-crv3' with use_t=True"]
-    advice = f"se {ways[bool(findings.clusters)]}."
+    remedy = "cov_type='HC3'"
+    if findings.clusters:
+        remedy = "wild_test() or cov_type='cluster-crv3' with use_t=True"
     if len(findings.clusters) == 2:
-        return "Cluster one way, by the coarser of the two, and u" + advice
-    return ("Fit the rows in memory, and u" if findings.task is None else "U") + advice
+        return f"Cluster one way, by the coarser of the two, and use {remedy}."
+    if findings.task is None:
+        return f"Fit the rows in memory, and use {remedy}."
+    return f"Use {remedy}."
 
 
 def dependence_caveats(findings: Findings, options: FitOptions) -> Iterator[Caveat]:

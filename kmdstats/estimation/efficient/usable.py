@@ -17,10 +17,15 @@ def explained(columns: Array, transform: Transform) -> Array:
     return vanished(columns, transform.unweigh(transform(columns)), centred=True)
 
 
+def label_probe(codes: Array) -> Array:
+    """An irregular function of level ``codes``, explained only if all their dummies are."""
+    return np.sin((codes + 1.0) ** 2)
+
+
 def covariates(space: Space, transform: Transform) -> Array:
     """Which conditioning variables the ``transform`` removes; of a label, every dummy."""
     probes = space.values.copy()
-    probes[:, space.categorical] = np.sin((probes[:, space.categorical] + 1) ** 2)
+    probes[:, space.categorical] = label_probe(probes[:, space.categorical])
     return explained(probes, transform)
 
 

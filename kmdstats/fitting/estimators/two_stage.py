@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from kmdstats.arrays import side_by_side
 from kmdstats.errors import IdentificationError, InferenceWarning
 from kmdstats.estimation.dependence import Independent
-from kmdstats.estimation.efficient.usable import explained
+from kmdstats.estimation.efficient.usable import explained, label_probe
 from kmdstats.estimation.kernel_estimate import SingularMomentsError
 from kmdstats.estimation.projection import Projection, independent_span
 from kmdstats.fitting.caveats import Caveat
@@ -32,7 +30,7 @@ def _adds_to(cells: Cells, dataset: Dataset) -> bool:
     """Whether the dummies are excluded instruments, and not regressors or effects as well."""
     transform = dataset.transform
     known = independent_span(side_by_side(own_instruments(dataset)), transform)
-    probe = np.sin((cells.codes[:, None] + 1.0) ** 2)
+    probe = label_probe(cells.codes[:, None])
     probe = probe if cells.varying is None else probe * cells.varying
     return not explained(probe, transform.including(known)).all()
 
