@@ -54,11 +54,11 @@ def print_table(rows, digits=3):
     print(flush=True)
 
 
-def main(tables, description):
+def main(tables, description, reps=1_000):
     """Run the tables named on the command line, or all."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("tables", nargs="*", help=", ".join(tables))
-    parser.add_argument("--reps", type=int, default=1_000)
+    parser.add_argument("--reps", type=int, default=reps)
     given = parser.parse_args()
     for name in given.tables or tables:
         print(f"## {name}, {given.reps} samples a cell\n")

@@ -150,21 +150,59 @@ class KMDResults(Coefficients):
 
     @known_keywords
     def weak_iv_test(self, value: Any, *, n_boot: int = 999, rng: Any = 0) -> HypothesisTest:
-        """Test the endogenous parameters at ``value``, whatever the instruments' strength.
+        """Test endogenous parameters at ``value``, whatever the instruments' strength.
 
-        With several, give a dict by name or a sequence in the order of `strength`.
+        Parameters
+        ----------
+        value : float, sequence or dict
+            A number for each endogenous parameter in the order of `strength`, or a dict with
+            some of them. The test then holds whatever the values of the others.
+        n_boot : int
+            The number of draws.
+        rng : int, Generator or None
+            The fixed default makes a rerun give the same p-value.
+
+        Returns
+        -------
+        HypothesisTest
+            Its null hypothesis is that the model holds at ``value``.
+
+        Raises
+        ------
+        UnsupportedError
+            Without an endogenous parameter, under two-way clusters, and without the rows.
         """
         with reporting("Testing"):
             return weak_iv.weak_iv_test(self._fit, value, DrawOptions.checked(n_boot, rng))
 
     @known_keywords
     def weak_iv_conf_set(
-        self, alpha: float = 0.05, *, n_boot: int = 999, rng: Any = 0
+        self, alpha: float = 0.05, *, param: str | None = None, n_boot: int = 999, rng: Any = 0
     ) -> ConfidenceSet:
-        """The values of the one endogenous parameter that `weak_iv_test` does not reject."""
+        """The values of one parameter that `weak_iv_test` does not reject.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        param : str, optional
+            The parameter, which must be named if several are endogenous.
+        n_boot, rng
+            As for `weak_iv_test`.
+
+        Returns
+        -------
+        ConfidenceSet
+            It may be unbounded, split or empty, and its ``note`` says if that depends on the draws.
+
+        Raises
+        ------
+        UnsupportedError
+            As for `weak_iv_test`.
+        """
         with reporting("Inverting the test"):
             return weak_iv.weak_iv_conf_set(
-                self._fit, level(alpha), DrawOptions.checked(n_boot, rng)
+                self._fit, param, level(alpha), DrawOptions.checked(n_boot, rng)
             )
 
     @known_keywords

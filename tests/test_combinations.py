@@ -44,15 +44,23 @@ CHOICES = {
         "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}},
         "two-way": {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "year"]}},
         "HAC": {"cov_type": "HAC", "cov_kwds": {"maxlags": 3}},
+        "HC3": {"cov_type": "HC3"},
+        "crv3": {"cov_type": "cluster-crv3", "cov_kwds": {"groups": "firm"}},
+        "chosen": {"cov_type": "HAC"},
+        "groupsum": {"cov_type": "hac-groupsum"},
         "misspecified": {"cov_type": "misspecified"},
         "misspecified-cluster": {"cov_type": "misspecified", "cov_kwds": {"groups": "firm"}},
     },
     "statistic": {"V": {}, "U": {"statistic": "U"}},
 }
-# The lines of the plane modulo 7: any two columns meet in every pair of levels.
+# The lines of the plane modulo 7 meet in every pair of levels of any two columns. The covariances
+# beyond the seventh run along lines of their own.
 CASES = [
-    tuple(list(names)[(a + j * b) % 7 % len(names)] for j, names in enumerate(CHOICES.values()))
-    for a, b in product(range(7), repeat=2)
+    tuple(
+        list(names)[a if key == "covariance" and a > 6 else (a + (j - 5) * b) % 7 % len(names)]
+        for j, (key, names) in enumerate(CHOICES.items())
+    )
+    for a, b in product(range(len(CHOICES["covariance"])), range(7))
 ]
 
 
@@ -65,7 +73,7 @@ def profiled_u_objective(res):
 def refitted(res, estimator):
     options = res._fit.task.options
     keywords = {"groups": res._fit.task.groups} if res._fit.task.groups else {}
-    keywords |= {"maxlags": options.maxlags} if options.maxlags else {}
+    keywords |= {"maxlags": options.maxlags} if options.maxlags and not options.chooses_lags else {}
     other = res.model.fit(estimator=estimator, cov_type=res.cov_type, cov_kwds=keywords)
     other = pickle.loads(pickle.dumps(other))
     return [*other.bse.dropna(), *other.strength, *np.ravel(other.resid), len(str(other.summary()))]
@@ -81,6 +89,7 @@ TESTS = {
 }
 METHODS = {
     **TESTS,
+    "wild_test": lambda res: res.wild_test({res.strength.index[0]: 1}, n_boot=19).statistic,
     "efficient": lambda res: res.efficient().bse.dropna(),
     "ols": lambda res: refitted(res, "ols"),
     "2sls": lambda res: refitted(res, "2sls"),
@@ -96,6 +105,8 @@ def refusal(method, case):
     _, kernel, _, partial, _, covariance, _ = case
     if method in TESTS and covariance == "two-way":
         return "two-way"
+    if method == "wild_test" and covariance not in ("HC0", "HC1", "HC3", "cluster", "crv3"):
+        return "independent rows or one-way"
     if method == "efficient" and "misspecified" in covariance:
         return "cov_type"
     if method == "objective_conf_int" and kernel == "indicator":
@@ -110,9 +121,11 @@ def test_the_cases_hold_every_pair():
 
 @pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
 @pytest.mark.parametrize("case", CASES, ids=" ".join)
-@pytest.mark.filterwarnings("ignore:Few effective")
+@pytest.mark.filterwarnings("ignore:Few effective", "ignore:Diagonal bias")
 def test_options_combine_or_are_refused_by_name(data, case):
     *stated, covariance, statistic = (names[name] for names, name in zip(CHOICES.values(), case))
+    data = data.assign(t=data.index // 5, unit=data.index % 5)
+    stated.append({"time": "t", "unit": "unit"} if case[5] in ("chosen", "groupsum") else {})
     model = kmd(data=data, **{key: value for part in stated for key, value in part.items()})
     if "indicator" in case and "misspecified" in case[5]:
         with pytest.raises(UnsupportedError, match=r"misspecified.*indicator"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,7 @@ from kmdstats.parallel import map_jobs, sum_over_rows
 from kmdstats.partialling.annihilator import Annihilator
 
 Blocks = Callable[[Rows], Array]
+Products = Callable[[Array], Array]
 MULTIPLIERS = ("mammen", "rademacher", "normal")
 NO_TWO_WAY_TEST = (
     "No valid version of this test is known under two-way clustering. Refit with one-way "
@@ -60,8 +61,12 @@ class Dependence(ABC):
         return []
 
     @abstractmethod
+    def summed(self, products: Products, blocks: Blocks, width: int) -> Array:
+        """Σ ``products(S)`` over batches S of those sums of rows whose squares make `meat`."""
+
     def meat(self, blocks: Blocks, width: int) -> Array:
         """The estimated covariance of Σᵢ sᵢ, where ``blocks(rows)`` gives rows of s."""
+        return self.summed(lambda sums: sums.T @ sums, blocks, width)
 
     def meats(self, scores: Array) -> list[Meat]:
         """`meat` in the terms that each take a small-sample factor of their own."""
@@ -91,12 +96,8 @@ class Dependence(ABC):
 class Independent(Dependence):
     """Independent rows."""
 
-    def meat(self, blocks: Blocks, width: int) -> Array:
-        def products(rows: slice) -> Array:
-            block = blocks(rows)
-            return block.T @ block
-
-        return sum_over_rows(products, self.n, width)
+    def summed(self, products: Products, blocks: Blocks, width: int) -> Array:
+        return sum_over_rows(lambda rows: products(blocks(rows)), self.n, width)
 
     def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
         return draw_multipliers(rng, kind, self.n, draws)
@@ -147,8 +148,8 @@ class Clustered(Dependence):
             open_code, open_total = first + len(sums) - 1, sums[-1:]
         yield open_total
 
-    def meat(self, blocks: Blocks, width: int) -> Array:
-        return sum((sums.T @ sums for sums in self._sums(blocks, width)), np.zeros((width, width)))
+    def summed(self, products: Products, blocks: Blocks, width: int) -> Array:
+        return reduce(np.add, map(products, self._sums(blocks, width)))
 
     @property
     def clusters(self) -> list[int]:
@@ -204,8 +205,9 @@ class TwoWayClustered(Dependence):
         both = Clustered(self.n, np.unique(pairs, return_inverse=True)[1])
         return [(1, self.first), (1, self.second), (-1, both)]
 
-    def meat(self, blocks: Blocks, width: int) -> Array:
-        return np.sum([sign * part.meat(blocks, width) for sign, part in self._signed_parts], 0)
+    def summed(self, products: Products, blocks: Blocks, width: int) -> Array:
+        parts = [sign * part.summed(products, blocks, width) for sign, part in self._signed_parts]
+        return np.sum(parts, axis=0)
 
     @property
     def clusters(self) -> list[int]:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from kmdstats.arrays import Array
-from kmdstats.estimation.dependence import Blocks, Dependence, Meat, draw_multipliers
+from kmdstats.estimation.dependence import Blocks, Dependence, Meat, Products, draw_multipliers
 from kmdstats.parallel import sum_over_rows
 
 
@@ -69,20 +69,20 @@ class Serial(Dependence):
         sums[1:] -= running[: -self.maxlags - 1]
         return sums / np.sqrt(self.maxlags + 1)
 
-    def meat(self, blocks: Blocks, width: int) -> Array:
+    def summed(self, products: Products, blocks: Blocks, width: int) -> Array:
         order, places = self._layout
 
-        def products(ends: slice) -> Array:
+        def windows(ends: slice) -> Array:
             first = ends.start - self.maxlags
             own = slice(*np.searchsorted(places, [first, ends.stop]))
             if own.start == own.stop:
-                return np.zeros((width, width))
+                return products(np.zeros((1, width)))
             sums = self._window_sums(
                 _added(blocks(order[own]), places[own] - first, ends.stop - first)
             )
-            return sums.T @ sums
+            return products(sums)
 
-        return sum_over_rows(products, self.length + self.maxlags, width)
+        return sum_over_rows(windows, self.length + self.maxlags, width)
 
     def meats(self, scores: Array) -> list[Meat]:
         """Periods that hold several rows count as clusters, as in statsmodels."""

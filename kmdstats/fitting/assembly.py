@@ -10,13 +10,13 @@ from kmdstats.arrays import Array
 from kmdstats.errors import DataWarning, warn
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.fitting.caveats import (
-    Caveat,
     dependence_caveats,
     inference_caveats,
-    label,
     search_caveats,
 )
+from kmdstats.fitting.solution import Caveat
 from kmdstats.fitting.source import Findings
+from kmdstats.fitting.weakness import strength_caveats
 from kmdstats.formula.evaluation import require_rows
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.specification import Specification
@@ -50,12 +50,6 @@ def _sample(specification: Specification, options: FitOptions, findings: Finding
     estimate = findings.solution.estimate
     used = int(parameter_counts(estimate.expansion, estimate.problem.transform.n_absorbed).max())
     require_rows(findings.n, used)
-    intercepts = sum(
-        (term == () or name == "const")
-        and specification.full_name(equation, name) not in specification.parameters.fixed
-        for equation in specification.equations
-        for name, term in specification.coefficients(equation)
-    )
     serial = findings.persistence
     is_short = options.chooses_lags or COVARIANCES[options.cov_type].pools_units
     return SampleRecord(
@@ -64,7 +58,9 @@ def _sample(specification: Specification, options: FitOptions, findings: Finding
         weighted=findings.is_weighted,
         absorbed=[effect.label for effect in specification.absorb],
         clusters=findings.clusters,
-        df_model=len(specification.names) - len(specification.parameters.fixed) - intercepts,
+        df_model=len(
+            set(specification.names) - {*specification.parameters.fixed, *specification.intercepts}
+        ),
         df_resid=findings.n - used,
         omitted_controls=specification.omitted_controls,
         df_serial=serial.df if serial is not None and is_short else None,
@@ -102,7 +98,10 @@ def _endogenous_names(specification: Specification, parameters: Iterable[str]) -
 def _describe_covariance(options: FitOptions, findings: Findings) -> str:
     clusters, serial = findings.clusters, findings.persistence
     if (lags := options.maxlags if serial is None else serial.lags) is not None:
-        return f"{options.cov_type}, {lags} lags" + " (chosen)" * options.chooses_lags
+        return (
+            f"{options.cov_type}, {lags} lag{'s' * (lags != 1)}"
+            + " (chosen)" * options.chooses_lags
+        )
     return options.cov_type + (
         f" ({' x '.join(f'{count:,}' for count in clusters)})" if clusters else ""
     )
@@ -142,12 +141,13 @@ def make_record(specification: Specification, options: FitOptions, findings: Fin
 
     theta_names = [name for name in specification.parameters.start if name not in fixed]
     alerts = list(search_caveats(estimate, theta_names, free))
-    lesser: list[Caveat] = [(caution, DataWarning) for caution in findings.cautions]
-    lesser += [*solution.caveats, *inference_caveats(solution, sample, options)]
-    lesser += dependence_caveats(findings, options)
+    lesser = [Caveat("doubtful data", caution, DataWarning) for caution in findings.cautions]
+    lesser += [*solution.caveats, *strength_caveats(specification, findings, options)]
+    lesser += inference_caveats(solution, sample, options)
+    lesser += dependence_caveats(findings, options, specification.intercepts)
     strength, effective = solution.strength, np.full(len(names), np.nan)
     effective[rows] = findings.effective_clusters
-    for message, category in alerts + lesser:
+    for _, message, category in alerts + lesser:
         warn(message, category)
     return Record(
         names=names,
@@ -164,14 +164,14 @@ def make_record(specification: Specification, options: FitOptions, findings: Fin
         sample=sample,
         kernel=solution.kernel,
         endogenous=[] if strength is None else _endogenous_names(specification, strength),
-        strength=strength or {},
+        strength={name: each.f for name, each in (strength or {}).items()},
         converged=convergence.converged,
         search=_describe_search(convergence),
-        alerts=[message for message, _ in alerts],
-        notes=[*_notes(specification, findings), *(text for text, _ in lesser)],
+        alerts=[alert.message for alert in alerts],
+        notes=[*_notes(specification, findings), *(caveat.message for caveat in lesser)],
         details=solution.details,
         title=solution.title,
         effective_clusters=effective,
         excluded_strength=solution.excluded_strength,
-        warnings=list(dict.fromkeys(map(label, alerts + lesser))),
+        warnings=list(dict.fromkeys(caveat.label for caveat in alerts + lesser)),
     )

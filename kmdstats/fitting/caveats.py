@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,24 +13,19 @@ from kmdstats.errors import (
     ApproximationWarning,
     ConvergenceWarning,
     InferenceWarning,
-    KMDWarning,
-    WeakInstrumentWarning,
     listing,
 )
 from kmdstats.estimation.estimate import Estimate
-from kmdstats.fitting.solution import Solution
+from kmdstats.fitting.solution import Caveat, Solution
 from kmdstats.fitting.source import Findings
 from kmdstats.inference.covariances import COVARIANCES
-from kmdstats.inference.strength import WEAK
 from kmdstats.options import FitOptions
 from kmdstats.record import SampleRecord
 from kmdstats.report.render import format_share
 
-Caveat = tuple[str, type[KMDWarning]]
 #: Effective clusters under which the plain sandwich, and the jackknife, cover too seldom.
 FEW_CLUSTERS, FEW_FOR_JACKKNIFE = 12.0, 4.0
 SHORTFALL = 1.25  # of a variance, at which a 95% interval covers 92%
-LABELS = {ConvergenceWarning: "search", ApproximationWarning: "truncated kernel"}
 CROWDED = 0.125  # parameters a row at which the paper's asymptotics visibly fail
 
 
@@ -41,13 +35,15 @@ def search_caveats(
     """Reasons why the estimate is not a clear interior minimum."""
     convergence = estimate.convergence
     if not convergence.converged:
-        yield (
+        yield Caveat(
+            "no convergence",
             f"No convergence after {convergence.iterations} iterations, so the values shown are "
             "not estimates. Try other start values, bounds=, or a larger maxiter.",
             ConvergenceWarning,
         )
     for name, bound in convergence.on_bounds.items():
-        yield (
+        yield Caveat(
+            "on bound",
             f"{name!r} is on its bound {bound:g}. It has no standard error, and the others treat "
             "it as known. Widen the bounds, or hold it with fixed=.",
             ConvergenceWarning,
@@ -59,13 +55,15 @@ def search_caveats(
             continue  # within one standard error, so the intervals cover it
         where = ", ".join(f"{name} = {number:.4g}" for name, number in zip(theta_names, theta))
         verdict = "the objective falls lower still" if is_lower else "it fits about as well"
-        yield (
+        yield Caveat(
+            "rival minimum",
             f"Rival minimum near {where}: {verdict}, and the standard errors ignore that. See "
             "plot_objective, and give bounds= to say which region you mean.",
             ConvergenceWarning,
         )
     if (error := estimate.expansion.derivative_error) > 1e-3:
-        yield (
+        yield Caveat(
+            "not smooth",
             f"The residuals are not smooth in the parameters (derivatives are good to only "
             f"{error:.0e}), so the standard errors are unreliable. Smooth any step, and compute "
             "in double precision.",
@@ -105,15 +103,15 @@ def _cluster_remedy(findings: Findings, options: FitOptions, fewest: float) -> s
     return f"Use {remedy}."
 
 
-def dependence_caveats(findings: Findings, options: FitOptions) -> Iterator[Caveat]:
+def dependence_caveats(
+    findings: Findings, options: FitOptions, intercepts: list[str]
+) -> Iterator[Caveat]:
     """Slopes whose variance rests on few clusters or rows, or on too few lags."""
     estimate, persistence = findings.solution.estimate, findings.persistence
     names = estimate.problem.model.names
     if estimate.expansion.is_exact_fit or not estimate.convergence.converged:
         return
-    slopes = [
-        j for j, name in enumerate(names) if not re.fullmatch("(.+_)?(Intercept|const)", name)
-    ]
+    slopes = [j for j, name in enumerate(names) if name not in intercepts]
     judged = slopes or range(len(names))
     limit = FEW_FOR_JACKKNIFE if COVARIANCES[options.cov_type].is_jackknife else FEW_CLUSTERS
     counts = {names[j]: findings.effective_clusters[j] for j in judged}
@@ -121,8 +119,9 @@ def dependence_caveats(findings: Findings, options: FitOptions) -> Iterator[Cave
         periods = findings.meats[0].clusters
         kind = "clusters" if findings.clusters else "periods" if periods else "rows"
         whole, fewest = min(findings.clusters or [periods or findings.n]), min(few.values())
-        yield (
-            f"Few effective {kind}: as few as {fewest:.1f} of {whole:,} for "
+        yield Caveat.headed(
+            f"Few effective {kind}",
+            f"as few as {fewest:.1f} of {whole:,} for "
             f"{listing(few, 3)}, so their intervals and tests are too optimistic. "
             + _cluster_remedy(findings, options, fewest),
             InferenceWarning,
@@ -131,8 +130,9 @@ def dependence_caveats(findings: Findings, options: FitOptions) -> Iterator[Cave
         ratios = {names[j]: persistence.shortfall[j] for j in judged}
         if short := {name: ratio for name, ratio in ratios.items() if ratio > SHORTFALL}:
             can_choose = COVARIANCES[options.cov_type].chooses_lags
-            yield (
-                f"Unsuitable lags: with maxlags={persistence.lags}, the standard errors of "
+            yield Caveat.headed(
+                "Unsuitable lags",
+                f"with maxlags={persistence.lags}, the standard errors of "
                 f"{listing(short, 3)} should be up to {max(short.values()) ** 0.5 - 1:.0%} larger, "
                 "given the length and persistence of the series. "
                 + (
@@ -144,34 +144,22 @@ def dependence_caveats(findings: Findings, options: FitOptions) -> Iterator[Cave
             )
 
 
-def label(caveat: Caveat) -> str:
-    """A caveat in a word or two, for a table."""
-    heading = re.match(r"\w+( \w+){1,2}(?=:)", caveat[0])
-    return heading[0].lower() if heading else LABELS.get(caveat[1], "see summary")
-
-
 def inference_caveats(
     solution: Solution, sample: SampleRecord, options: FitOptions
 ) -> Iterator[Caveat]:
     """Reasons to distrust the standard errors, or to know that the kernel was changed."""
     kernel = solution.kernel
-    if weak := {name: value for name, value in (solution.strength or {}).items() if value < WEAK}:
-        yield (
-            f"Weak identification: the strength of {listing(weak, 3)} is under {WEAK:g} (lowest "
-            f"{min(weak.values()):.1f}), so estimates may be biased, intervals too narrow and "
-            "spec_test too eager. Move control variables to controls=, and use weak_iv_conf_set() "
-            "or weak_iv_test().",
-            WeakInstrumentWarning,
-        )
     used = 1 - sample.df_resid / sample.nobs
     if options.cov_type == "HC0" and used > (0.05 if sample.absorbed else CROWDED):
-        yield (
+        yield Caveat(
+            "many parameters",
             f"Parameters and absorbed levels use {used:.0%} of the degrees of freedom, so HC0 "
             "standard errors are too small. Use cov_type='HC1' or clusters.",
             InferenceWarning,
         )
     if kernel is not None and kernel.truncated:
-        yield (
+        yield Caveat(
+            "truncated kernel",
             f"The kernel is truncated to rank {kernel.rank}, which keeps "
             f"{format_share(kernel.trace_share)} of its trace. Inference is valid for that kernel, "
             "but estimates may differ from the exact one's; approximation='none' gives those.",

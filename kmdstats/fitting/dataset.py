@@ -10,7 +10,9 @@ import numpy as np
 from kmdstats.arrays import Array, column_norms, evenly_spaced, side_by_side
 from kmdstats.data.sample import Sample
 from kmdstats.estimation.dictionary import LinearTerms
+from kmdstats.estimation.efficient.usable import covariates, explained
 from kmdstats.estimation.problem import Problem
+from kmdstats.estimation.projection import independent_span
 from kmdstats.fitting.screening import Factorised
 from kmdstats.formula.evaluation import Evaluation, conditioning_layout
 from kmdstats.formula.exogeneity import Coverage, functions_of
@@ -109,6 +111,40 @@ class Dataset:
         if equation_roots is None:
             equation_roots = self.options.equation_roots(self.specification.labels)
         return Problem(self.model, self.transform, equation_roots)
+
+    @cached_property
+    def own_instruments(self) -> list[Array]:
+        """Each equation's exogenous regressors; then those of named parameters, and a constant."""
+        model, specification = self.model, self.specification
+        point = np.concatenate([np.zeros(model.n_coefficients), model.start])
+        known_columns, known_theta = model.split(self.exogenous(model, point))
+        moving = {
+            specification.full_name(equation, name)
+            for equation in specification.equations
+            for name, term in zip(equation.design.names, equation.design.column_terms)
+            if any(specification.factors[code].parameters for code in term)
+        }
+        still = model.split(~np.isin(model.names, list(moving)))[0]
+        regressors = model.terms(model.start, None).regressors
+        found = [X[:, known & fixed] for X, known, fixed in zip(regressors, known_columns, still)]
+        if not specification.parameters.start:
+            return found
+        if model.is_linear():
+            # A long step keeps rounding out of a column, where it would pass for an instrument.
+            steps = np.diag(1e9 * np.maximum(np.abs(point), 1))[model.n_coefficients :][known_theta]
+            found += [model.residuals(point + step) - model.residuals(point) for step in steps]
+        return [*found, np.ones(len(self.sample))]
+
+    @cached_property
+    def covariates(self) -> tuple[Array, Array]:
+        """Which conditioning variables are in every equation, and the regressors that are."""
+        transform, own, q = self.transform, self.own_instruments, len(self.model.sizes)
+        each = [side_by_side([regressors, *own[q:]]) for regressors in own[:q]]
+        within = [transform.including(independent_span(X, transform)) for X in each]
+        is_covariate = np.all([covariates(self.space, one) for one in within], axis=0)
+        shared = each[0][:, np.all([explained(each[0], one) for one in within], axis=0)]
+        shared = shared[:, ~explained(shared, transform)]
+        return is_covariate, shared / column_norms(shared)
 
     def exogenous(self, model: ResidualModel, params: Array) -> Array:
         """Which of the parameters of ``model`` are exogenous."""

@@ -3,13 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from kmdstats.errors import KMDWarning
 from kmdstats.estimation.estimate import Estimate
+from kmdstats.inference.strength import Strength
 from kmdstats.kernels.space import KernelMap, Space
 from kmdstats.record import KMD_TITLE, KernelRecord
+
+
+class Caveat(NamedTuple):
+    """A warning, which the summary repeats and exported tables name by its ``label``."""
+
+    label: str
+    message: str
+    category: type[KMDWarning]
+
+    @classmethod
+    def headed(cls, heading: str, text: str, category: type[KMDWarning]) -> Caveat:
+        return cls(heading.lower(), f"{heading}: {text}", category)
 
 
 @dataclass(frozen=True)
@@ -23,11 +37,11 @@ class Solution:
 
     label: str
     estimate: Estimate
-    strength: dict[str, float] | None
+    strength: dict[str, Strength] | None
     details: dict[str, str] = field(default_factory=dict)
     objective: float = np.nan
     kernel: KernelRecord | None = None
-    caveats: list[tuple[str, type[KMDWarning]]] = field(default_factory=list)
+    caveats: list[Caveat] = field(default_factory=list)
     title: str = KMD_TITLE
     excluded_strength: dict[str, float] = field(default_factory=dict)
 

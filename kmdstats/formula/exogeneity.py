@@ -9,7 +9,7 @@ import numpy as np
 
 from kmdstats.arrays import Array, column_norms, nonzero_or_one, side_by_side
 from kmdstats.formula.expression import names_outside, parse, summands
-from kmdstats.formula.specification import Specification
+from kmdstats.formula.specification import Equation, Specification
 from kmdstats.formula.terms import Term
 
 
@@ -64,6 +64,17 @@ class Coverage:
                     found.add(specification.full_name(equation, name))
                     found.update(p for code in term for p in specification.factors[code].parameters)
         return found
+
+    def covariates(self) -> list[str]:
+        """The columns that stand alone right of the bar, and in every equation too."""
+        specification = self.specification
+
+        def columns(equation: Equation) -> set[str]:
+            codes = filter(None, [equation.outcome, equation.right, *equation.design.codes])
+            own = (c for c in codes if specification.factors[c].reach != "neighbours")
+            return set(specification.columns_of(own))
+
+        return sorted(set.intersection(*map(columns, specification.equations)) & self.columns)
 
     def endogenous_columns(self) -> list[str]:
         """The uncovered data columns of arithmetic equations, other than plain outcomes."""

@@ -150,6 +150,15 @@ class Specification:
         return [*own, *self.parameters.start]
 
     @property
+    def intercepts(self) -> list[str]:
+        return [
+            self.full_name(equation, name)
+            for equation in self.equations
+            for name, term in self.coefficients(equation)
+            if term == () or name == "const"
+        ]
+
+    @property
     def labels(self) -> list[str]:
         return [equation.label for equation in self.equations]
 

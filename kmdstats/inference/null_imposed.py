@@ -6,7 +6,7 @@ With e = Mρ at the hypothesised values, the statistic is e′Ke and its draws p
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,10 +15,12 @@ from kmdstats.arrays import Array, side_by_side, spans
 from kmdstats.errors import DataError, IdentificationError
 from kmdstats.estimation.expansion import expand
 from kmdstats.estimation.problem import KernelProblem
+from kmdstats.gram.base import Gram
 from kmdstats.gram.wrappers import Partialled
 from kmdstats.inference.resampling import Resampler
 from kmdstats.inference.spectral import feature_covariance, gaussian_features
 from kmdstats.partialling.annihilator import Annihilator
+from kmdstats.residuals.derivatives import derivative
 
 MULTIPLIER_ROWS = 50_000
 Intervals = list[tuple[float, float]]
@@ -30,10 +32,27 @@ class OutsideDomainError(DataError):
 
 @dataclass(frozen=True)
 class Restricted:
-    """(n, q) residuals under the null, with each equation's annihilator."""
+    """(n, q) residuals under the null, with each equation's annihilator and all parameters."""
 
     residuals: Array
     annihilators: list[Annihilator]
+    params: dict[str, float]
+
+    def slopes(self, problem: KernelProblem, names: Sequence[str]) -> list[Array]:
+        """The residuals' (n, q) derivative in each of ``names``, with the exogenous fit removed."""
+        model = problem.model
+        point, found = np.array([self.params[name] for name in model.names]), []
+        for index in map(model.names.index, names):
+            if index < model.n_coefficients:
+                # A long step is exact here, and keeps rounding out.
+                step = 1e9 * max(abs(point[index]), 1.0)
+                moved = point + step * (np.arange(len(point)) == index)
+                raw = (model.residuals(moved) - model.residuals(point)) / step
+            else:
+                raw = derivative(model.residuals, point, index).values
+            columns = (problem.transform.weigh(raw) * problem.equation_roots).T[:, :, None]
+            found.append(side_by_side([M(c) for M, c in zip(self.annihilators, columns)]))
+        return found
 
 
 def restrict(
@@ -62,14 +81,15 @@ def restrict(
         params = next((point for point in moves if squares(point) < size**2), params)
     else:
         raise IdentificationError(
-            f"At {held}, the other parameters could not be fitted, so there is no test. Hold the "
-            "nonlinear ones with fixed=."
+            f"At {held}, the other parameters could not be fitted, so there is no test. Give "
+            "the nonlinear ones bounds=."
         )
     expansion = expansion.moved(step)
     own = [np.linalg.qr(block[:, block.any(axis=0)])[0] for block in expansion.slopes]
     annihilators = [problem.transform.annihilator.including(expansion.basis @ W) for W in own]
     residuals = [M(column[:, None]) for M, column in zip(annihilators, expansion.residuals.T)]
-    return Restricted(side_by_side(residuals), annihilators)
+    found = held | dict(zip(problem.model.names, expansion.params.tolist()))
+    return Restricted(side_by_side(residuals), annihilators, found)
 
 
 def null_imposed(
@@ -78,23 +98,28 @@ def null_imposed(
     variants: list[Array],
     resampler: Resampler,
 ) -> Array:
-    """e′Ke / n and its draws for several (n, q) ``variants`` of e: (variants, 1 + B)."""
-    n, dependence = problem.gram.n, resampler.dependence
+    """a′Kb / n and then its B draws, for each pair among m (n, q) ``variants``: (1 + B, m, m)."""
+    n, m, dependence = problem.gram.n, len(variants), resampler.dependence
     grams = [Partialled(problem.gram, Annihilator(M.basis)) for M in annihilators]
     columns = [side_by_side([e[:, j] for e in variants]) for j in range(len(grams))]
-    observed = sum(gram.quadratic(block) for gram, block in zip(grams, columns))
+    observed = np.sum([g.inner(block) for g, block in zip(grams, columns)], axis=0)
     restored = [dependence.restore(block, M) for block, M in zip(columns, annihilators)]
 
+    def forms(gram: Gram, block: Array, signs: Array) -> Array:
+        if m == 1:
+            return gram.quadratic(signs * block)[None, None]
+        smoothed = (gram.apply(signs * column[:, None]) for column in block.T)
+        return np.array([block.T @ (signs * each) for each in smoothed])
+
     def statistics(signs: Array) -> Array:
-        each = [[g.quadratic(signs * e[:, None]) for e in r.T] for g, r in zip(grams, restored)]
-        return np.sum(each, axis=0)
+        return np.sum([forms(gram, block, signs) for gram, block in zip(grams, restored)], axis=0)
 
     if n > MULTIPLIER_ROWS and len(grams) == 1 and (features := grams[0].features()).complete:
         sums = gaussian_features(feature_covariance(features, restored[0], dependence), resampler)
-        draws = np.sum(sums.reshape(len(variants), features.rank, -1) ** 2, axis=1)
+        draws = np.einsum("ard,brd->abd", *[sums.reshape(m, features.rank, -1)] * 2)
     else:
         draws = resampler.run(statistics, "rademacher", problem.gram)
-    return np.column_stack([observed, draws]) / n
+    return np.concatenate([observed[None], np.moveaxis(draws, -1, 0)]) / n
 
 
 @dataclass(frozen=True)
@@ -109,12 +134,10 @@ class QuadraticCurve:
     unit: float
 
     @classmethod
-    def through(cls, values: Array, centre: float, unit: float) -> QuadraticCurve:
-        """From `null_imposed` at t = −1, 0 and 1."""
-        below, middle, above = values[:, 1:] - values[:, :1]
-        return cls(
-            np.array([(above + below) / 2 - middle, (above - below) / 2, middle]).T, centre, unit
-        )
+    def of(cls, forms: Array, centre: float, unit: float) -> QuadraticCurve:
+        """From `null_imposed` for e at t = 0 and its slope in t."""
+        (constant, cross), (_, square) = np.moveaxis(forms[1:] - forms[0], 0, -1)
+        return cls(np.column_stack([square, 2 * cross, constant]), centre, unit)
 
     def pvalues(self, values: Array) -> Array:
         t = (values - self.centre) / self.unit

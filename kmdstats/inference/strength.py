@@ -1,71 +1,61 @@
-"""How much the conditioning variables say about each endogenous Jacobian column.
-
-F = x̃′K̃x̃ / (its mean without signal). Here x̃ is the column's residual from a KMD
-fit on all the others, less the exogenous ones, and K̃ is K projected off the others.
-"""
+"""The strength of given instruments: a robust F, and the effective F of 2SLS."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from kmdstats.arrays import Array, row_dots, symmetric_root
-from kmdstats.estimation.dependence import Dependence, Independent
-from kmdstats.estimation.estimate import Estimate, contract
-from kmdstats.estimation.kernel_estimate import KernelEstimate
+from kmdstats.estimation.dependence import Dependence
+from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.projection import Projection
 from kmdstats.inference.covariances.sandwich import small_sample_factor
-from kmdstats.inference.exogenous import exogenous_coordinates
-from kmdstats.inference.spectral import feature_covariance, feature_jacobian, leading_features
 
 WEAK = 10.0
+LARGEST = 1e12  # for a first stage without noise
 
 
-def own_directions(estimate: KernelEstimate, exogenous: Array) -> list[tuple[Array, Array]]:
-    """For each endogenous parameter: its whitened direction c with c′Δc = 1, and x̃ as (m, q)."""
-    expansion, found = estimate.expansion, []
-    known = exogenous_coordinates(estimate, exogenous)
-    for row in expansion.to_params[~exogenous]:
-        direction = estimate.bread @ row / np.sqrt(row @ estimate.bread @ row)
-        shifts = expansion.shift(direction).T
-        found.append((direction, np.transpose([x - W @ (W.T @ x) for x, W in zip(shifts, known)])))
-    return found
+@dataclass(frozen=True)
+class Strength:
+    """What an endogenous parameter's first stage says of its Wald interval.
+
+    ``f`` is signal over noise, ``correlation`` that of the noise with the residual, and ``bias``
+    what the rows' own noise adds to the estimate, in standard errors. f may average over many
+    instruments; ``combined`` is the F of the one combination that the estimate uses, and ``linear``
+    that of a linear first stage.
+    """
+
+    f: float
+    correlation: float
+    bias: float
+    combined: float
+    linear: float
+
+    @classmethod
+    def of_one(cls, f: float, correlation: float = 0.0, bias: float = 0.0) -> Strength:
+        """Where the three F statistics are not told apart."""
+        return cls(f, correlation, bias, f, f)
 
 
-def _others(estimate: KernelEstimate, direction: Array) -> Array:
-    """The bread of all parameters but the one along ``direction``."""
-    return estimate.bread - np.outer(direction, direction)
+def signal_to_noise(signal: float, noise: float) -> float:
+    """Two-way clusters can give a negative variance, which then counts by its size."""
+    return float(signal / max(abs(noise), signal / LARGEST))
 
 
-def noise_from_features(
-    estimate: KernelEstimate, direction: Array, covariance: Array, jacobian: Array
-) -> float:
-    """The mean of x̃′K̃x̃ without signal, from the covariance of Φ′x̃ and from Φ′g."""
-    used = np.sum(_others(estimate, direction) * (jacobian.T @ covariance @ jacobian))
-    return float(np.trace(covariance) - used)
+def correlation_in(covariance: Array) -> float:
+    """From a 2 × 2 ``covariance``; zero if either variance is."""
+    scale = np.sqrt(abs(covariance[0, 0] * covariance[1, 1]))
+    return float(np.clip(covariance[0, 1] / scale, -1, 1)) if scale else 0.0
 
 
-def strength(estimate: KernelEstimate, exogenous: Array, dependence: Dependence) -> Array:
-    """F for each parameter that is not ``exogenous``."""
-    if exogenous.all():
-        return np.empty(0)
-    expansion, gram, noises = estimate.expansion, estimate.problem.gram, []
-    if not isinstance(dependence, Independent):
-        features = leading_features(estimate)
-        jacobian = feature_jacobian(estimate, features)
-        beyond = np.zeros(gram.n) if features.complete else gram.diagonal() - features.diagonal()
-    for direction, coordinates in own_directions(estimate, exogenous):
-        columns = (coordinates.T @ expansion.basis.T).T
-        if isinstance(dependence, Independent):
-            scores = contract(estimate.instruments, expansion.loadings, columns)
-            used = np.sum(_others(estimate, direction) * (scores.T @ scores))
-            noises.append(np.sum(gram.diagonal() @ columns**2) - used)
-        else:
-            covariance = feature_covariance(features, columns, dependence)
-            noise = noise_from_features(estimate, direction, covariance, jacobian)
-            noises.append(noise + np.sum(beyond @ columns**2))
-    return 1 / np.maximum(noises, 1e-300)
+def _with_residual(
+    estimate: Estimate, instrument: Array, noise: Array, dependence: Dependence
+) -> Array:
+    """The covariance of a′v and a′ρ."""
+    scores = np.column_stack([row_dots(instrument, v) for v in (noise, estimate.score_residuals)])
+    return dependence.meat(scores.__getitem__, 2)
 
 
 def _signals(estimate: Estimate, exogenous: Array) -> Iterator[tuple[str, Array, Array]]:
@@ -83,7 +73,9 @@ def _signals(estimate: Estimate, exogenous: Array) -> Iterator[tuple[str, Array,
         yield names[position], instrument, regressor - instrument / products[position]
 
 
-def instrument_f(estimate: Estimate, exogenous: Array, dependence: Dependence) -> dict[str, float]:
+def instrument_f(
+    estimate: Estimate, exogenous: Array, dependence: Dependence
+) -> dict[str, Strength]:
     """The robust F of each endogenous column on its own instrument, given the other columns.
 
     It is honest only for instruments that were not fitted to the rows' own noise.
@@ -91,19 +83,28 @@ def instrument_f(estimate: Estimate, exogenous: Array, dependence: Dependence) -
     found = {}
     for name, instrument, noise in _signals(estimate, exogenous):
         noise = dependence.restore(noise, estimate.problem.transform.annihilator)
-        scores = row_dots(instrument, noise)[:, None]
-        found[name] = 1 / max(float(dependence.meat(scores.__getitem__, 1)[0, 0]), 1e-300)
+        covariance = _with_residual(estimate, instrument, noise, dependence)
+        found[name] = Strength.of_one(
+            signal_to_noise(1.0, covariance[0, 0]), correlation_in(covariance)
+        )
     return found
 
 
 def effective_f(
     estimate: Estimate, gram: Projection, exogenous: Array, dependence: Dependence
-) -> dict[str, float]:
+) -> dict[str, Strength]:
     """Montiel Olea and Pflueger's x̃′Px̃ / tr Var(Q′v), for an orthonormal basis Q of the
-    instruments that the other parameters leave over."""
+    instruments that the other parameters leave over.
+
+    With k instruments, Nagar's bias is (k − 2) / √(kF) times the correlation.
+    """
     found, transform, n = {}, estimate.problem.transform, estimate.n
     used = gram.rank + transform.annihilator.basis.shape[1]
     used += transform.n_absorbed * (not dependence.clusters)
+    enters = np.asarray(estimate.expansion.slopes.any(axis=1))
+    count = 1 + max(
+        gram.rank - enters[enters[:, ~exogenous].any(axis=1)].sum(axis=1).min(initial=n), 0
+    )
 
     def trace(scores: Array) -> float:
         meats = dependence.meats(scores)
@@ -120,5 +121,9 @@ def effective_f(
             trace(batch * v[:, None]) for batch in gram.batches() for v in noise.T if v.any()
         )
         fitted = trace(estimate.scores(noise) @ symmetric_root(estimate.bread))
-        found[name] = float(signal / max(every - fitted + signal * trace(own), 1e-300))
+        f = signal_to_noise(signal, every - fitted + signal * trace(own))
+        correlation = correlation_in(_with_residual(estimate, instrument, noise, dependence))
+        found[name] = Strength.of_one(
+            f, correlation, correlation * max(count - 2, 0) / np.sqrt(count * f)
+        )
     return found

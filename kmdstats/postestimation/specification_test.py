@@ -12,6 +12,7 @@ from kmdstats.inference.corrected import corrected_test
 from kmdstats.inference.resampling import Resampler
 from kmdstats.inference.spectral import spectral_test
 from kmdstats.options import DrawOptions
+from kmdstats.postestimation.control_form import control_form_note
 from kmdstats.report.outcomes import SPECIFICATION, HypothesisTest
 
 METHODS = ("auto", "bootstrap", "spectral", "corrected", "adaptive")
@@ -74,5 +75,7 @@ def specification_test(fit: Fit, method: str, draws: DrawOptions, statistic: str
             "models too often. Use spec_test('corrected')."
         )
         warn(note, InferenceWarning)
+    if found.pvalue <= 0.05:
+        note = f"{note} {control_form_note(task)}".strip()
     equation = None if found.equation is None else fit.record.outcomes[found.equation]
     return HypothesisTest._of(SPECIFICATION, method, found, equation=equation, note=note)

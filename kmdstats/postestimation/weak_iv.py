@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Container, Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -11,8 +12,6 @@ import pandas as pd
 
 from kmdstats.arrays import Array
 from kmdstats.errors import (
-    DataError,
-    IdentificationError,
     InferenceWarning,
     OptionError,
     UnsupportedError,
@@ -21,7 +20,9 @@ from kmdstats.errors import (
 )
 from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.task import Task
+from kmdstats.formula.restrictions import parameter_position
 from kmdstats.inference.null_imposed import (
+    Intervals,
     OutsideDomainError,
     QuadraticCurve,
     accepted_on_grid,
@@ -29,6 +30,7 @@ from kmdstats.inference.null_imposed import (
     restrict,
 )
 from kmdstats.inference.resampling import Resampler, TestResult
+from kmdstats.inference.subvector import FAILURES, NuisanceSearch, at_most_favourable
 from kmdstats.options import DrawOptions
 from kmdstats.progress import track
 from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest
@@ -43,44 +45,79 @@ def _endogenous(task: Task) -> list[str]:
     return names
 
 
-def _hypothesis(names: list[str], value: Any) -> dict[str, float]:
-    if isinstance(value, Mapping | pd.Series):
-        values = [value[name] for name in names] if set(value.keys()) == set(names) else []
+def _testable(fit: Fit, task: Task, name: Any) -> str:
+    """``name`` as the model spells it."""
+    name = fit.record.names[parameter_position(str(name), fit.record.names)]
+    if name not in task.problem.model.names:
+        raise OptionError(
+            f"{name!r} is fixed or a control, so it has no robust test. Choose from "
+            f"{listing(task.problem.model.names)}."
+        )
+    return name
+
+
+def _hypothesis(fit: Fit, task: Task, value: Any) -> dict[str, float]:
+    names = _endogenous(task)
+    if isinstance(value, Mapping | pd.Series) and len(value):
+        given = dict(value.items())
+        names, values = [_testable(fit, task, name) for name in given], list(given.values())
     else:
         values = list(np.ravel(value))
     if len(values) != len(names) or not all(
         isinstance(v, Real) and np.isfinite(float(v)) for v in values
     ):
         raise OptionError(
-            f"value must give one number for each of {listing(names, 20)}; got {value!r}."
+            f"value must give one number for each of {listing(names, 20)}, or be a dict with "
+            f"some of them; got {value!r}."
         )
     return {name: float(number) for name, number in zip(names, values)}
 
 
-def _null_imposed_test(task: Task, held: dict[str, float], draws: DrawOptions) -> TestResult:
-    restricted = restrict(task.problem, held, task.minimum.params)
+def _others(task: Task, held: Container[str]) -> list[str]:
+    return [name for name in _endogenous(task) if name not in held]
+
+
+def _linear_forms(task: Task, held: dict[str, float], free: list[str], draws: DrawOptions) -> Array:
+    """`null_imposed` for the residuals at ``held`` and their slope in each of ``free``."""
+    problem, fitted = task.problem, task.minimum.params
+    at = restrict(problem, {name: fitted[name] for name in free} | held, fitted)
     resampler = Resampler(task.dependence, draws.rng, draws.count)
-    (values,) = null_imposed(
-        task.problem, restricted.annihilators, [restricted.residuals], resampler
-    )
+    variants = [at.residuals, *at.slopes(problem, free)]
+    return null_imposed(problem, at.annihilators, variants, resampler)
+
+
+def _null_imposed_test(task: Task, held: dict[str, float], draws: DrawOptions) -> TestResult:
+    problem, fitted, others = task.problem, task.minimum.params, _others(task, held)
+    if others and len(problem.model.start):
+        at = NuisanceSearch(problem, task.dependence, others, fitted)(held)
+        resampler = Resampler(task.dependence, draws.rng, draws.count)
+        values = null_imposed(problem, at.annihilators, [at.residuals], resampler)[:, 0, 0]
+    else:
+        forms = _linear_forms(task, held, others, draws)
+        values = at_most_favourable(forms) if others else forms[:, 0, 0]
     return TestResult.from_draws(values[0], values[1:])
+
+
+def _profiled(others: list[str]) -> str:
+    return f"It holds whatever the values and strength of {listing(others)}." * bool(others)
 
 
 def weak_iv_test(fit: Fit, value: Any, draws: DrawOptions) -> HypothesisTest:
     task = fit.require_task("weak_iv_test")
-    held = _hypothesis(_endogenous(task), value)
+    held = _hypothesis(fit, task, value)
     null = ", ".join(f"{name} = {number:g}" for name, number in held.items())
     heading = ("Weak-instrument-robust test", f"{null}, and the model holds")
-    return HypothesisTest._of(heading, "null-imposed", _null_imposed_test(task, held, draws))
+    found, note = _null_imposed_test(task, held, draws), _profiled(_others(task, held))
+    return HypothesisTest._of(heading, "null-imposed", found, note=note)
 
 
-def weak_iv_conf_set(fit: Fit, alpha: float, draws: DrawOptions) -> ConfidenceSet:
+def weak_iv_conf_set(fit: Fit, param: Any, alpha: float, draws: DrawOptions) -> ConfidenceSet:
     task, record = fit.require_task("weak_iv_conf_set"), fit.record
-    name, *others = _endogenous(task)
-    if others:
+    names = _endogenous(task)
+    if param is None and len(names) > 1:
         raise UnsupportedError(
-            f"weak_iv_conf_set needs one endogenous parameter, but {listing([name, *others])} all "
-            "are. Test joint values with weak_iv_test, or hold the others with fixed=."
+            f"weak_iv_conf_set is for one endogenous parameter, and {listing(names)} all are. "
+            f"Name it, as in param={names[0]!r}."
         )
     if draws.count > MAX_SET_DRAWS:
         raise OptionError(
@@ -90,30 +127,68 @@ def weak_iv_conf_set(fit: Fit, alpha: float, draws: DrawOptions) -> ConfidenceSe
         raise OptionError(
             f"With n_boot={draws.count} no p-value can reach alpha={alpha}. Raise n_boot."
         )
-    centre, position = task.minimum.params[name], record.names.index(name)
+    name = names[0] if param is None else _testable(fit, task, param)
+    position = record.names.index(name)
     unit = np.sqrt(record.covariance[position, position])
-    unit = float(unit) if unit > 0 else 0.1 * max(abs(centre), 1.0)
-    model = task.problem.model
-    if len(model.start):
-        return _set_on_grid(task, name, alpha, unit, draws)
-    fits = [
-        restrict(task.problem, {name: centre + t * unit}, task.minimum.params) for t in (-1, 0, 1)
-    ]
-    resampler = Resampler(task.dependence, draws.rng, draws.count)
-    values = null_imposed(
-        task.problem, fits[0].annihilators, [f.residuals for f in fits], resampler
+    unit = float(unit) if unit > 0 else 0.1 * max(abs(task.minimum.params[name]), 1.0)
+    invert = _set_on_grid if len(task.problem.model.start) else _linear_set
+    found, scanned = invert(task, name, alpha, unit, draws)
+    notes = [found.note, _profiled(_others(task, [name])), _unsettled(scanned, alpha, draws.count)]
+    return replace(found, estimate=fit.params[name], note=" ".join(filter(None, notes)))
+
+
+def _unsettled(pvalues: Array, alpha: float, count: int) -> str:
+    """Whether other draws could change the shape, from ``pvalues`` in order over the whole line."""
+
+    def shape(level: float) -> tuple[int, bool, bool]:
+        accepted = pvalues > level
+        return np.count_nonzero(np.diff(accepted, prepend=False) & accepted), *accepted[[0, -1]]
+
+    margin = 2 * np.sqrt(alpha * (1 - alpha) / count)
+    if len({shape(alpha + side * margin) for side in (-1, 0, 1)}) == 1:
+        return ""
+    return (
+        "The shape of the set depends on the draws: another seed could make it empty, split or "
+        f"unbounded, or undo that. Raise n_boot, say to {min(10 * count + 9, MAX_SET_DRAWS):,}."
     )
-    curve = QuadraticCurve.through(values, centre, unit)
-    intervals = curve.accepted(alpha)
+
+
+def _linear_set(
+    task: Task, name: str, alpha: float, unit: float, draws: DrawOptions
+) -> tuple[ConfidenceSet, Array]:
+    """The set from one pass of draws, and p-values over the whole line."""
+    centre, others = task.minimum.params[name], _others(task, [name])
+    forms = _linear_forms(task, {}, [name, *others], draws)
+    line = centre + unit * np.sinh(np.linspace(-16, 16, 641))
+    if others:
+
+        def pvalue(value: float) -> float:
+            mix = np.eye(len(others) + 2)[1:]
+            mix[0, :2] = 1.0, value - centre
+            values = at_most_favourable(mix @ forms @ mix.T)
+            return (1 + np.count_nonzero(values[1:] >= values[0])) / len(values)
+
+        pvalues: Callable[[Array], Array] = np.vectorize(pvalue)
+        scanned = pvalues(line)
+        found = accepted_on_grid(pvalue, line, scanned, alpha)
+        intervals = _opened(found, line, -np.inf, np.inf)
+    else:
+        curve = QuadraticCurve.of(forms * np.outer([1, unit], [1, unit]), centre, unit)
+        intervals, pvalues, scanned = curve.accepted(alpha), curve.pvalues, curve.pvalues(line)
     marks = [centre - 3 * unit, centre + 3 * unit, *filter(np.isfinite, np.ravel(intervals))]
     margin = 0.3 * np.ptp(marks)
     grid = np.linspace(min(marks) - margin, max(marks) + margin, 400)
-    return ConfidenceSet(name, alpha, intervals, centre, grid, curve.pvalues(grid))
+    return ConfidenceSet(name, alpha, intervals, centre, grid, pvalues(grid)), scanned
+
+
+def _opened(intervals: Intervals, grid: Array, low: float, high: float) -> Intervals:
+    """A set that reaches the end of the search may go on, as far as the bounds allow."""
+    return [(low if a == grid[0] else a, high if b == grid[-1] else b) for a, b in intervals]
 
 
 def _set_on_grid(
     task: Task, name: str, alpha: float, unit: float, draws: DrawOptions
-) -> ConfidenceSet:
+) -> tuple[ConfidenceSet, Array]:
     """Invert the test point by point, within the bounds or else ±100 standard errors."""
     centre, seed = task.minimum.params[name], draws.rng.bit_generator.state
     low, high = task.dataset.specification.parameters.bounds.get(name, (-np.inf, np.inf))
@@ -131,15 +206,13 @@ def _set_on_grid(
         except OutsideDomainError:
             undefined.append(value)
             return 0.0
-        except (DataError, IdentificationError, np.linalg.LinAlgError):
+        except FAILURES:
             untested.append(value)
             return 1.0
 
     pvalues = np.array([pvalue(value) for value in track(grid, len(grid))])
     intervals = accepted_on_grid(pvalue, grid, pvalues, alpha)
-    pvalues[np.isin(grid, untested + undefined)] = np.nan
-    # A set that reaches the end of the search may go on, as far as the bounds allow.
-    widened = [(low if a == grid[0] else a, high if b == grid[-1] else b) for a, b in intervals]
+    shown = np.where(np.isin(grid, untested + undefined), np.nan, pvalues)
     note = f"Searched from {grid[0]:.4g} to {grid[-1]:.4g}."
     if undefined:
         note += " Values at which the residuals are undefined are left out."
@@ -147,8 +220,10 @@ def _set_on_grid(
         failure = (
             f"The test could not be computed at {len(untested)} values between {min(untested):.4g} "
             f"and {max(untested):.4g}. They stay in the set, which may therefore be too wide. Give "
-            "bounds=, or hold other nonlinear parameters with fixed=."
+            "bounds= that keep the parameters where the model is well behaved."
         )
         warn(failure, InferenceWarning)
         note += " " + failure
-    return ConfidenceSet(name, alpha, widened, centre, grid, pvalues, note)
+    return ConfidenceSet(
+        name, alpha, _opened(intervals, grid, low, high), centre, grid, shown, note
+    ), pvalues

@@ -140,9 +140,7 @@ class ConfidenceSet(_PrintsAsSummary):
         ]
         notes = [self.note] if self.note else []
         if not pieces:
-            notes.append(
-                "The set is empty: every value is rejected, which speaks against the model."
-            )
+            notes.append("The set is empty: no value fits the data, so the model is rejected.")
         if np.isinf(self.intervals).any():
             notes.append("The set is unbounded: the instruments do not rule out extreme values.")
         if len(pieces) > 1:

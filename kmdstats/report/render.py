@@ -200,3 +200,7 @@ def format_pvalue(value: float) -> str:
 def format_share(share: float) -> str:
     """A percentage that does not round up to 100."""
     return "over 99.99%" if share > 0.9999 else f"{share:.2%}"
+
+
+def format_strength(value: float) -> str:
+    return "" if value != value else f"{value:,.1f}" if value < 1e6 else f"{value:.1e}"

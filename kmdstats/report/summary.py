@@ -6,7 +6,14 @@ import pandas as pd
 
 from kmdstats.record import Record
 from kmdstats.report.outcomes import HypothesisTest
-from kmdstats.report.render import Summary, Table, format_number, format_pvalue, format_share
+from kmdstats.report.render import (
+    Summary,
+    Table,
+    format_number,
+    format_pvalue,
+    format_share,
+    format_strength,
+)
 
 SHOWN_NAMES = 12
 
@@ -91,11 +98,17 @@ def _diagnostics(record: Record, test: HypothesisTest | str) -> Table:
     else:
         where = " at the KMD estimate" * (record.kernel is None)
         verdict = f"p = {test.pvalue:.3g} ({test.method}; statistic {test.statistic:.4g}{where})"
+        verdict += f". {test.note}" * bool(test.note)
     rows = [("Specification test:", verdict)]
     strengths = {"Strength (F):": record.strength, "Excluded alone (F):": record.excluded_strength}
     for label, found in strengths.items():
         if found:
-            rows.append((label, ", ".join(f"{name} {value:,.1f}" for name, value in found.items())))
+            rows.append(
+                (
+                    label,
+                    ", ".join(f"{name} {format_strength(value)}" for name, value in found.items()),
+                )
+            )
     return Table(rows)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kmdstats.record import Record
-from kmdstats.report.render import Summary, Table, format_pvalue
+from kmdstats.report.render import Summary, Table, format_pvalue, format_strength
 
 
 def tidy(
@@ -68,7 +68,7 @@ TABLE_ROWS: dict[str, Callable[[Any], str]] = {
     "Specification p-value": _ours(
         lambda r: format_pvalue(getattr(r._reported_test(), "pvalue", np.nan))
     ),
-    "Strength": _ours(lambda r: f"{r.strength.min():,.1f}" if len(r.strength) else ""),
+    "Strength": _ours(lambda r: format_strength(r.strength.min()) if len(r.strength) else ""),
     "Kernel": _ours(
         lambda r: k.label + " (truncated)" * k.truncated if (k := r._record.kernel) else ""
     ),

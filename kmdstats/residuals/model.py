@@ -5,7 +5,7 @@ A linear model has no θ. An arithmetic equation or a user's function has no β.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
@@ -49,6 +49,12 @@ class ResidualModel:
     lower: Array
     upper: Array
     jacobian: Callable[[Array], Array] | None = None
+
+    @classmethod
+    def linear(cls, outcome: Array, regressors: Array, names: Sequence[str]) -> ResidualModel:
+        """ρ = ``outcome`` − ``regressors`` β, on all rows."""
+        parts, none = LinearParts([outcome], [regressors]), np.empty(0)
+        return cls(lambda *_: parts, tuple(names), (len(names),), none, none, none)
 
     @property
     def n_coefficients(self) -> int:

@@ -18,7 +18,9 @@ from scipy.optimize import least_squares
 from kmdstats import KMD, kmd
 from kmdstats.errors import IdentificationError, OptionError, UnsupportedError
 
-pytestmark = pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::kmdstats.errors.WeakInstrumentWarning", "ignore:Many instruments"
+)
 KINDS = ["HC0", "HC1", "cluster", "two-way", "HAC"]
 
 

@@ -41,6 +41,7 @@ def test_spectral_law_and_local_power(data):
     assert res.local_power("2 * w**2") == pytest.approx(power, abs=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:Diagonal bias")
 def test_u_statistic(data):
     (K, _, rho, _), model = dense(data), kmd(FORMULA, data)
     K = K - np.eye(300)

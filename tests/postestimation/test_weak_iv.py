@@ -1,25 +1,19 @@
-"""The strength, the weak-instrument-robust test and its set."""
+"""The weak-instrument-robust test and its set."""
 
 import numpy as np
 import pytest
-import reference as ref
 from numpy.testing import assert_allclose
 from reference import FORMULA, dense, multipliers
 
 from kmdstats import kmd
-from kmdstats.errors import IdentificationError, InferenceWarning, WeakInstrumentWarning
+from kmdstats.errors import (
+    IdentificationError,
+    InferenceWarning,
+    OptionError,
+    UnsupportedError,
+    WeakInstrumentWarning,
+)
 from kmdstats.inference import null_imposed
-
-
-def test_strength(data):
-    K, _, _, M = dense(data)
-    x, Kt = M @ data.x, ref.projected(K, ref.ones_and(data, "w"))
-    assert kmd(FORMULA, data).fit().strength["x"] == pytest.approx(
-        x @ Kt @ x / (Kt.diagonal() @ x**2)
-    )
-    with pytest.warns(WeakInstrumentWarning, match="Weak identification"):
-        twins = kmd("y ~ x + I(x + y2/5 + x/5) | z", data).fit()
-    assert (twins.strength < 10).all()
 
 
 def test_null_imposed_test_and_its_set(data, monkeypatch):
@@ -41,7 +35,7 @@ def test_unbounded_and_empty_sets(data):
     data["noise"] = data.y2 + data.x
     assert "unbounded" in str(kmd("noise ~ w | z", data).fit().weak_iv_conf_set(0.01))
     empty = kmd("I(y + 3*z**2) ~ x | z", data).fit().weak_iv_conf_set()
-    assert empty.intervals == [] and 1.0 not in empty and "empty" in str(empty)
+    assert empty.intervals == [] and 1.0 not in empty and "the model is rejected" in str(empty)
 
 
 def test_a_value_that_cannot_be_tested_stays_in_the_set(data, monkeypatch):
@@ -56,3 +50,49 @@ def test_a_value_that_cannot_be_tested_stays_in_the_set(data, monkeypatch):
     monkeypatch.setattr(null_imposed, "expand", failing)
     with pytest.warns(InferenceWarning, match="could not be computed"):
         assert 2 in res.weak_iv_conf_set(n_boot=99)
+
+
+@pytest.fixture
+def two(data):
+    """A second endogenous regressor, whose coefficient is 2."""
+    x2 = data.z2 + (data.y - data.x - 0.5 * data.w) + data.wt
+    return data.assign(x2=x2, y=data.y + 2 * x2, noise=np.sin(data.index**2))
+
+
+def test_a_subvector_test_is_the_joint_test_where_that_is_most_favourable(two):
+    res = kmd("y ~ x + x2 | z + z2", two, controls="w").fit()
+    grid = res.params["x2"] + res.bse["x2"] * np.linspace(-3, 3, 121)
+    joint = [res.weak_iv_test({"x": 0.9, "x2": value}, n_boot=199) for value in grid]
+    best = min(joint, key=lambda test: test.statistic / test.null_distribution.mean())
+    alone = res.weak_iv_test({"x": 0.9}, n_boot=199)
+    assert alone.statistic == pytest.approx(best.statistic, rel=0.02)
+    assert alone.pvalue == pytest.approx(max(test.pvalue for test in joint), abs=0.02)
+
+
+def test_subvector_sets_invert_the_test_in_either_notation(two):
+    res = kmd("y ~ x + x2 | z + z2", two, controls="w").fit()
+    ((low, high),) = res.weak_iv_conf_set(param="x", n_boot=199).intervals
+    assert low < 1 < high < 1.5
+    inside, outside = (res.weak_iv_test({"x": high + s}, n_boot=199) for s in (-1e-3, 1e-3))
+    assert inside.pvalue > 0.05 >= outside.pvalue
+    curved = kmd("y = b*x + exp(c)*x2 | z + z2", two, controls="w", start={"b": 0, "c": 0}).fit()
+    found = curved.weak_iv_conf_set(param="b", n_boot=199).intervals
+    assert_allclose(found, [(low, high)], atol=0.01)
+    with pytest.raises(UnsupportedError, match="param='x'"):
+        res.weak_iv_conf_set()
+    with pytest.raises(OptionError, match="control"):
+        res.weak_iv_conf_set(param="w")
+
+
+def test_a_subvector_set_is_unbounded_without_signal(two):
+    with pytest.warns(WeakInstrumentWarning, match=r"weak_iv_conf_set\(param='x'\)"):
+        res = kmd("y ~ x + x2 | noise", two).fit()
+    assert res.weak_iv_conf_set(param="x").intervals == [(-np.inf, np.inf)]
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
+def test_a_shape_that_depends_on_the_draws_is_said_to(two):
+    res = kmd("y ~ x | noise", two).fit()
+    at_infinity = res.weak_iv_test(1e9).pvalue
+    assert "depends on the draws" in res.weak_iv_conf_set(at_infinity).note
+    assert not kmd(FORMULA, two.assign(y=two.y - 2 * two.x2)).fit().weak_iv_conf_set().note

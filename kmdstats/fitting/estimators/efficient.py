@@ -20,7 +20,7 @@ from kmdstats.estimation.efficient.learner import Learner
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.estimation.expansion import expand
 from kmdstats.fitting.estimators.learning import learned_strength, make_learner
-from kmdstats.fitting.solution import Solution
+from kmdstats.fitting.solution import Caveat, Solution
 from kmdstats.fitting.task import Task
 from kmdstats.inference.strength import WEAK
 from kmdstats.partialling.annihilator import Annihilator
@@ -75,7 +75,7 @@ def _curvature_pvalue(learner: Learner, curved: LearnedEstimate) -> float:
         )
     except IdentificationError:
         return np.nan
-    if min(learned_strength(linear, learner).values()) < WEAK:
+    if min(each.f for each in learned_strength(linear, learner).values()) < WEAK:
         return np.nan
     gap = (curved.solved().expansion.params - linear.solved().expansion.params)[~learner.exogenous]
     difference = np.kron([1, -1], np.eye(len(curved.bread))[~learner.exogenous])
@@ -150,15 +150,16 @@ def solve(task: Task) -> Solution:
     if is_curved and np.isfinite(pvalue := _curvature_pvalue(learner, plain)):
         details["Curved vs. linear"] = f"p = {pvalue:.3g} that both instruments estimate the same"
         if pvalue < 0.01:
-            caveats.append(
+            message = (
                 f"The curved instruments give another estimate than the linear ones (p = "
                 f"{pvalue:.2g}), so some are invalid or the effect varies. If the instruments "
                 "nearly identify a unit, cluster by it; otherwise report estimator='2sls' too."
             )
+            caveats.append(Caveat("curved against linear", message, InferenceWarning))
     return Solution(
         "Efficient KMD",
         _stepped(estimate, first is None),
         learned_strength(plain, learner),
         details,
-        caveats=[(caveat, InferenceWarning) for caveat in caveats],
+        caveats=caveats,
     )

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from kmdstats.fitting.estimators.excluded import excluded_strength, functional_form_caveats
+from kmdstats.fitting.estimators.excluded import excluded_instruments
 from kmdstats.fitting.solution import Solution
 from kmdstats.fitting.task import Task
-from kmdstats.inference.strength import strength
+from kmdstats.inference.kernel_strength import kernel_strength
 
 
 def solve(task: Task) -> Solution:
     estimate, is_off_diagonal = task.minimum, task.options.statistic == "U"
-    strengths = strength(task.tested, task.exogenous, task.dependence)
-    excluded = excluded_strength(task)
+    strengths = kernel_strength(task.tested, task.exogenous, task.dataset.space, task.dependence)
+    excluded, caveats = excluded_instruments(task)
     return Solution(
         "KMD (U-statistic)" if is_off_diagonal else "KMD",
         estimate,
-        dict(zip(task.endogenous, strengths.tolist())),
+        dict(zip(task.endogenous, strengths)),
         objective=estimate.quadratic_form / estimate.pairs,
         kernel=task.kernel,
-        caveats=functional_form_caveats(excluded),
+        caveats=caveats,
         excluded_strength=excluded,
     )

@@ -10,10 +10,8 @@ from kmdstats.estimation.dependence import Independent
 from kmdstats.estimation.efficient.usable import explained, label_probe
 from kmdstats.estimation.kernel_estimate import SingularMomentsError
 from kmdstats.estimation.projection import Projection, independent_span
-from kmdstats.fitting.caveats import Caveat
 from kmdstats.fitting.dataset import Dataset
-from kmdstats.fitting.estimators.exogenous import own_instruments
-from kmdstats.fitting.solution import Solution
+from kmdstats.fitting.solution import Caveat, Solution
 from kmdstats.fitting.task import Task
 from kmdstats.inference.strength import effective_f
 from kmdstats.partialling.effects import Cells
@@ -29,7 +27,7 @@ NESTED = (
 def _adds_to(cells: Cells, dataset: Dataset) -> bool:
     """Whether the dummies are excluded instruments, and not regressors or effects as well."""
     transform = dataset.transform
-    known = independent_span(side_by_side(own_instruments(dataset)), transform)
+    known = independent_span(side_by_side(dataset.own_instruments), transform)
     probe = label_probe(cells.codes[:, None])
     probe = probe if cells.varying is None else probe * cells.varying
     return not explained(probe, transform.including(known)).all()
@@ -38,7 +36,7 @@ def _adds_to(cells: Cells, dataset: Dataset) -> bool:
 def projection(dataset: Dataset) -> Projection:
     """The projection on the conditioning terms and the exogenous regressors."""
     terms = dataset.linear_terms
-    numbers = side_by_side([*own_instruments(dataset), terms.numbers])
+    numbers = side_by_side([*dataset.own_instruments, terms.numbers])
     return Projection(replace(terms, numbers=numbers), dataset.transform)
 
 
@@ -71,7 +69,9 @@ def solve(task: Task) -> Solution:
     )
     dependence = Independent(gram.n) if is_nested else task.dependence
     strength = effective_f(estimate, gram, exogenous, dependence)
-    caveats: list[Caveat] = [(NESTED, InferenceWarning)] if is_nested and strength else []
+    caveats = (
+        [Caveat("nested instruments", NESTED, InferenceWarning)] if is_nested and strength else []
+    )
     details = {"Instruments": ", ".join(dataset.term_labels) or "a constant"}
     return Solution(
         "2SLS",

@@ -1,7 +1,7 @@
 """A linear model on n rows as the same model on m rows, where m counts its columns.
 
-With √w Z = QR for Z = [controls, regressors, outcomes], every vector that the estimator
-forms is Qv for some v. So it runs unchanged on the rows of R, with Q′KQ for K.
+With √w Z = QR for Z = [controls, regressors, outcomes, instruments], every vector that the
+estimator forms is Qv for some v. So it runs unchanged on the rows of R, with Q′KQ for K.
 """
 
 from __future__ import annotations
@@ -24,11 +24,12 @@ from kmdstats.residuals.model import ResidualModel
 
 @dataclass(frozen=True)
 class Compressed:
-    """The triangle R, and Φ′√w Z as ``projected``."""
+    """The triangle R, and Φ′√w Z as ``projected``. The last ``extra`` columns are instruments."""
 
     specification: Specification
     triangle: Array
     projected: Array
+    extra: int
 
     @cached_property
     def to_rows(self) -> Array:
@@ -43,7 +44,7 @@ class Compressed:
 
     def estimate(self, equation_roots: Array) -> KernelEstimate:
         specification, none = self.specification, np.empty(0)
-        controls, terms = unstack(specification, self.triangle)
+        controls, terms = unstack(specification, self.triangle[:, : -self.extra])
         sizes = tuple(X.shape[1] for X in terms.regressors)
         model = ResidualModel(
             lambda *_: terms, tuple(specification.model_names), sizes, none, none, none

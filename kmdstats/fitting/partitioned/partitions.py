@@ -20,6 +20,8 @@ from kmdstats.fitting.partitioned.passes import reduce_partitions
 from kmdstats.fitting.partitioned.survey import Reader
 from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.specification import Specification
+from kmdstats.inference.kernel_strength import linear_instruments
+from kmdstats.kernels.space import Space
 
 CLUSTER = "cluster"
 ODD = np.uint64(0x9E3779B97F4A7C15)
@@ -37,6 +39,11 @@ class Partition:
 
     def rows(self, rows: Array | slice) -> Partition:
         return Partition(self.columns[rows], self.root_weights[rows], self.conditioning[rows])
+
+    def with_instruments(self, space: Space) -> Array:
+        """``columns``, and then √w times the linear instruments."""
+        instruments = linear_instruments(self.conditioning, space)
+        return side_by_side([self.columns, self.root_weights[:, None] * instruments])
 
 
 def _row_hashes(columns: Sequence[Array]) -> Array:

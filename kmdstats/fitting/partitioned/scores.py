@@ -19,8 +19,9 @@ from kmdstats.gram.lowrank import STORED_ENTRIES, Landmarks, LowRank
 from kmdstats.gram.wrappers import Weighted
 from kmdstats.inference.covariances.effective import ClusterShares
 from kmdstats.inference.covariances.sandwich import with_controls
+from kmdstats.inference.kernel_strength import Direction, NoiseSums, diagonal_traces, feature_traces
 from kmdstats.inference.spectral import feature_covariance
-from kmdstats.kernels.space import KernelMap
+from kmdstats.kernels.space import KernelMap, Space
 from kmdstats.partialling.annihilator import Annihilator
 
 
@@ -28,16 +29,18 @@ from kmdstats.partialling.annihilator import Annihilator
 class ScorePass:
     """Sums over rows at the estimate.
 
-    ``residuals``, ``basis``, ``controls`` and each of ``signals`` are coefficients on a
-    part's columns. ``basis_features`` and ``control_features`` are Φ′ times those vectors.
+    ``residuals``, ``basis``, ``controls`` and the arrays of ``directions`` are coefficients on a
+    part's columns with its instruments. ``basis_features`` and ``control_features`` are Φ′ times
+    those vectors.
     """
 
+    space: Space
     kernel_map: KernelMap
     landmarks: Landmarks
     residuals: Array
     basis: Array
     controls: Array
-    signals: list[Array]
+    directions: list[Direction]
     basis_features: Array
     control_features: Array
     loadings: Array
@@ -45,7 +48,8 @@ class ScorePass:
     to_estimates: Array
 
     def __call__(self, part: Partition) -> tuple[Any, ...]:
-        """The meat, the accuracy bound's sums, the clusters, their shares, and the covariances."""
+        """The meat, the accuracy bound's sums, the clusters, their shares, the covariance of the
+        features, and each direction's noise."""
         chunks = self._chunks(len(part.columns), part.clusters)
         return reduce(add_items, (self._sums(part.rows(rows), kind) for rows, kind in chunks))
 
@@ -63,8 +67,9 @@ class ScorePass:
     def _sums(self, part: Partition, dependence: Dependence) -> tuple[Any, ...]:
         points = self.kernel_map.embed(part.conditioning)
         gram = Weighted(LowRank(self.kernel_map.kernel, points, self.landmarks), part.root_weights)
+        columns = part.with_instruments(self.space)
         residuals, basis, controls = (
-            part.columns @ c for c in (self.residuals, self.basis, self.controls)
+            columns @ c for c in (self.residuals, self.basis, self.controls)
         )
         plain = gram.features()
         explained = np.linalg.solve(plain.mix.T, self.control_features).T
@@ -72,10 +77,12 @@ class ScorePass:
         instruments = features.expand(self.basis_features)
         scores = contract(instruments, self.loadings, residuals)
         scores = with_controls(scores, controls, residuals)
-        columns = [
-            dependence.restore(residuals, Annihilator(controls)),
-            *(part.columns @ s for s in self.signals),
-        ]
+        restored = dependence.restore(residuals, Annihilator(controls))
+        if isinstance(dependence, Independent) and self.directions:
+            traces = diagonal_traces(features.diagonal())
+        else:
+            traces = feature_traces(features, dependence)
+        rows = (instruments, self.loadings, residuals, traces, dependence)
         return (
             dependence.meat(scores.__getitem__, scores.shape[1]),
             exposure(self.sensitivity, basis, residuals, np.asarray(gram.omitted())),
@@ -83,5 +90,6 @@ class ScorePass:
             ClusterShares.of(
                 self.loadings, self.to_estimates, instruments, controls, residuals, dependence
             ),
-            *(feature_covariance(features, each, dependence) for each in columns),
+            feature_covariance(features, restored, dependence),
+            *(NoiseSums.of(each.mapped(columns), *rows) for each in self.directions),
         )

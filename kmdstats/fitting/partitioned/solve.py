@@ -20,10 +20,12 @@ from kmdstats.gram.lowrank import Landmarks, LowRank
 from kmdstats.gram.refinement import Attempt
 from kmdstats.inference.bootstrap import why_untestable
 from kmdstats.inference.covariances.sandwich import influence_map
+from kmdstats.inference.kernel_strength import directions, linear_instruments, used_columns
 from kmdstats.inference.resampling import Resampler, TestResult
 from kmdstats.inference.spectral import null_law, spectral_result
-from kmdstats.inference.strength import noise_from_features, own_directions
-from kmdstats.kernels.space import KernelMap
+from kmdstats.inference.strength import Strength
+from kmdstats.kernels.space import KernelMap, Space
+from kmdstats.partialling.collinearity import orthonormalise
 
 
 @dataclass(frozen=True)
@@ -31,26 +33,34 @@ class Projection:
     """The partitions as one set of landmarks sees them. A given rank has no ``attempt``."""
 
     partitions: Partitions
+    space: Space
     kernel_map: KernelMap
     landmarks: Landmarks
     attempt: Attempt | None
 
     @cached_property
-    def sums(self) -> tuple[Array, float, Array]:
-        """Φ′√w Z, the share of the trace that Φ keeps, and the points that it serves worst."""
-        kernel_map, landmarks = self.kernel_map, self.landmarks
+    def sums(self) -> tuple[Array, float, Array, Array]:
+        """Φ′√w Z, the share of the trace that Φ keeps, the points that it serves worst, and R."""
+        space, kernel_map, landmarks = self.space, self.kernel_map, self.landmarks
 
         def work(part: Partition) -> tuple[object, ...]:
             gram = LowRank(kernel_map.kernel, kernel_map.embed(part.conditioning), landmarks)
-            projected = gram.project(part.root_weights[:, None] * part.columns)
+            columns = part.with_instruments(space)
+            projected = gram.project(part.root_weights[:, None] * columns)
             omitted = gram.omitted()
             rows = worst_rows(omitted)
             worst = np.column_stack([omitted[rows], gram.points[rows]])
-            return projected, gram.diagonal().sum(), omitted.sum(), [worst]
+            return (
+                projected,
+                gram.diagonal().sum(),
+                omitted.sum(),
+                [worst],
+                [orthonormalise(columns)[1]],
+            )
 
-        _, projected, kept, omitted, worst = self.partitions.reduce(work)
-        rows = np.concatenate(worst)
-        return projected, kept / (kept + omitted), rows[worst_rows(rows[:, 0]), 1:]
+        _, projected, kept, omitted, worst, triangles = self.partitions.reduce(work)
+        rows, triangle = np.concatenate(worst), orthonormalise(np.concatenate(triangles))[1]
+        return projected, kept / (kept + omitted), rows[worst_rows(rows[:, 0]), 1:], triangle
 
     def refined(self) -> Projection | None:
         if self.attempt is None or (closer := self.attempt.closer(self.sums[2])) is None:
@@ -64,13 +74,14 @@ class Scored:
     def __init__(
         self,
         projection: Projection,
-        triangle: Array,
         equation_roots: Array,
         groups: list[str],
         n: int,
     ) -> None:
         specification, self.n = projection.partitions.specification, n
-        compressed = Compressed(specification, triangle, projection.sums[0])
+        (projected, _, _, triangle), space = projection.sums, projection.space
+        extra = linear_instruments(space.values[:1], space).shape[1]
+        compressed = Compressed(specification, triangle, projected, extra)
         self.estimate: KernelEstimate = compressed.estimate(equation_roots)
         expansion, controls = (
             self.estimate.expansion,
@@ -78,17 +89,17 @@ class Scored:
         )
         suspects = Coverage(specification).endogenous_parameters()
         self.endogenous = [name for name in specification.model_names if name in suspects]
-        self.directions = own_directions(
-            self.estimate, ~np.isin(specification.model_names, self.endogenous)
-        )
+        self.exogenous = ~np.isin(specification.model_names, self.endogenous)
+        self.directions = directions(self.estimate, self.exogenous, triangle[:, -extra:])
         to_rows, basis_features = compressed.to_rows, compressed.features @ expansion.basis
         work = ScorePass(
+            space,
             projection.kernel_map,
             projection.landmarks,
             to_rows @ expansion.residuals,
             to_rows @ expansion.basis,
             to_rows @ controls,
-            [to_rows @ expansion.basis @ signal for _, signal in self.directions],
+            [each.mapped(to_rows) for each in self.directions],
             basis_features,
             compressed.features @ controls,
             expansion.loadings,
@@ -96,9 +107,9 @@ class Scored:
             influence_map(self.estimate),
         )
         sums = projection.partitions.reduce(work, groups)
-        _, self.meat, self.exposed, self.clusters, self.shares, self.features, *self.signals = sums
-        self.jacobian = np.concatenate(basis_features @ expansion.loadings)
-        self.law = null_law(self.features, self.jacobian, n)[0]
+        _, self.meat, self.exposed, self.clusters, self.shares, self.features, *self.noises = sums
+        jacobian = np.concatenate(basis_features @ expansion.loadings)
+        self.law = null_law(self.features, jacobian, n)[0]
         self.null_mean = self.law.weights.sum() * n
 
     def is_accurate(self) -> bool:
@@ -106,10 +117,11 @@ class Scored:
         variances = (to_estimates @ self.meat @ to_estimates.T).diagonal()[: len(expansion.params)]
         return expansion.is_exact_fit or within_tolerance(self.exposed, variances, self.null_mean)
 
-    def strength(self) -> dict[str, float]:
+    def strength(self, clusters: list[int]) -> dict[str, Strength]:
+        used = used_columns(self.estimate, self.exogenous)
         return {
-            name: 1 / noise_from_features(self.estimate, direction, signal, self.jacobian)
-            for name, (direction, _), signal in zip(self.endogenous, self.directions, self.signals)
+            name: sums.strength(direction.linear, self.n, used, clusters)
+            for name, direction, sums in zip(self.endogenous, self.directions, self.noises)
         }
 
     def test(self) -> TestResult | str:

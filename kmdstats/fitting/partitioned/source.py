@@ -21,6 +21,7 @@ from kmdstats.fitting.screening import Factorised, needs_screening
 from kmdstats.fitting.solution import Solution, kernel_record
 from kmdstats.fitting.source import Findings, model_features, validated
 from kmdstats.formula.evaluation import conditioning_layout
+from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.from_formula import FormulaPlan
 from kmdstats.formula.specification import Specification
 from kmdstats.gram.backend import POOL_ROWS, affordable_rank, edge_rows
@@ -45,13 +46,12 @@ SUPPORTED = {
 
 @dataclass(frozen=True)
 class PartitionedSource:
-    """The lazy frame, with R of √w Z for weights of mean one, and its extreme rows."""
+    """The lazy frame, with a summary and the extreme rows of its conditioning variables."""
 
     partitions: Partitions
     options: ModelOptions
     dropped: dict[str, int]
     summary: ColumnSummary
-    triangle: Array
     edges: Array
 
     @classmethod
@@ -97,9 +97,8 @@ class PartitionedSource:
             else None
         )
         specification = validated(specification, options, summary, copies.tolist(), factorised)
-        triangle = orthonormalise(np.delete(triangle, list(specification.controls.omitted), 1))[1]
         partitions = Partitions(frame, specification, read, mean_weight, fingerprint)
-        return cls(partitions, options, dropped, summary, triangle, np.concatenate(edges))
+        return cls(partitions, options, dropped, summary, np.concatenate(edges))
 
     @property
     def specification(self) -> Specification:
@@ -127,9 +126,9 @@ class PartitionedSource:
         pool = np.concatenate([even, points[edge_rows(points)], kernel_map.embed(self.edges)])
         if rank:
             landmarks = Landmarks.choose(kernel_map.kernel, pool, 0, rank)[0]
-            return Projection(self.partitions, kernel_map, landmarks, None)
+            return Projection(self.partitions, self.space, kernel_map, landmarks, None)
         attempt = Attempt.of(kernel_map.kernel, pool, affordable_rank(self.summary.count))
-        return Projection(self.partitions, kernel_map, attempt.landmarks, attempt)
+        return Projection(self.partitions, self.space, kernel_map, attempt.landmarks, attempt)
 
     def findings(self, estimator: str, options: FitOptions, groups: Sequence[Any]) -> Findings:
         names = [
@@ -139,7 +138,7 @@ class PartitionedSource:
         roots = self.options.equation_roots(self.specification.labels)
         scored, projection, accurate = until_accurate(
             self._first_projection(),
-            lambda projection: Scored(projection, self.triangle, roots, names, n),
+            lambda projection: Scored(projection, roots, names, n),
             lambda scored: bool(self.options.rank) or scored.is_accurate(),
         )
         clusters, estimate = [scored.clusters] * bool(names), scored.estimate
@@ -147,10 +146,14 @@ class PartitionedSource:
             require_clusters(count)
         rank, share = projection.landmarks.rank, projection.sums[1]
         kernel = kernel_record(self.space, projection.kernel_map, rank, share, not accurate)
+        objective, details = estimate.quadratic_form / n**2, {}
+        if scored.endogenous and (covariates := Coverage(self.specification).covariates()):
+            details["Not checked on Dask"] = (
+                f"whether the estimate rests on the form of {', '.join(covariates)}, which "
+                "controls= would rule out"
+            )
         return Findings(
-            Solution(
-                "KMD", estimate, scored.strength(), {}, estimate.quadratic_form / n**2, kernel
-            ),
+            Solution("KMD", estimate, scored.strength(clusters), details, objective, kernel),
             influence_map(estimate),
             [Meat(scored.meat, *clusters)],
             n,
