@@ -16,6 +16,13 @@ from ordinary_designs import (
 
 from kmdstats import KMDError, KMDWarning, kmd
 
+REMEDIES = {
+    "Leave out maxlags, and report": "robust set",
+    "Leave out maxlags, and the": "chosen lags",
+    "weak_iv_conf_set": "robust set",
+    "wild_test": "wild test",
+}
+
 
 def first_stage_f(data):
     """The classical F of x on the instruments, given any covariates and effects."""
@@ -44,16 +51,21 @@ def remedies(study, model, res, messages):
     def refit(**changes):
         return covers(model.fit(**fit | changes).conf_int().loc[name], truth)
 
+    def robust(result):
+        return result.weak_iv_test({name: truth}, n_boot=199).pvalue > 0.05
+
     actions = {
-        "weak_iv_conf_set": lambda: one_way().weak_iv_test({name: truth}, n_boot=199).pvalue > 0.05,
+        "Leave out maxlags, and report": lambda: robust(model.fit(**fit | {"cov_kwds": None})),
+        "weak_iv_conf_set": lambda: robust(one_way()),
         "wild_test": lambda: one_way().wild_test(f"{name} = {truth}", n_boot=399).pvalue > 0.05,
         "'efficient'": lambda: refit(estimator="efficient"),
         "'HC3'": lambda: refit(cov_type="HC3"),
         "'HC1'": lambda: refit(cov_type="HC1"),
-        "Leave out maxlags": lambda: refit(cov_kwds=None),
+        "Leave out maxlags, and the": lambda: refit(cov_kwds=None),
     }
     named = (sorted((m.index(key), key) for key in actions if key in m) for m in messages)
-    return {key: actions[key]() for key in {found[0][1] for found in named if found}}
+    keys = {found[0][1] for found in named if found}
+    return {REMEDIES.get(key, key.strip("'")): actions[key]() for key in keys}
 
 
 def trial(rng, group, design):

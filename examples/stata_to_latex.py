@@ -23,7 +23,6 @@ results = [
 ]
 table = Stargazer(results)
 table.custom_columns(["OLS", "KMD", "KMD"], [1, 1, 1])
-table.show_n = False
 for label, cells in table_rows(results).items():
     table.add_line(label, cells)
 (out / "wages.tex").write_text(table.render_latex(escape=True))

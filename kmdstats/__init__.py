@@ -7,7 +7,11 @@ from kmdstats.errors import KMDError, KMDWarning
 from kmdstats.formula.functions import boxcox
 from kmdstats.model import KMD, kmd
 from kmdstats.model import _restore as _restore  # saved files call this name; it must never move
+from kmdstats.report.comparison import Comparison
+from kmdstats.report.first_stage import FirstStage
+from kmdstats.report.margins import MarginalEffects
 from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest, Prediction
+from kmdstats.report.sensitivity import Sensitivity
 from kmdstats.report.tables import TABLE_ROWS, table_rows
 from kmdstats.results import KMDResults
 
@@ -19,12 +23,16 @@ __version__ = "0.1.0"
 __all__ = [
     "KMD",
     "TABLE_ROWS",
+    "Comparison",
     "ConfidenceSet",
+    "FirstStage",
     "HypothesisTest",
     "KMDError",
     "KMDResults",
     "KMDWarning",
+    "MarginalEffects",
     "Prediction",
+    "Sensitivity",
     "boxcox",
     "kernels",
     "kmd",

@@ -7,7 +7,9 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 
 
@@ -73,8 +75,23 @@ class ApproximationWarning(KMDWarning):
     """A truncated kernel stands in for the one that was asked for."""
 
 
+_IS_QUIET = ContextVar("is_quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Raise no warning, for fits whose caveats a table names."""
+    token = _IS_QUIET.set(True)
+    try:
+        yield
+    finally:
+        _IS_QUIET.reset(token)
+
+
 def warn(message: str, category: type[KMDWarning]) -> None:
     """Warn at the line of the user's code that called into the package."""
+    if _IS_QUIET.get():
+        return
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -53,8 +53,9 @@ class KMD(GenericLikelihoodModel):
         `kmdstats.kernels`, or a function k(A, B) of the scaled numeric columns.
     bandwidth : "median" or float
         In standardised units.
-    standardize : bool, default True
-        Z-score the numeric conditioning variables.
+    standardize : bool or "whiten", default True
+        Z-score the numeric conditioning variables. "whiten" also removes their correlation,
+        which makes the kernel's distance Mahalanobis'.
     approximation : {"auto", "none", "lowrank"}
         "auto" uses a low rank where that changes no coefficient by 0.001 standard
         errors, and says so where it has to truncate further. "none" is always exact.
@@ -81,7 +82,7 @@ class KMD(GenericLikelihoodModel):
         *,
         kernel: str | Kernel | Callable[[Array, Array], ArrayLike] = "gaussian",
         bandwidth: float | str = "median",
-        standardize: bool = True,
+        standardize: bool | str = True,
         approximation: str = "auto",
         rank: int | None = None,
         weights: str | ArrayLike | None = None,
@@ -131,7 +132,7 @@ class KMD(GenericLikelihoodModel):
         unit: str | None = None,
         kernel: str | Kernel | Callable[[Array, Array], ArrayLike] = "gaussian",
         bandwidth: float | str = "median",
-        standardize: bool = True,
+        standardize: bool | str = True,
         approximation: str = "auto",
         rank: int | None = None,
         weights: str | ArrayLike | None = None,
@@ -145,7 +146,8 @@ class KMD(GenericLikelihoodModel):
         formula : str or dict of str
             Right of the bar stands the whole conditioning set. With ``=`` for ``~``
             the equation is plain arithmetic. A dict names the equations of a system.
-            Formulas are run as Python code.
+            linearmodels' ``y ~ w + [x ~ z]`` and fixest's ``y ~ w | firm | x ~ z`` work
+            too, with ``w`` as a control. Formulas are run as Python code.
         data : DataFrame or dict
             From pandas, polars or Dask. It is never changed.
         subset : array_like, optional
@@ -201,7 +203,7 @@ class KMD(GenericLikelihoodModel):
         fixed: Mapping[str, float] | None = None,
         kernel: str | Kernel | Callable[[Array, Array], ArrayLike] = "gaussian",
         bandwidth: float | str = "median",
-        standardize: bool = True,
+        standardize: bool | str = True,
         approximation: str = "auto",
         rank: int | None = None,
         weights: str | ArrayLike | None = None,

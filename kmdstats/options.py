@@ -82,7 +82,7 @@ class ModelOptions:
     """The options of the model that concern the kernel and the equations."""
 
     kernel: Kernel
-    standardize: bool
+    standardize: bool | str
     approximation: str
     rank: int | None
     equation_weights: Any
@@ -108,7 +108,9 @@ class ModelOptions:
             )
         return cls(
             choose_kernel(kernel, bandwidth),
-            flag(standardize, "standardize"),
+            choice(standardize, "standardize", ["whiten"])
+            if isinstance(standardize, str)
+            else flag(standardize, "standardize"),
             approximation,
             None if rank is None else whole_number(rank, "rank", 1),
             equation_weights.to_dict()

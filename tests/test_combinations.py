@@ -96,6 +96,10 @@ METHODS = {
     "objective_conf_int": lambda res: res.objective_conf_int(),
     "get_prediction": lambda res: res.get_prediction().se_mean,
     "plot_objective": profiled_u_objective,
+    "first_stage": lambda res: res.first_stage().bse,
+    "compare": lambda res: [each.params for each in res.compare().results.values()],
+    "sensitivity": lambda res: res.sensitivity(kernels="matern", bandwidths=2).table["estimate"],
+    "get_margeff": lambda res: res.get_margeff("x", "eydx").margeff_se,
     "wald_test_terms": lambda res: res.wald_test_terms().table["statistic"],
 }
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +37,13 @@ class Dataset:
     sample: Sample
     options: ModelOptions
     saved_map: KernelMap | None = None
+
+    def with_kernel(self, options: ModelOptions, kernel_map: KernelMap) -> Dataset:
+        """The same rows under another kernel, without deriving the rest again."""
+        other = replace(self, options=options, saved_map=kernel_map)
+        stale = {"kernel_map", "backend", *vars(other)}
+        vars(other).update({name: v for name, v in vars(self).items() if name not in stale})
+        return other
 
     @cached_property
     def evaluation(self) -> Evaluation:
@@ -103,6 +110,13 @@ class Dataset:
         return LinearTerms(side_by_side([np.empty((len(self.sample), 0)), *numbers]), labels)
 
     @property
+    def spans_constant(self) -> bool:
+        """Whether the first equation's regressors and controls can make up an intercept."""
+        regressors = self.model.terms(self.model.start, None).regressors[0]
+        within = self.transform.including(independent_span(regressors, self.transform))
+        return bool(np.linalg.norm(within(np.ones((len(regressors), 1)))) < 1e-6)
+
+    @property
     def term_labels(self) -> list[str]:
         return [":".join(term) for term in self.specification.conditioning]
 
@@ -136,12 +150,27 @@ class Dataset:
         return [*found, np.ones(len(self.sample))]
 
     @cached_property
+    def is_transformed_covariate(self) -> Array:
+        """Which conditioning variables are in the model through a function, as w is by log(w)."""
+        return np.isin(
+            self.space.names, list(Coverage(self.specification).transformed_covariates())
+        )
+
+    @property
+    def excluded_terms(self) -> LinearTerms:
+        """`linear_terms` without such variables, which would identify through their form."""
+        terms, covariates = self.linear_terms, self.space.values.T[self.is_transformed_covariate]
+        kept = [not any(np.array_equal(z, w) for w in covariates) for z in terms.numbers.T]
+        return terms if all(kept) else replace(terms, numbers=terms.numbers[:, kept])
+
+    @cached_property
     def covariates(self) -> tuple[Array, Array]:
         """Which conditioning variables are in every equation, and the regressors that are."""
         transform, own, q = self.transform, self.own_instruments, len(self.model.sizes)
         each = [side_by_side([regressors, *own[q:]]) for regressors in own[:q]]
         within = [transform.including(independent_span(X, transform)) for X in each]
         is_covariate = np.all([covariates(self.space, one) for one in within], axis=0)
+        is_covariate |= self.is_transformed_covariate
         shared = each[0][:, np.all([explained(each[0], one) for one in within], axis=0)]
         shared = shared[:, ~explained(shared, transform)]
         return is_covariate, shared / column_norms(shared)

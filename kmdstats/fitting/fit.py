@@ -39,6 +39,7 @@ class Fit:
     default_test: HypothesisTest | None = None
     effects: EffectValues | None = None
     kernel_view: tuple[float, float | None, int | None] | None = None
+    rsquared: float | None = None
 
     @property
     def params(self) -> dict[str, float]:

@@ -16,7 +16,7 @@ from kmdstats.errors import DataError, OptionError, listing
 from kmdstats.estimation.serial import Serial
 from kmdstats.fitting.caveats import disorder
 from kmdstats.fitting.dataset import Dataset
-from kmdstats.fitting.estimators import ESTIMATORS
+from kmdstats.fitting.estimators import solution_of
 from kmdstats.fitting.screening import needs_screening
 from kmdstats.fitting.source import Findings, validated
 from kmdstats.fitting.task import Task
@@ -117,13 +117,12 @@ class MemorySource:
 def findings_of(task: Task, estimator: str) -> Findings:
     """Run an estimator on a task, which may already have served another."""
     if task.options.chooses_lags and task.options.maxlags is None:
-        pilot = ESTIMATORS[estimator](task).estimate
+        pilot = solution_of(task, estimator).estimate
         lags = chosen_lags(pilot, Serial(pilot.n, 0, task.times))
         task = task.with_lags(lags)
     dependence, sample = task.dependence, task.dataset.sample
-    solution = ESTIMATORS[estimator](task)
-    influence = COVARIANCES[task.options.cov_type].influence(solution.estimate, dependence)
-    effects = task.dataset.transform.annihilator.effects
+    solution = solution_of(task, estimator)
+    influence = task.influence(solution.estimate)
     return Findings(
         solution,
         influence.to_estimates,
@@ -137,6 +136,6 @@ def findings_of(task: Task, estimator: str) -> Findings:
         persistence=Persistence.of(influence, dependence)
         if isinstance(dependence, Serial)
         else None,
-        n_unnested=0 if effects is None else effects.n_parameters_outside(task.groups),
+        n_unnested=task.n_unnested,
         task=task,
     )

@@ -51,4 +51,5 @@ def kernel_record(
 ) -> KernelRecord:
     used = [name for name, constant in zip(space.names, space.summary.constant) if not constant]
     label, bandwidth = kernel_map.kernel.label, kernel_map.bandwidth
+    label += ", whitened" * (kernel_map.scaling.whitening is not None)
     return KernelRecord(label, bandwidth, used, rank, float(trace_share), truncated)

@@ -74,6 +74,7 @@ def model_features(
         "subset=": subset is not None,
         "An array for weights=": not (weights is None or isinstance(weights, str)),
         "equation_weights='inverse_variance'": options.reweighs,
+        "standardize='whiten'": options.standardize == "whiten",
     }
     return [*filter(optional.get, optional), f"approximation={options.approximation!r}"]
 

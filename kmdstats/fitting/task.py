@@ -13,16 +13,23 @@ from kmdstats.arrays import Array
 from kmdstats.errors import OptionError, UnsupportedError
 from kmdstats.estimation.accuracy import is_accurate, until_accurate
 from kmdstats.estimation.dependence import Clustered, Dependence, Independent, TwoWayClustered
-from kmdstats.estimation.estimate import Convergence
+from kmdstats.estimation.estimate import Convergence, Estimate
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.estimation.problem import KernelProblem, Problem
 from kmdstats.estimation.serial import Serial
 from kmdstats.estimation.solve import estimate_by_name, inverse_variances, solve, solve_off_diagonal
 from kmdstats.fitting.dataset import Dataset
-from kmdstats.fitting.solution import kernel_record
+from kmdstats.fitting.solution import Solution, kernel_record
 from kmdstats.gram.backend import Backend
 from kmdstats.gram.base import Gram
 from kmdstats.gram.lowrank import Landmarks
+from kmdstats.inference.covariances import COVARIANCES
+from kmdstats.inference.covariances.sandwich import (
+    Influence,
+    parameter_counts,
+    sandwich,
+    small_sample_factor,
+)
 from kmdstats.options import FitOptions
 from kmdstats.record import KernelRecord
 
@@ -75,6 +82,36 @@ class Task:
         if len(clusterings) == 2:
             return TwoWayClustered(n, *clusterings)
         return clusterings[0] if clusterings else Independent(n)
+
+    @cached_property
+    def solutions(self) -> dict[str, Solution]:
+        """What each estimator that has been run found."""
+        return {}
+
+    @cached_property
+    def n_unnested(self) -> int:
+        """The absorbed levels that are not nested in the clusters."""
+        effects = self.dataset.transform.annihilator.effects
+        return 0 if effects is None else effects.n_parameters_outside(self.groups)
+
+    def covariance(self, estimate: Estimate, influence: Influence | None = None) -> Array:
+        """Under this task's options: of ``estimate``, or of another ``influence`` like its own."""
+        if influence is None:
+            influence = self.influence(estimate)
+        meats, counts = (
+            self.dependence.meats(influence.scores),
+            parameter_counts(estimate.expansion, self.n_unnested),
+        )
+        factors = [
+            small_sample_factor(meat, estimate.n, int(counts.max()))
+            if self.options.small_sample
+            else 1.0
+            for meat in meats
+        ]
+        return sandwich(influence.to_estimates, meats, factors)
+
+    def influence(self, estimate: Estimate) -> Influence:
+        return COVARIANCES[self.options.cov_type].influence(estimate, self.dependence)
 
     def with_lags(self, maxlags: int | None) -> Task:
         """This task with another ``maxlags``. A minimum that is already found is kept."""

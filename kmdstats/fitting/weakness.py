@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from kmdstats.errors import InferenceWarning, WeakInstrumentWarning, listing
 from kmdstats.estimation.kernel_estimate import KernelEstimate
+from kmdstats.fitting.caveats import SHORTFALL
 from kmdstats.fitting.solution import Caveat
 from kmdstats.fitting.source import Findings
 from kmdstats.formula.exogeneity import Coverage
@@ -31,13 +32,19 @@ def is_weak(strength: Strength) -> bool:
     return strength.f < WEAK and not (strength.linear > STRONG and strength.combined > WEAK)
 
 
-def _robust_set(findings: Findings, names: list[str]) -> str:
+def _robust_set(findings: Findings, options: FitOptions) -> str:
     is_one = len(findings.solution.strength or ()) == 1
-    call = "weak_iv_conf_set()" if is_one else f"weak_iv_conf_set(param={names[0]!r})"
+    call = "weak_iv_conf_set()" if is_one else "weak_iv_conf_set(param=name)"
     if findings.task is None:
         return f"Fit the rows in memory, and report {call}."
     if len(findings.clusters) == 2:
         return f"Cluster one way, by the coarser of the two, and report {call}."
+    if (
+        (serial := findings.persistence)
+        and not options.chooses_lags
+        and serial.shortfall.max() > SHORTFALL
+    ):
+        return f"Leave out maxlags, and report {call}."
     return f"Report {call}."
 
 
@@ -52,12 +59,11 @@ def _efficient(findings: Findings, options: FitOptions) -> str:
 def _weak(
     specification: Specification, findings: Findings, options: FitOptions, weak: dict[str, Strength]
 ) -> Caveat:
-    solution, advice = findings.solution, [_robust_set(findings, list(weak))]
+    solution, advice = findings.solution, [_robust_set(findings, options)]
     covariates = Coverage(specification).covariates() if specification.formula else []
     if covariates and solution.kernel is not None:
-        advice.append(f"In the kernel, {listing(covariates, 3)} dilutes the instruments.")
-        if not specification.parameters.start:
-            advice[-1] = advice[-1][:-1] + "; move covariates to controls=."
+        remedy = "; covariates belong in controls=" * (not specification.parameters.start)
+        advice.append(f"The instruments share the kernel with {listing(covariates, 3)}{remedy}.")
     elif isinstance(solution.estimate, KernelEstimate) and (
         solution.kernel is not None or any(each.bias for each in weak.values())
     ):
@@ -112,6 +118,6 @@ def strength_caveats(
             f"the first-stage error of {listing(skewed, 3)} has a correlation of "
             f"{abs(first.correlation):.2f} with the residual, at which an F of "
             f"{first.combined:.1f} is too little for a Wald interval. "
-            + _robust_set(findings, list(skewed)),
+            + _robust_set(findings, options),
             WeakInstrumentWarning,
         )

@@ -76,6 +76,20 @@ class Coverage:
 
         return sorted(set.intersection(*map(columns, specification.equations)) & self.columns)
 
+    def transformed_covariates(self) -> set[str]:
+        """The columns right of the bar of which a control, or a regressor in every equation,
+        is a function."""
+        specification = self.specification
+
+        def sources(terms: list[Term]) -> set[str]:
+            alone = (specification.factors[term[0]] for term in terms if len(term) == 1)
+            return {f.columns[0] for f in alone if len(f.columns) == 1 and f.reach == "row"}
+
+        shared = set.intersection(
+            *(sources(eq.design.column_terms) for eq in specification.equations)
+        )
+        return (shared | sources(specification.controls.column_terms)) & self.columns
+
     def endogenous_columns(self) -> list[str]:
         """The uncovered data columns of arithmetic equations, other than plain outcomes."""
         pieces = self._uncovered_summands()

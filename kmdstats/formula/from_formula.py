@@ -18,6 +18,7 @@ from kmdstats.errors import DataError, FormulaError, KMDError, OptionError, list
 from kmdstats.formula.absorbed import Effect, as_sum, drop_singletons, other_spelling, parse_effects
 from kmdstats.formula.cautions import factor_cautions
 from kmdstats.formula.design import Design, build_design, require_room
+from kmdstats.formula.dialects import placed
 from kmdstats.formula.expression import column_code, parse
 from kmdstats.formula.factors import Factor
 from kmdstats.formula.learning import complete_rows, learn
@@ -72,6 +73,11 @@ def _sum_of_terms(text: Any, option: str) -> str:
     return normalise(text)
 
 
+def _joined(in_formula: str | None, given: Any, option: str) -> str | None:
+    parts = [in_formula, None if given is None else _sum_of_terms(given, option)]
+    return " + ".join(filter(None, parts)) or None
+
+
 def _declared_twice(sides: Sides) -> Iterator[str]:
     """A warning for each term of the endogenous part that the formula also conditions on."""
     if sides.declared is None or sides.conditioning is None:
@@ -113,9 +119,12 @@ class FormulaPlan:
         self.formula = dict(formula) if isinstance(formula, Mapping) else formula
         written = self.formula if isinstance(formula, Mapping) and formula else {None: formula}
         sides = {label and str(label): split_formula(text) for label, text in written.items()}
+        sides, named_controls, named_effects = placed(sides)
+        controls = _joined(named_controls, controls, "controls")
+        absorb = _joined(named_effects, absorb, "absorb")
         self.parameters, self.values = parameters, {**parameters.start, **parameters.fixed}
         self.lines = [line for key, s in sides.items() for line in _lines(s, key, self.values)]
-        partialled = "0" if controls is None else _sum_of_terms(controls, "controls")
+        partialled = controls or "0"
         self.controls = parse_terms(partialled)
         self.clock, self.raw = read_clock(time, unit, frame)
         self.factors: dict[str, Factor] = {}
@@ -125,7 +134,7 @@ class FormulaPlan:
         self.cautions = [caution for s in sides.values() for caution in _declared_twice(s)]
         self.conditioning = self._conditioning(list(sides.values()))
         self._trace((*self.conditioning, *self.controls))
-        self.absorb = () if absorb is None else self._effects(_sum_of_terms(absorb, "absorb"))
+        self.absorb = () if absorb is None else self._effects(absorb)
         del self._frame, self._caller  # workers get the plan, and must not get these
         self._check_parameters(
             (*self.conditioning, *self.controls, *(e.codes for e in self.absorb))

@@ -17,6 +17,8 @@ class Sides:
     """A formula's parts; ``conditioning`` is None without a bar.
 
     ``declared`` holds the exogenous and the endogenous part of a formula that has three.
+    In another package's formula, which ``wants_controls``, the former is not yet among the other
+    parts, and there may be effects to ``absorb``.
     """
 
     left: str
@@ -24,6 +26,8 @@ class Sides:
     conditioning: str | None
     arithmetic: bool
     declared: tuple[str, str] | None = None
+    wants_controls: bool = False
+    absorb: str | None = None
 
 
 def normalise(text: str) -> str:
@@ -53,27 +57,43 @@ def split_at(text: str, separator: str) -> list[str]:
     return ["".join(part).strip() for part in parts]
 
 
-def _refuse_other_dialects(text: str, left: str, parts: list[str]) -> None:
-    """Translate linearmodels', Stata's and fixest's ways of naming instruments."""
-    absorbed = ""
-    if bracketed := re.search(r"\[([^\[\]~|]+)~([^\[\]~|]+)\]", parts[0]):
-        others, stages = parts[0].replace(bracketed[0], ""), list(bracketed.groups())
+def _from_r(text: str) -> str:
+    """R's powers and factors, as fixest's formulas have them."""
+    terms = [
+        re.sub(r"^([\w.]+(\([^()]*\))?\s*\^\s*[\d.]+)$", r"I(\1)", t) for t in split_at(text, "+")
+    ]
+    text = "".join("**" if token == "^" else token for token in TOKEN.findall(" + ".join(terms)))
+    text = re.sub(r"(?<![\w.])(?:i|factor|as\.factor)\((\w+)\)", r"C(\1)", text)
+    return re.sub(r"(?<![\w.])i\((\w+),\s*ref\s*=\s*([^(),]+)\)", r"C(\1, Treatment(\2))", text)
+
+
+def _other_dialect(left: str, parts: list[str]) -> Sides | None:
+    """linearmodels' ``y ~ w + [x ~ z]``, or fixest's ``y ~ w | firm | x ~ z``."""
+    pieces, absorbed = split_at(parts[0], "+"), None
+    brackets = [m for piece in pieces if (m := re.fullmatch(r"\[(.*~.*)\](\s*-\s*1)?", piece))]
+    if len(brackets) == len(parts) == 1:
+        stages = split_at(brackets[0][1], "~")
+        others = " + ".join(p for p in pieces if p != brackets[0][0]) or "1"
+        others += brackets[0][2] or ""
+    elif brackets:
+        raise FormulaError(
+            "One pair of brackets must hold all endogenous regressors and instruments, with no "
+            "bar beside it, as in 'y ~ w + [x1 + x2 ~ z1 + z2]'. Fixed effects go in absorb=."
+        )
     elif len(parts) in (2, 3) and len(stages := split_at(parts[-1], "~")) == 2:
-        others, absorbed = parts[0], "".join(parts[1:-1])
+        if enclosed := re.fullmatch(r"\((.*)\)", stages[0]):
+            stages[0] = enclosed[1]
+        left, others, *stages = map(_from_r, [left, parts[0], *stages])
+        absorbed = parts[1] if len(parts) == 3 and parts[1] not in ("0", "1") else None
     else:
-        return
-    terms = [term for term in split_at(others, "+") if term not in ("", "1")]
-    no_intercept = " - 1" * ("0" in terms)
-    options = {"controls": " + ".join(term for term in terms if term != "0"), "absorb": absorbed}
-    call = f'"{left} ~ {stages[0].strip()}{no_intercept} | {stages[1].strip()}", data'
-    call += "".join(f', {name}="{value}"' for name, value in options.items() if value)
-    raise FormulaError(
-        f"{text!r} is another package's syntax. Here, write KMD.from_formula({call})."
-    )
+        return None
+    if len(stages) != 2 or not all([left, others, *stages]):
+        raise FormulaError("Write the first stage as 'endogenous ~ instruments', with both sides.")
+    return Sides(left, stages[0], stages[1], False, (others, stages[0]), True, absorbed)
 
 
 def split_formula(formula: str) -> Sides:
-    """Read ``y ~ x``, ``y ~ x + w | z + w``, ``y ~ w | x | z`` or ``y = f(x) | z``."""
+    """Read ``y ~ x``, ``y ~ x + w | z + w``, ``y ~ w | x | z``, ``y = f(x) | z`` or a dialect."""
     if not isinstance(formula, str):
         raise FormulaError(
             f"A formula is a string such as 'y ~ x | z', or a dict of them; got {formula!r:.60}."
@@ -89,8 +109,8 @@ def split_formula(formula: str) -> Sides:
             "'y = exp(b*x) | z'."
         )
     parts = split_at(("=" if arithmetic else "~").join(rest), "|")
-    if not arithmetic:
-        _refuse_other_dialects(formula, left, parts)
+    if not arithmetic and (sides := _other_dialect(left, parts)):
+        return sides
     if not left or not all(parts):
         raise FormulaError(
             f"The formula {formula!r} has an empty part. Write 'y ~ x | z', with 1 for a part "

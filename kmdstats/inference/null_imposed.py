@@ -32,15 +32,28 @@ class OutsideDomainError(DataError):
 
 @dataclass(frozen=True)
 class Restricted:
-    """(n, q) residuals under the null, with each equation's annihilator and all parameters."""
+    """A ``problem``'s (n, q) residuals under the null, with each equation's annihilator and
+    all parameters. Only the ``tested`` equations count."""
 
+    problem: KernelProblem
     residuals: Array
     annihilators: list[Annihilator]
     params: dict[str, float]
+    tested: Array | bool = True
 
-    def slopes(self, problem: KernelProblem, names: Sequence[str]) -> list[Array]:
-        """The residuals' (n, q) derivative in each of ``names``, with the exogenous fit removed."""
-        model = problem.model
+    def forms(self, free: Sequence[str], resampler: Resampler) -> Array:
+        """`null_imposed` for the residuals and their slope in each of the parameters ``free``."""
+        variants = [each * self.tested for each in (self.residuals, *self._slopes(free))]
+        return null_imposed(self.problem, self.annihilators, variants, resampler)
+
+    @property
+    def effective_rows(self) -> float:
+        """How many equal residuals would leave the statistic as noisy."""
+        squares = (self.residuals * self.tested / np.abs(self.residuals).max()) ** 2
+        return float(squares.sum() ** 2 / np.sum(squares**2))
+
+    def _slopes(self, names: Sequence[str]) -> list[Array]:
+        problem, model = self.problem, self.problem.model
         point, found = np.array([self.params[name] for name in model.names]), []
         for index in map(model.names.index, names):
             if index < model.n_coefficients:
@@ -55,11 +68,9 @@ class Restricted:
         return found
 
 
-def restrict(
-    problem: KernelProblem, held: dict[str, float], fitted: dict[str, float]
-) -> Restricted:
+def restrict(whole: KernelProblem, held: dict[str, float], fitted: dict[str, float]) -> Restricted:
     """Hold the endogenous parameters and fit the exogenous ones by least squares."""
-    problem = replace(problem, model=problem.model.fix(held))
+    problem = replace(whole, model=whole.model.fix(held))
     params = np.array([fitted[name] for name in problem.model.names])
 
     def squares(point: Array) -> float:
@@ -89,7 +100,7 @@ def restrict(
     annihilators = [problem.transform.annihilator.including(expansion.basis @ W) for W in own]
     residuals = [M(column[:, None]) for M, column in zip(annihilators, expansion.residuals.T)]
     found = held | dict(zip(problem.model.names, expansion.params.tolist()))
-    return Restricted(side_by_side(residuals), annihilators, found)
+    return Restricted(whole, side_by_side(residuals), annihilators, found)
 
 
 def null_imposed(

@@ -7,6 +7,8 @@ draws had one shape everywhere, and less often where the other parameters are we
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +19,7 @@ from kmdstats.estimation.dependence import Dependence
 from kmdstats.estimation.problem import KernelProblem
 from kmdstats.estimation.profile import Profile
 from kmdstats.estimation.search import minimise_locally
-from kmdstats.inference.null_imposed import Restricted, null_imposed, restrict
+from kmdstats.inference.null_imposed import Restricted
 from kmdstats.inference.resampling import Resampler
 
 SEARCH_DRAWS = 48
@@ -41,60 +43,50 @@ def at_most_favourable(forms: Array) -> Array:
     return forms @ weights @ weights
 
 
+def minimum_under_null(
+    problem: KernelProblem, held: dict[str, float], fitted: dict[str, float]
+) -> dict[str, float]:
+    """The parameters that minimise Q given ``held``, sought from the ``fitted`` ones."""
+    restricted = replace(problem, model=problem.model.fix(held))
+    theta = np.array([fitted[name] for name in restricted.model.theta_names])
+    params = minimise_locally(Profile.of(restricted), theta, 30).best.point.params
+    return dict(zip(restricted.model.names, params))
+
+
 @dataclass(frozen=True)
 class NuisanceSearch:
-    """Seeks the most favourable values of the ``free`` endogenous parameters, in any model."""
+    """Seeks the most favourable values of the endogenous parameters in ``limits``, in any model.
 
-    problem: KernelProblem
+    ``restrict(held, start)`` fits the exogenous ones. A nonlinear residual can be blown up in a
+    few rows, where any statistic looks like its draws, so the search keeps away from that.
+    """
+
+    restrict: Callable[[dict[str, float], dict[str, float]], Restricted]
     dependence: Dependence
-    free: list[str]
-    fitted: dict[str, float]
+    limits: dict[str, tuple[float, float]]
 
-    def _forms(self, at: Restricted, slopes: list[Array]) -> Array:
-        resampler = Resampler(self.dependence, np.random.default_rng(0), SEARCH_DRAWS)
-        return null_imposed(self.problem, at.annihilators, [at.residuals, *slopes], resampler)
+    def _forms(self, at: Restricted, free: list[str]) -> Array:
+        return at.forms(free, Resampler(self.dependence, np.random.default_rng(0), SEARCH_DRAWS))
 
     def _ratio(self, at: Restricted) -> float:
         values = self._forms(at, [])[:, 0, 0]
         return float(values[0] / (values[1:].mean() or 1.0))
 
-    def _descend(self, held: dict[str, float], start: dict[str, float]) -> tuple[float, Restricted]:
-        """Step to the best point of the linearised model, halving until the ratio falls."""
-        model = self.problem.model
-        limits = dict(zip(model.theta_names, zip(model.lower, model.upper)))
-        low, high = np.transpose([limits.get(name, (-np.inf, np.inf)) for name in self.free])
-        at = restrict(self.problem, held | {name: start[name] for name in self.free}, start)
-        ratio = self._ratio(at)
+    def __call__(self, held: dict[str, float], start: dict[str, float]) -> Restricted:
+        """Step to the best point of the linearised model, shortening until the ratio falls."""
+        free, (low, high) = list(self.limits), np.transpose(list(self.limits.values()))
+        at = self.restrict(held | {name: start[name] for name in free}, start)
+        ratio, fewest = self._ratio(at), at.effective_rows / 2
         for _ in range(20):
-            weights = most_favourable(self._forms(at, at.slopes(self.problem, self.free)))
-            point, before = np.array([at.params[name] for name in self.free]), ratio
+            weights = most_favourable(self._forms(at, free))
+            point, before = np.array([at.params[name] for name in free]), ratio
             for shrink in 0.4 ** np.arange(8):
                 moved = np.clip(point + shrink * weights[1:] / (weights[0] or 1e-9), low, high)
-                try:
-                    trial = restrict(self.problem, held | dict(zip(self.free, moved)), at.params)
-                except FAILURES:
-                    continue
-                if (found := self._ratio(trial)) < ratio:
-                    ratio, at = found, trial
-                    break
+                with suppress(*FAILURES):
+                    trial = self.restrict(held | dict(zip(free, moved)), at.params)
+                    if trial.effective_rows > fewest and (found := self._ratio(trial)) < ratio:
+                        ratio, at = found, trial
+                        break
             if ratio > 0.995 * before:
                 break
-        return ratio, at
-
-    def __call__(self, held: dict[str, float]) -> Restricted:
-        """From the minimum of Q under the null, and from the unrestricted estimates."""
-        restricted, found = replace(self.problem, model=self.problem.model.fix(held)), []
-        theta = np.array([self.fitted[name] for name in restricted.model.theta_names])
-        with np.errstate(all="ignore"):
-            try:
-                params = minimise_locally(Profile.of(restricted), theta, 30).best.point.params
-                found.append(self._descend(held, dict(zip(restricted.model.names, params))))
-            except FAILURES:
-                pass
-            if not found or found[0][0] > 1:
-                try:
-                    found.append(self._descend(held, self.fitted))
-                except FAILURES:
-                    if not found:
-                        raise
-        return min(found, key=lambda pair: pair[0])[1]
+        return at

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,11 @@ from kmdstats.summaries import ColumnSummary
 
 @dataclass(frozen=True)
 class Scaling:
-    """The map (x − shift) / scale from data to the kernel's units."""
+    """The map (x − shift) / scale from data to the kernel's units, then any ``whitening``."""
 
     shift: Array
     scale: Array
+    whitening: Array | None = None
 
     @classmethod
     def of(cls, summary: ColumnSummary, categorical: Array, standardize: bool) -> Scaling:
@@ -29,4 +30,17 @@ class Scaling:
         return cls(np.where(categorical, 0.0, shift), np.where(categorical, 1.0, scale))
 
     def __call__(self, values: Array) -> Array:
-        return (values - self.shift) / self.scale
+        scaled = (values - self.shift) / self.scale
+        return scaled if self.whitening is None else scaled @ self.whitening
+
+    def whitened(self, values: Array, numeric: Array) -> Scaling:
+        """With the ``numeric`` columns uncorrelated in ``values``, so distances are Mahalanobis'.
+
+        The symmetric root keeps each column as close as can be to the variable that names it.
+        """
+        scores, whitening = self(values)[:, numeric], np.eye(len(numeric))
+        variances, axes = np.linalg.eigh(scores.T @ scores / (len(scores) - 1))
+        kept = variances > 1e-10
+        root = axes[:, kept] / np.sqrt(variances[kept]) @ axes[:, kept].T
+        whitening[np.ix_(numeric, numeric)] = root
+        return replace(self, whitening=whitening)

@@ -165,9 +165,11 @@ class Space:
         names = [name for name, is_kept in zip(self.names, kept) if is_kept]
         return Space.of(self.values[:, kept], names, self.categorical[kept])
 
-    def fit(self, kernel: Kernel, standardize: bool) -> KernelMap:
+    def fit(self, kernel: Kernel, standardize: bool | str) -> KernelMap:
         """Fix the scaling and the kernel's settings on these data."""
-        scaling = Scaling.of(self.summary, self.categorical, standardize)
+        scaling = Scaling.of(self.summary, self.categorical, bool(standardize))
+        if standardize == "whiten":
+            scaling = scaling.whitened(self.values, ~self.categorical & ~self.summary.constant)
         product = assign_columns(kernel, self.names, self.categorical, ~self.summary.constant)
         rows = self.order[evenly_spaced(len(self.order), SAMPLE_ROWS)]
         if len(self.order) > EXACT_MEDIAN_ROWS:

@@ -15,9 +15,9 @@ from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.expression import parse
 from kmdstats.inference.misfit import smoothed_misfit
 from kmdstats.postestimation.prediction import (
-    PredictionRows,
-    absorbed_effects,
+    absorbed_parts,
     gradients,
+    residuals,
     right_side_codes,
     standard_errors,
 )
@@ -95,20 +95,22 @@ def fitted_curves(fit: Fit, variable: str) -> Curves:
     given = {code: typical(dataset.evaluation.values(code)) for code in held}
     evaluation = Evaluation(specification, Columns(rows, pd.RangeIndex(len(grid))), given=given)
     means, slopes = evaluation.right_sides(params), gradients(evaluation, record)
-    if effects := absorbed_effects(fit):
+    if specification.absorb:
         # With absorbed effects the level is pinned at the sample mean, and the band is around it.
-        absorbed = PredictionRows.of_fit(dataset).means(
-            params, effects
-        ) - dataset.evaluation.right_sides(params)
-        means = means + absorbed.mean(axis=0)
+        means = means + absorbed_parts(fit, dataset).mean(axis=0)
         centres = gradients(dataset.evaluation, record)
         slopes = [
             (where, g - centre.mean(axis=0)) for (where, g), (_, centre) in zip(slopes, centres)
         ]
     shown = evenly_spaced(len(values), SHOWN_POINTS)
-    points = (values[shown], dataset.evaluation.outcomes(params)[shown])
+    outcomes, labels_of_y = dataset.evaluation.outcomes(params)[shown], record.outcomes
+    if specification.controls.codes or specification.absorb:
+        on_curve = np.transpose([np.interp(values[shown], grid, mean) for mean in means.T])
+        outcomes = on_curve + residuals(fit)[shown]
+        labels_of_y = [f"{label}, net of the other terms" for label in labels_of_y]
+    points = (values[shown], outcomes)
     errors = standard_errors(slopes, record)
-    return Curves(variable, record.outcomes, grid, means, errors, points, labels, discrete)
+    return Curves(variable, labels_of_y, grid, means, errors, points, labels, discrete)
 
 
 def misfit_curves(fit: Fit, variable: str) -> Curves:

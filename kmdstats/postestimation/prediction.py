@@ -263,3 +263,31 @@ def residuals(fit: Fit) -> Array:
         return dataset.model.residuals(np.array([params[name] for name in dataset.model.names]))
     means = PredictionRows.of_fit(dataset).means(params, absorbed_effects(fit))
     return dataset.evaluation.outcomes(params) - means
+
+
+def absorbed_parts(fit: Fit, dataset: Dataset) -> Array:
+    """(n, q) sums of the absorbed effects on the rows used."""
+    whole = PredictionRows.of_fit(dataset).means(fit.params, absorbed_effects(fit))
+    return whole - dataset.evaluation.right_sides(fit.params)
+
+
+def rsquared(fit: Fit) -> float:
+    """One less the residuals' weighted squares over the outcomes', summed over equations."""
+    if fit.rsquared is None:
+        specification, dataset = fit.specification, fit.require_task("rsquared").dataset
+        sides = [specification.factors.get(eq.outcome or "") for eq in specification.equations]
+        if not all(side and side.columns for side in sides):
+            raise AttributeError("Only a model with an outcome on its left side has an R-squared.")
+        outcomes, weights = dataset.evaluation.outcomes(fit.params), dataset.sample.weights
+        if (
+            specification.intercepts
+            or specification.absorb
+            or specification.parameters.start
+            or dataset.spans_constant
+        ):
+            outcomes = outcomes - np.average(outcomes, axis=0, weights=weights)
+        left, total = (
+            np.average(v**2, axis=0, weights=weights).sum() for v in (residuals(fit), outcomes)
+        )
+        fit.rsquared = float(1 - left / total) if total else np.nan
+    return fit.rsquared

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -25,12 +27,17 @@ from kmdstats.inference.null_imposed import (
     Intervals,
     OutsideDomainError,
     QuadraticCurve,
+    Restricted,
     accepted_on_grid,
-    null_imposed,
     restrict,
 )
 from kmdstats.inference.resampling import Resampler, TestResult
-from kmdstats.inference.subvector import FAILURES, NuisanceSearch, at_most_favourable
+from kmdstats.inference.subvector import (
+    FAILURES,
+    NuisanceSearch,
+    at_most_favourable,
+    minimum_under_null,
+)
 from kmdstats.options import DrawOptions
 from kmdstats.progress import track
 from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest
@@ -70,31 +77,51 @@ def _hypothesis(fit: Fit, task: Task, value: Any) -> dict[str, float]:
             f"value must give one number for each of {listing(names, 20)}, or be a dict with "
             f"some of them; got {value!r}."
         )
+    for name, number in zip(names, values):
+        low, high = fit.specification.parameters.bounds.get(name, (-np.inf, np.inf))
+        if len(names) < len(_endogenous(task)) and not low <= number <= high:
+            raise OptionError(f"{name} = {number} lies outside its bounds. Test a value inside.")
     return {name: float(number) for name, number in zip(names, values)}
 
 
-def _others(task: Task, held: Container[str]) -> list[str]:
-    return [name for name in _endogenous(task) if name not in held]
+def _scope(task: Task, held: Collection[str]) -> tuple[list[str], Array | bool]:
+    """The other endogenous parameters that matter, and the equations to test.
+
+    Equations without a tested parameter would only add noise, in units of their own.
+    """
+    others = [name for name in _endogenous(task) if name not in held]
+    estimate = task.minimum
+    enters = dict(
+        zip(estimate.problem.model.names, np.transpose(estimate.expansion.slopes.any(axis=1)))
+    )
+    if not others or not all(name in enters for name in held):
+        return others, True
+    tested = np.any([enters[name] for name in held], axis=0)
+    return [name for name in others if (enters.get(name, tested) & tested).any()], tested
 
 
-def _linear_forms(task: Task, held: dict[str, float], free: list[str], draws: DrawOptions) -> Array:
-    """`null_imposed` for the residuals at ``held`` and their slope in each of ``free``."""
-    problem, fitted = task.problem, task.minimum.params
-    at = restrict(problem, {name: fitted[name] for name in free} | held, fitted)
-    resampler = Resampler(task.dependence, draws.rng, draws.count)
-    variants = [at.residuals, *at.slopes(problem, free)]
-    return null_imposed(problem, at.annihilators, variants, resampler)
+def _restricted(
+    task: Task, tested: Array | bool, held: dict[str, float], start: dict[str, float]
+) -> Restricted:
+    """The endogenous parameters that are not ``held`` stay at ``start``."""
+    held = {name: start[name] for name in _endogenous(task)} | held
+    return replace(restrict(task.problem, held, start), tested=tested)
 
 
 def _null_imposed_test(task: Task, held: dict[str, float], draws: DrawOptions) -> TestResult:
-    problem, fitted, others = task.problem, task.minimum.params, _others(task, held)
-    if others and len(problem.model.start):
-        at = NuisanceSearch(problem, task.dependence, others, fitted)(held)
-        resampler = Resampler(task.dependence, draws.rng, draws.count)
-        values = null_imposed(problem, at.annihilators, [at.residuals], resampler)[:, 0, 0]
+    fitted, (others, tested) = task.minimum.params, _scope(task, held)
+    if others and len(task.problem.model.start):
+        bounds = task.dataset.specification.parameters.bounds
+        limits = {name: bounds.get(name, (-np.inf, np.inf)) for name in others}
+        search = NuisanceSearch(partial(_restricted, task, tested), task.dependence, limits)
+        with np.errstate(all="ignore"):
+            with suppress(*FAILURES):
+                fitted = fitted | minimum_under_null(task.problem, held, fitted)
+            at, others = search(held, fitted), []
     else:
-        forms = _linear_forms(task, held, others, draws)
-        values = at_most_favourable(forms) if others else forms[:, 0, 0]
+        at = _restricted(task, tested, held, fitted)
+    forms = at.forms(others, Resampler(task.dependence, draws.rng, draws.count))
+    values = at_most_favourable(forms) if others else forms[:, 0, 0]
     return TestResult.from_draws(values[0], values[1:])
 
 
@@ -107,7 +134,7 @@ def weak_iv_test(fit: Fit, value: Any, draws: DrawOptions) -> HypothesisTest:
     held = _hypothesis(fit, task, value)
     null = ", ".join(f"{name} = {number:g}" for name, number in held.items())
     heading = ("Weak-instrument-robust test", f"{null}, and the model holds")
-    found, note = _null_imposed_test(task, held, draws), _profiled(_others(task, held))
+    found, note = _null_imposed_test(task, held, draws), _profiled(_scope(task, held)[0])
     return HypothesisTest._of(heading, "null-imposed", found, note=note)
 
 
@@ -133,7 +160,11 @@ def weak_iv_conf_set(fit: Fit, param: Any, alpha: float, draws: DrawOptions) -> 
     unit = float(unit) if unit > 0 else 0.1 * max(abs(task.minimum.params[name]), 1.0)
     invert = _set_on_grid if len(task.problem.model.start) else _linear_set
     found, scanned = invert(task, name, alpha, unit, draws)
-    notes = [found.note, _profiled(_others(task, [name])), _unsettled(scanned, alpha, draws.count)]
+    notes = [
+        found.note,
+        _profiled(_scope(task, [name])[0]),
+        _unsettled(scanned, alpha, draws.count),
+    ]
     return replace(found, estimate=fit.params[name], note=" ".join(filter(None, notes)))
 
 
@@ -157,8 +188,10 @@ def _linear_set(
     task: Task, name: str, alpha: float, unit: float, draws: DrawOptions
 ) -> tuple[ConfidenceSet, Array]:
     """The set from one pass of draws, and p-values over the whole line."""
-    centre, others = task.minimum.params[name], _others(task, [name])
-    forms = _linear_forms(task, {}, [name, *others], draws)
+    centre, (others, tested) = task.minimum.params[name], _scope(task, [name])
+    forms = _restricted(task, tested, {}, task.minimum.params).forms(
+        [name, *others], Resampler(task.dependence, draws.rng, draws.count)
+    )
     line = centre + unit * np.sinh(np.linspace(-16, 16, 641))
     if others:
 
@@ -214,6 +247,11 @@ def _set_on_grid(
     intervals = accepted_on_grid(pvalue, grid, pvalues, alpha)
     shown = np.where(np.isin(grid, untested + undefined), np.nan, pvalues)
     note = f"Searched from {grid[0]:.4g} to {grid[-1]:.4g}."
+    if len(intervals) > 1:
+        note += (
+            " Far from the estimate a few rows can dominate the residuals, which leaves the test "
+            "no power; bounds= rules out such values."
+        )
     if undefined:
         note += " Values at which the residuals are undefined are left out."
     if untested:

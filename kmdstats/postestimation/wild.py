@@ -8,7 +8,7 @@ import numpy as np
 
 from kmdstats.errors import OptionError, UnsupportedError, listing
 from kmdstats.estimation.dependence import Clustered, Independent, Meat
-from kmdstats.fitting.estimators import ESTIMATORS
+from kmdstats.fitting.estimators import solution_of
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.restrictions import linear_restrictions
 from kmdstats.inference import wild
@@ -36,7 +36,7 @@ def wild_test(fit: Fit, restriction: Any, draws: DrawOptions) -> HypothesisTest:
         raise OptionError(f"{listing(held)} is fixed or on a bound, so it cannot be tested.")
     if not record.converged:
         raise UnsupportedError("The fit did not converge, so it cannot be tested. Refit it first.")
-    estimate = ESTIMATORS[fit.estimator](task).estimate
+    estimate = solution_of(task, fit.estimator).estimate
     if not np.allclose(
         list(estimate.params.values()), [fit.params[name] for name in estimate.params], 1e-5
     ):
@@ -45,10 +45,7 @@ def wild_test(fit: Fit, restriction: Any, draws: DrawOptions) -> HypothesisTest:
         )
     estimated = [*estimate.problem.model.names, *fit.specification.control_names]
     combination = matrix[0, [record.names.index(name) for name in estimated]]
-    effects = estimate.problem.transform.annihilator.effects
-    used = parameter_counts(
-        estimate.expansion, 0 if effects is None else effects.n_parameters_outside(task.groups)
-    )
+    used = parameter_counts(estimate.expansion, task.n_unnested)
     factor = small_sample_factor(Meat(np.empty(0), *dependence.clusters), n, int(used.max()))
     clusters = dependence if isinstance(dependence, Clustered) else Clustered(n, np.arange(n))
     gap = float(matrix[0] @ record.params - null[0])

@@ -32,9 +32,13 @@ def escape_latex(text: str) -> str:
     """``text`` as LaTeX that prints it."""
     if _is_number(text):
         return re.sub("^-", "$-$", text)
+    if (starred := re.fullmatch(r"(.+?)(\*{1,3})", text)) and _is_number(starred[1]):
+        return escape_latex(starred[1]) + f"\\rlap{{$^{{{starred[2]}}}$}}"
     return "".join(LATEX.get(character, character) for character in text)
 
 
 def escape_csv(text: str) -> str:
     """Keep a spreadsheet from running a name as a formula."""
-    return "'" + text if text[:1] in tuple("=+-@\t\r") and not _is_number(text) else text
+    return (
+        "'" + text if text[:1] in tuple("=+-@\t\r") and not _is_number(text.rstrip("*")) else text
+    )

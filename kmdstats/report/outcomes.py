@@ -23,7 +23,7 @@ SPECIFICATION = (
 )
 
 
-class _PrintsAsSummary:
+class PrintsAsSummary:
     def summary(self) -> Summary:
         raise NotImplementedError
 
@@ -35,7 +35,7 @@ class _PrintsAsSummary:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class HypothesisTest(_PrintsAsSummary):
+class HypothesisTest(PrintsAsSummary):
     """The outcome of ``spec_test`` or ``weak_iv_test``.
 
     Attributes
@@ -110,7 +110,7 @@ class HypothesisTest(_PrintsAsSummary):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ConfidenceSet(_PrintsAsSummary):
+class ConfidenceSet(PrintsAsSummary):
     """A weak-instrument-robust confidence set; ``value in the_set`` tests membership.
 
     Attributes

@@ -30,11 +30,11 @@ class Curves:
     discrete: bool
 
 
-def _text(name: str) -> str:
+def plain_text(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-def _panels(ax: Any, count: int) -> tuple[Figure, list[Any]]:
+def panels(ax: Any, count: int) -> tuple[Figure, list[Any]]:
     if ax is not None:
         axes = list(np.ravel(ax))
         if len(axes) < count:
@@ -55,14 +55,14 @@ def _panels(ax: Any, count: int) -> tuple[Figure, list[Any]]:
 def _draw_curves(
     curves: Curves, critical: float, alpha: float, label: str, ax: Any
 ) -> tuple[Figure, list[Any]]:
-    figure, axes = _panels(ax, len(curves.equations))
+    figure, axes = panels(ax, len(curves.equations))
     band = f"{100 * (1 - alpha):g}% band"
     for panel, mean, margin in zip(axes, curves.means.T, critical * curves.errors.T):
         if curves.discrete:
             panel.errorbar(
                 curves.grid, mean, margin, fmt="o", color=INK, capsize=3, label=f"{label}, {band}"
             )
-            panel.set_xticks(curves.grid, [_text(name) for name in curves.labels] or None)
+            panel.set_xticks(curves.grid, [plain_text(name) for name in curves.labels] or None)
             panel.margins(x=0.15)
         else:
             panel.plot(curves.grid, mean, color=INK, linewidth=1.6, label=label)
@@ -75,7 +75,7 @@ def _draw_curves(
                 linewidth=0,
                 label=band,
             )
-        panel.set_xlabel(_text(curves.variable))
+        panel.set_xlabel(plain_text(curves.variable))
     axes[0].legend(frameon=False, fontsize="small")
     return figure, axes
 
@@ -88,7 +88,7 @@ def plot_fit(curves: Curves, critical: float, alpha: float, ax: Any) -> Figure:
         panel.scatter(
             values, outcome, s=5, color=GREY, alpha=0.45, linewidths=0, zorder=0, rasterized=True
         )
-        panel.set_ylabel(_text(name))
+        panel.set_ylabel(plain_text(name))
     return figure
 
 
@@ -96,25 +96,25 @@ def plot_misfit(curves: Curves, critical: float, alpha: float, ax: Any) -> Figur
     figure, axes = _draw_curves(curves, critical, alpha, "smoothed residual", ax)
     for panel, name in zip(axes, curves.equations):
         panel.axhline(0, color=ACCENT, linewidth=0.9, linestyle="--")
-        panel.set_ylabel(f"mean residual, {_text(name)}")
+        panel.set_ylabel(f"mean residual, {plain_text(name)}")
     return figure
 
 
 def plot_objective(name: str, estimate: float, grid: Array, values: Array, ax: Any) -> Figure:
-    figure, (panel,) = _panels(ax, 1)
+    figure, (panel,) = panels(ax, 1)
     panel.plot(grid, values[:, 0], color=INK, label="V-statistic")
     panel.plot(grid, values[:, 1], color=ACCENT, linestyle="--", label="U-statistic")
     panel.axvline(estimate, color=GREY, linestyle=":", label="estimate")
     lowest = np.nanmin(values[:, 0])
     if np.nanmax(values) > 1e3 * lowest > 0:
         panel.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(lowest)))
-    panel.set(xlabel=_text(name), ylabel="profiled objective")
+    panel.set(xlabel=plain_text(name), ylabel="profiled objective")
     panel.legend(frameon=False, fontsize="small")
     return figure
 
 
 def plot_null(draws: Array, statistic: float, critical: float, pvalue: float, ax: Any) -> Figure:
-    figure, (panel,) = _panels(ax, 1)
+    figure, (panel,) = panels(ax, 1)
     panel.hist(draws, bins=40, density=True, color=INK, alpha=0.35, label="null distribution")
     if np.isfinite(critical):
         panel.axvline(critical, color=INK, linestyle=":", label="5% critical value")
@@ -127,7 +127,7 @@ def plot_null(draws: Array, statistic: float, critical: float, pvalue: float, ax
 def plot_pvalues(
     name: str, estimate: float, grid: Array, pvalues: Array, alpha: float, ax: Any
 ) -> Figure:
-    figure, (panel,) = _panels(ax, 1)
+    figure, (panel,) = panels(ax, 1)
     panel.plot(grid, pvalues, color=INK, label="p-value")
     label = f"{100 * (1 - alpha):g}% set"
     panel.fill_between(
@@ -135,6 +135,23 @@ def plot_pvalues(
     )
     panel.axhline(alpha, color=ACCENT, linewidth=0.9, linestyle="--", label=f"level {alpha:g}")
     panel.axvline(estimate, color=GREY, linestyle=":", label="estimate")
-    panel.set(xlabel=_text(name), ylabel="weak-instrument-robust p-value", ylim=(0, 1.02))
+    panel.set(xlabel=plain_text(name), ylabel="weak-instrument-robust p-value", ylim=(0, 1.02))
     panel.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def plot_intervals(
+    intervals: dict[str, dict[str, tuple[float, ...]]], alpha: float, ax: Any
+) -> Figure:
+    """A panel for each parameter, with an estimate, a low and a high end in each labelled row."""
+    figure, axes = panels(ax, len(intervals))
+    for panel, (name, rows) in zip(axes, intervals.items()):
+        estimates, low, high = np.transpose(list(rows.values()))
+        places = -np.arange(len(rows))
+        panel.errorbar(estimates, places, None, [estimates - low, high - estimates], "o", color=INK)
+        panel.set_yticks(places, [plain_text(label) for label in rows])
+        panel.set_xlabel(f"{plain_text(name)}, {100 * (1 - alpha):g}% interval")
+        panel.margins(y=0.5 / len(rows))
+        if np.nanmin(low) < 0 < np.nanmax(high):
+            panel.axvline(0, color=GREY, linewidth=0.9, linestyle=":")
     return figure

@@ -24,10 +24,14 @@ def _text(cell: Any) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of text. With a ``header`` it has one label column; without, label–value pairs."""
+    """Rows of text. With a ``header`` it has one label column; without, label–value pairs.
+
+    A ``rule`` is drawn after that many rows.
+    """
 
     rows: Sequence[Sequence[str]]
     header: Sequence[str] | None = None
+    rule: int = 0
 
     @classmethod
     def of(cls, table: SimpleTable) -> Table:
@@ -35,7 +39,9 @@ class Table:
         lines = [[_text(cell) for cell in row] for row in table]
         width = max(map(len, lines))
         lines = [line + [""] * (width - len(line)) for line in lines]
-        return cls(lines[1:], lines[0]) if table[0].datatype == "header" else cls(lines)
+        if table[0].datatype != "header":
+            return cls(lines)
+        return cls(lines[1:], lines[0], getattr(table, "rule", 0))
 
     @property
     def lines(self) -> list[Sequence[str]]:
@@ -78,6 +84,8 @@ class Table:
             ).rstrip()
             for row in self.lines
         ]
+        if self.rule:
+            lines.insert(self.rule + 1, "-" * width)
         return [lines[0], "-" * width, *lines[1:]] if self.header else lines
 
     def as_html(self) -> str:
@@ -95,9 +103,12 @@ class Table:
 
     def as_latex(self) -> str:
         lines = [" & ".join(map(escape_latex, row)) + r" \\" for row in self.lines]
+        if self.rule:
+            lines.insert(self.rule + 1, r"\hline")
         if self.header:
             lines.insert(1, r"\hline")
         columns = r"lp{0.7\linewidth}" if self.alignment == "ll" else self.alignment
+        columns += r"@{\qquad}" * bool(self.rule)  # room for stars, which hang outside their column
         begin = r"\begin{tabular*}{\linewidth}{@{\extracolsep{\fill}}" + columns + "@{}}"
         return "\n".join([begin, r"\hline", *lines, r"\end{tabular*}\par"])
 
@@ -123,6 +134,8 @@ class Summary(BaseSummary):
             SimpleTable([list(row) for row in part.rows], part.header and list(part.header))
             for part in parts
         ]
+        for table, part in zip(self.tables, parts):
+            table.rule = part.rule
 
     @property
     def _parts(self) -> list[Table]:

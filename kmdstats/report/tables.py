@@ -79,23 +79,45 @@ TABLE_ROWS: dict[str, Callable[[Any], str]] = {
 }
 
 
+class _ExtraRows(dict[str, list[str]]):
+    """Rows without N, which can still be looked up, as in release 0.1."""
+
+    def __init__(self, rows: dict[str, list[str]]) -> None:
+        self._sizes = rows.pop("N", [])
+        super().__init__(rows)
+
+    def __missing__(self, label: str) -> list[str]:
+        return {"N": self._sizes}[label]
+
+
 def table_rows(results: Sequence[Any]) -> dict[str, list[str]]:
     """`TABLE_ROWS` evaluated on ``results``, without rows that would be empty.
 
-    Pass it as maketables' ``custom_model_stats``, or each item to stargazer's
-    ``add_line``. Results of other packages get blank cells.
+    Pass it as maketables' ``custom_model_stats``, or each item to stargazer's ``add_line``.
+    Both print N themselves, so it is left out.
+
+    Parameters
+    ----------
+    results : sequence
+        The table's columns. Results of other packages get blank cells.
+
+    Returns
+    -------
+    dict
+        For each label, a cell for each result.
     """
     rows = {
         label: [describe(result) for result in results] for label, describe in TABLE_ROWS.items()
     }
-    return {label: cells for label, cells in rows.items() if any(cells)}
+    return _ExtraRows({label: cells for label, cells in rows.items() if any(cells)})
 
 
 def _for_stargazer(result: Any) -> dict[str, Any]:
     intervals = result.conf_int()
-    absent = ("r2", "r2_adj", "pseudo_r2", "f_p_value", "f_statistic", "resid_std_err")
+    absent = ("r2_adj", "pseudo_r2", "f_p_value", "f_statistic", "resid_std_err")
     return {
         **dict.fromkeys(absent),
+        "r2": getattr(result, "rsquared", None),
         "dependent_variable": ", ".join(result._record.outcomes),
         "cov_names": result.params.index.to_numpy(),
         "cov_values": result.params,

@@ -57,3 +57,22 @@ def test_a_coin_in_a_nonlinear_model():
     with pytest.warns(WeakInstrumentWarning, match="Weak excluded instruments"):
         fit(np.abs(w) * 3 + v, "coin")
     assert "Excluded alone (F):  x" in str(fit(2 * z + v, "z").summary())
+
+
+@pytest.mark.filterwarnings("ignore:Weak identification", "ignore:Diagonal bias")
+@pytest.mark.parametrize(
+    ("formula", "model", "estimator"),
+    [
+        ("lwage ~ educ + log(exper + 1) | coin + exper", {}, "kmd"),
+        ("lwage ~ educ | coin + exper", {"controls": "log(exper + 1)"}, "kmd"),
+        (
+            "wage = exp(a + b*educ + c*log(exper + 1)) | coin + exper",
+            {"start": {"a": 5, "b": 0, "c": 0}},
+            "efficient",
+        ),
+    ],
+)
+def test_a_covariate_counts_as_one_through_any_function(formula, model, estimator):
+    card = wooldridge.data("card").assign(coin=np.arange(3010) % 2)
+    with pytest.warns(WeakInstrumentWarning, match="Weak excluded instruments"):
+        kmd(formula, card, **model).fit(estimator=estimator)

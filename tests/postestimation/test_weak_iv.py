@@ -85,7 +85,7 @@ def test_subvector_sets_invert_the_test_in_either_notation(two):
 
 
 def test_a_subvector_set_is_unbounded_without_signal(two):
-    with pytest.warns(WeakInstrumentWarning, match=r"weak_iv_conf_set\(param='x'\)"):
+    with pytest.warns(WeakInstrumentWarning, match=r"weak_iv_conf_set\(param=name\)"):
         res = kmd("y ~ x + x2 | noise", two).fit()
     assert res.weak_iv_conf_set(param="x").intervals == [(-np.inf, np.inf)]
 
@@ -96,3 +96,9 @@ def test_a_shape_that_depends_on_the_draws_is_said_to(two):
     at_infinity = res.weak_iv_test(1e9).pvalue
     assert "depends on the draws" in res.weak_iv_conf_set(at_infinity).note
     assert not kmd(FORMULA, two.assign(y=two.y - 2 * two.x2)).fit().weak_iv_conf_set().note
+
+
+def test_a_subvector_set_ignores_the_units_of_other_equations(data):
+    alone = kmd("y ~ x | z", data).fit().weak_iv_conf_set()
+    system = kmd("y + I(1000 * y2) ~ x | z", data).fit().weak_iv_conf_set(param="y_x")
+    assert_allclose(system.intervals, alone.intervals)

@@ -12,3 +12,10 @@ ESTIMATORS: dict[str, Callable[[Task], Solution]] = {
     "2sls": two_stage.solve,
     "ols": ols.solve,
 }
+
+
+def solution_of(task: Task, estimator: str) -> Solution:
+    """Run ``estimator``, once for each task."""
+    if estimator not in task.solutions:
+        task.solutions[estimator] = ESTIMATORS[estimator](task)
+    return task.solutions[estimator]

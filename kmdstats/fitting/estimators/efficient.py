@@ -19,6 +19,7 @@ from kmdstats.estimation.efficient.learned_estimate import (
 from kmdstats.estimation.efficient.learner import Learner
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.estimation.expansion import expand
+from kmdstats.fitting.estimators.excluded import excluded_instruments
 from kmdstats.fitting.estimators.learning import learned_strength, make_learner
 from kmdstats.fitting.solution import Caveat, Solution
 from kmdstats.fitting.task import Task
@@ -156,10 +157,13 @@ def solve(task: Task) -> Solution:
                 "nearly identify a unit, cluster by it; otherwise report estimator='2sls' too."
             )
             caveats.append(Caveat("curved against linear", message, InferenceWarning))
+    # Only in a linear model does the learner itself set the covariates aside.
+    excluded, doubts = ({}, []) if first is None else excluded_instruments(task)
     return Solution(
         "Efficient KMD",
         _stepped(estimate, first is None),
         learned_strength(plain, learner),
         details,
-        caveats=caveats,
+        caveats=caveats + doubts,
+        excluded_strength=excluded,
     )

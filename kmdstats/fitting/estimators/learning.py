@@ -50,7 +50,7 @@ def make_learner(task: Task, first: KernelEstimate | None) -> tuple[Learner, lis
         # A derivative such as the Box–Cox power's varies mainly along the fitted index.
         fitted = expansion.basis @ (expansion.slopes @ (expansion.params * exogenous)).T
         indices.append(problem.transform.unweigh(fitted))
-    space, shielded, caveats = dataset.space, indices[0], []
+    terms, space, shielded, caveats = dataset.linear_terms, dataset.space, indices[0], []
     if first is None and not exogenous.all():
         # Functions of a covariate are instruments only as far as its form in the model is right.
         is_covariate, regressors = dataset.covariates
@@ -58,7 +58,8 @@ def make_learner(task: Task, first: KernelEstimate | None) -> tuple[Learner, lis
             caveats.append(Caveat("nothing excluded", NOTHING_EXCLUDED, InferenceWarning))
         else:
             space, shielded = space.only(~is_covariate) if is_covariate.any() else space, regressors
-    terms, space = across_clusters(dataset.linear_terms, space, task.groups)
+            terms = dataset.excluded_terms
+    terms, space = across_clusters(terms, space, task.groups)
     learner = Learner(
         problem,
         expansion,

@@ -1,0 +1,129 @@
+"""A model's endogenous regressors as plain columns, each with the first stage that it needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kmdstats.arrays import Array, side_by_side
+from kmdstats.data.columns import is_numeric
+from kmdstats.estimation.efficient.learner import Learner
+from kmdstats.estimation.efficient.usable import across_clusters, covariates, explained
+from kmdstats.estimation.expansion import expand
+from kmdstats.estimation.problem import Problem
+from kmdstats.estimation.projection import independent_span
+from kmdstats.fitting.dataset import Dataset
+from kmdstats.fitting.task import Task
+from kmdstats.formula.exogeneity import Coverage
+from kmdstats.formula.specification import Equation
+from kmdstats.partialling.transform import Transform
+from kmdstats.residuals.model import ResidualModel
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The ``endogenous`` and ``exogenous`` regressors, by name, that ``equations`` share.
+
+    An equation that is not a sum of terms has its data columns for regressors.
+    """
+
+    dataset: Dataset
+    equations: list[Equation]
+    endogenous: dict[str, Array]
+    exogenous: dict[str, Array]
+
+    @cached_property
+    def known(self) -> Array:
+        """An orthonormal basis of the exogenous regressors, after the controls."""
+        columns = side_by_side([np.empty((len(self.dataset.sample), 0)), *self.exogenous.values()])
+        return independent_span(columns, self.dataset.transform)
+
+    @cached_property
+    def transform(self) -> Transform:
+        """The model's transform, which also removes the exogenous regressors."""
+        return self.dataset.transform.including(self.known)
+
+    @cached_property
+    def is_covariate(self) -> Array:
+        """Which conditioning variables are no excluded instruments."""
+        return (
+            covariates(self.dataset.space, self.transform) | self.dataset.is_transformed_covariate
+        )
+
+    def learner(self, task: Task) -> Learner:
+        """Learns from the excluded instruments, of which there must be some."""
+        dataset, transform, n = self.dataset, self.dataset.transform, len(self.known)
+        known = transform.unweigh(self.known)
+        names = [*self.endogenous, *(f"covariate {j}" for j in range(known.shape[1]))]
+        # The outcome plays no part in a first stage, but must not be fitted exactly.
+        outcome, regressors = np.sin(np.arange(n) ** 2.0), [*self.endogenous.values(), known]
+        problem = Problem(
+            ResidualModel.linear(outcome, side_by_side(regressors), names), transform, np.ones(1)
+        )
+        space = dataset.space.only(~self.is_covariate) if self.is_covariate.any() else dataset.space
+        terms, space = across_clusters(dataset.excluded_terms, space, task.groups)
+        own = side_by_side([known[:, :0], *self.exogenous.values()])
+        return Learner(
+            problem,
+            expand(problem),
+            np.arange(len(names)) >= len(self.endogenous),
+            terms,
+            space,
+            dataset.evaluation.controls(),
+            own[:, ~explained(own, transform)],
+            known[:, :0],
+            task.dependence,
+        )
+
+
+def _terms(dataset: Dataset, equation: Equation, X: Array) -> tuple[dict[str, Array], ...]:
+    specification, model = dataset.specification, dataset.model
+    point = np.concatenate([np.zeros(model.n_coefficients), model.start])
+    is_known = dict(zip(model.names, dataset.exogenous(model, point)))
+    roles = [is_known.get(specification.full_name(equation, n)) for n in equation.design.names]
+    return tuple(
+        {name: x for name, x, own in zip(equation.design.names, X.T, roles) if own == role}
+        for role in (False, True)
+    )
+
+
+def _columns(dataset: Dataset, equation: Equation) -> tuple[dict[str, Array], ...]:
+    """The complete numeric columns that the equation reads, apart from a plain outcome."""
+    specification = dataset.specification
+    coverage = Coverage(specification)
+    terms = (term for term in equation.design.column_terms if not coverage.covers(term))
+    suspects = {*coverage.endogenous_columns(), *specification.columns_of(sum(terms, ()))}
+    codes = filter(None, [equation.outcome, equation.right, *equation.design.codes])
+    own = [code for code in codes if specification.factors[code].reach != "neighbours"]
+    found = {name: dataset.sample.column(name) for name in specification.columns_of(own)}
+    numbers = {name: np.asarray(c, float) for name, c in found.items() if is_numeric(c)}
+    numbers = {name: c for name, c in numbers.items() if c.ndim == 1 and np.isfinite(c).all()}
+    return (
+        {name: c for name, c in numbers.items() if name in suspects - coverage.columns},
+        {"Intercept": np.ones(len(dataset.sample))}
+        | {name: c for name, c in numbers.items() if name in coverage.columns},
+    )
+
+
+def stages_of(dataset: Dataset) -> list[Stage]:
+    """One for each set of regressors that holds an endogenous one; none for a function."""
+    specification, found = dataset.specification, dict[object, Stage]()
+    if specification.is_function:
+        return []
+    evaluation = dataset.evaluation
+    matrices = evaluation.matrices(evaluation.at(specification.parameters.start))
+    for equation, X in zip(specification.equations, matrices):
+        moves = equation.right or any(
+            specification.factors[c].parameters for c in equation.design.codes
+        )
+        endogenous, exogenous = (
+            _columns(dataset, equation) if moves else _terms(dataset, equation, X)
+        )
+        if endogenous:
+            key = (tuple(endogenous), tuple(exogenous))
+            found.setdefault(key, Stage(dataset, [], endogenous, exogenous)).equations.append(
+                equation
+            )
+    return list(found.values())

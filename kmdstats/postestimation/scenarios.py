@@ -1,0 +1,141 @@
+"""The fit's own rows with some columns set to other values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kmdstats.arrays import Array
+from kmdstats.data.columns import Column, is_numeric, read_column
+from kmdstats.data.sample import Columns
+from kmdstats.errors import OptionError, UnsupportedError, listing, suggestion
+from kmdstats.fitting.dataset import Dataset
+from kmdstats.fitting.fit import Fit
+from kmdstats.formula.evaluation import Evaluation
+from kmdstats.postestimation.prediction import absorbed_parts, gradients, right_side_codes
+
+
+@dataclass(frozen=True)
+class Response:
+    """The (n, q) right sides, and for each equation their (n, k) derivatives in ``params``."""
+
+    values: Array
+    slopes: list[Array]
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """Evaluates the structural function of a fit; terms that read other rows stay as they are."""
+
+    fit: Fit
+    dataset: Dataset
+
+    @cached_property
+    def columns(self) -> list[str]:
+        """Those that the right sides read."""
+        return self.fit.specification.columns_of(right_side_codes(self.fit.specification))
+
+    @cached_property
+    def weights(self) -> Array:
+        """Each row's share of an average."""
+        weights, n = self.dataset.sample.weights, len(self.dataset.sample)
+        return np.full(n, 1 / n) if weights is None else weights / weights.sum()
+
+    def require_settable(self, name: Any) -> None:
+        specification, factors = self.fit.specification, self.fit.specification.factors
+        if name not in self.columns:
+            raise OptionError(
+                f"{name!r} is not a column on the right side. {suggestion(name, self.columns)}"
+            )
+        codes = [c for c in right_side_codes(specification) if factors[c].reach != "row"]
+        codes += [code for effect in specification.absorb for code in effect.codes]
+        if shared := [code for code in dict.fromkeys(codes) if name in factors[code].columns]:
+            raise UnsupportedError(
+                f"{name!r} enters {listing(shared)}, which is absorbed or reads other rows, so it "
+                "cannot be changed in one row alone. Make that term a column, or use delta_method."
+            )
+
+    def points(self, at: Any) -> Iterator[dict[str, Any]]:
+        """The values that ``at`` sets, one dict for each point."""
+        sample = self.dataset.sample
+        if at is None or (isinstance(at, str) and at == "overall"):
+            yield {}
+        elif isinstance(at, str) and at in ("mean", "median"):
+            factors = map(
+                self.fit.specification.factors.get, right_side_codes(self.fit.specification)
+            )
+            left = {
+                name for f in factors if f and (f.levels or f.reach != "row") for name in f.columns
+            }
+            numbers = {name: sample.column(name) for name in self.columns if name not in left}
+            yield {
+                name: float(self.weights @ column if at == "mean" else self._median(column))
+                for name, column in numbers.items()
+                if is_numeric(column) and column.ndim == 1 and np.isfinite(column).all()
+            }
+        elif isinstance(at, Mapping | pd.DataFrame) and len(at):
+            for name in at:
+                self.require_settable(name)
+            listed = {name: list(np.ravel(np.array(at[name], dtype=object))) for name in at}
+            count = max(map(len, listed.values()))
+            if any(len(values) not in (1, count) or not values for values in listed.values()):
+                raise OptionError("The lists in at must have one length, or hold a single value.")
+            for j in range(count):
+                yield {name: values[j % len(values)] for name, values in listed.items()}
+        else:
+            raise OptionError(
+                f"at must be None, 'mean', 'median' or a dict by column, not {at!r:.60}."
+            )
+
+    def _median(self, column: Column) -> float:
+        order = np.argsort(column)
+        shares = np.cumsum(self.weights[order])
+        return float(np.mean(column[order][np.searchsorted(shares, [0.5 - 1e-12, 0.5 + 1e-12])]))
+
+    def evaluation(self, changes: Mapping[str, Any]) -> Evaluation:
+        """With the columns in ``changes`` set to a value, or to one for each row."""
+        dataset, specification, n = self.dataset, self.fit.specification, len(self.dataset.sample)
+        own = dataset.sample.columns.take(dataset.sample.rows)
+        changed = {
+            name: read_column(pd.Series(value if np.ndim(value) else [value] * n), name)
+            for name, value in changes.items()
+        }
+        given = {
+            code: dataset.evaluation.values(code)
+            for code, factor in specification.factors.items()
+            if not (factor.parameters or changes.keys() & factor.columns)
+        }
+        moving = [
+            f.code for f in specification.factors.values() if f.parameters and f.reach != "row"
+        ]
+        if moving and dataset.sample.rows is not None:
+            raise UnsupportedError(
+                f"{listing(moving)} mixes parameters with other rows. Make its lags columns."
+            )
+        return Evaluation(specification, Columns(own.values | changed, own.index), given=given)
+
+    def _plain(self, evaluation: Evaluation) -> Response:
+        record, slopes = self.fit.record, []
+        for positions, own in gradients(evaluation, record):
+            slopes.append(np.zeros((evaluation.n, len(record.names))))
+            slopes[-1][:, positions] = own
+        return Response(evaluation.right_sides(self.fit.params), slopes)
+
+    @cached_property
+    def _absorbed(self) -> Response:
+        """Each row's absorbed effects, which move with the parameters to fit their cells."""
+        plain, within = self._plain(self.dataset.evaluation), self.dataset.within
+        slopes = [within.unweigh(within(each)) - each for each in plain.slopes]
+        return Response(absorbed_parts(self.fit, self.dataset), slopes)
+
+    def response(self, changes: Mapping[str, Any]) -> Response:
+        found = self._plain(self.evaluation(changes))
+        if self.fit.specification.absorb:
+            slopes = [a + b for a, b in zip(found.slopes, self._absorbed.slopes)]
+            found = Response(found.values + self._absorbed.values, slopes)
+        return found

@@ -1,0 +1,108 @@
+"""The structural function of a result: its values, slopes and residuals."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from kmdstats.arrays import Array
+from kmdstats.coefficients import Coefficients
+from kmdstats.options import known_keywords
+from kmdstats.postestimation import curves, prediction
+from kmdstats.postestimation.margins import marginal_effects
+from kmdstats.report import plots
+from kmdstats.report.margins import MarginalEffects
+from kmdstats.report.outcomes import Prediction, labelled
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Predictions(Coefficients):
+    """The part of `KMDResults` that evaluates the fitted model."""
+
+    def _labelled(self, values: Array, index: pd.Index) -> Any:
+        return labelled(
+            values, index, self._record.outcomes if self._fit.specification.is_system else None
+        )
+
+    @known_keywords
+    def predict(self, exog: Any = None) -> Any:
+        """The right side on new data, or on the rows used; a column an equation for a system.
+
+        This is on the left side's scale, so for ``log(y)`` it predicts log y. Rows
+        with a missing value give NaN in place.
+        """
+        rows = prediction.rows_to_predict(self._fit, exog)
+        means = rows.means(self._fit.params, prediction.absorbed_effects(self._fit))
+        return self._labelled(means, rows.index)
+
+    @known_keywords
+    def get_prediction(self, exog: Any = None) -> Prediction:
+        """`predict` with delta-method standard errors and intervals for the mean."""
+        rows = prediction.rows_to_predict(self._fit, exog)
+        errors, means = rows.standard_errors(self._record), rows.means(self._fit.params, [])
+        errors[np.isnan(means)] = np.nan
+        labelled_means, labelled_errors = (self._labelled(v, rows.index) for v in (means, errors))
+        return Prediction(labelled_means, labelled_errors, self._critical)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """`predict` on the rows used; a residual function has none."""
+        if self._fit.specification.is_function:
+            raise AttributeError("A residual function has no fitted values; see resid.")
+        return self.predict()
+
+    @property
+    def resid(self) -> Any:
+        """ρ at the estimate, unweighted, with controls and absorbed effects taken off."""
+        return self._labelled(prediction.residuals(self._fit), self.model.data.row_labels)
+
+    @known_keywords
+    def plot_fit(self, variable: str, *, ax: Any = None, alpha: float = 0.05) -> Figure:
+        """The data, the fitted curve and its pointwise band, with a panel for each equation.
+
+        Other columns are held at their median or commonest level. For a system,
+        ``ax`` is a sequence of axes.
+        """
+        found = curves.fitted_curves(self._fit, variable)
+        return plots.plot_fit(found, self._critical(alpha), alpha, ax)
+
+    @property
+    def rsquared(self) -> float:
+        """The R² of the structural residuals, which can be negative; a system's is pooled."""
+        return prediction.rsquared(self._fit)
+
+    @known_keywords
+    def get_margeff(self, variable: str, method: str = "dydx", at: Any = None) -> MarginalEffects:
+        """Average the effect of a column on the right side, through every term that uses it.
+
+        A column with two values or with levels gets differences from its first level.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the data.
+        method : {"dydx", "eyex", "eydx", "dyex"}
+            The slope, the elasticity, or a semi-elasticity: an "e" takes the log of y or of x.
+            Where the left side is ``log(y)``, "ey" is about y, and "dy" about its log.
+        at : dict, DataFrame, "mean" or "median", optional
+            Values to give columns, with a list for several points. Other columns keep each row's
+            values, over which the effect is averaged with the sampling weights.
+
+        Returns
+        -------
+        MarginalEffects
+            With delta-method errors, which take the rows' covariates as given.
+
+        Raises
+        ------
+        OptionError
+            If ``variable`` is not on the right side.
+        UnsupportedError
+            If it enters a lag, an absorbed effect, a step function or the left side, for a
+            residual function, and without the rows.
+        """
+        return marginal_effects(self._fit, variable, method, at, self._distribution)

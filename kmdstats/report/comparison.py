@@ -1,0 +1,184 @@
+"""The object that ``compare`` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from statsmodels.iolib.summary2 import summary_col
+
+from kmdstats.errors import OptionError, suggestion
+from kmdstats.report.outcomes import PrintsAsSummary
+from kmdstats.report.plots import plot_intervals
+from kmdstats.report.render import Summary, Table, format_pvalue, format_strength
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+NAMES = {"ols": "OLS", "2sls": "2SLS", "kmd": "KMD", "efficient": "Efficient KMD"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(PrintsAsSummary):
+    """The outcome of `KMDResults.compare`.
+
+    Attributes
+    ----------
+    results : dict of KMDResults
+        Under "ols", "2sls", "kmd" and "efficient". An estimator that the model refuses is left
+        out, and the summary says why.
+    tests : DataFrame
+        The ``statistic``, ``pvalue`` and ``df`` of four tests, missing where there is nothing to
+        test: ``endogeneity`` (OLS against IV), ``curvature`` (2SLS against KMD), ``hansen`` (the
+        J of 2SLS) and ``specification`` (`KMDResults.spec_test`).
+    """
+
+    results: dict[str, Any]
+    tests: pd.DataFrame
+    _instrumented: str
+    _endogenous: list[str]
+    _controls: set[str]
+    _notes: list[str]
+
+    @property
+    def _first(self) -> Any:
+        return next(iter(self.results.values()))
+
+    def _coefficients(
+        self, labels: Mapping[str, str], controls: bool, digits: int, stars: bool
+    ) -> list[list[str]]:
+        columns, names, rows = list(self.results.values()), list(self._first.params.index), []
+        cells = summary_col(columns, f"%.{digits}f", list(self.results), stars, include_r2=False)
+        pairs = cells.tables[0].replace("(nan)", "").to_numpy().reshape(len(names), 2, -1)
+        for name, (estimates, errors) in sorted(
+            zip(names, pairs), key=lambda pair: pair[0] not in self._endogenous
+        ):
+            if controls or name not in self._controls:
+                rows += [[labels.get(name, name), *estimates], ["", *errors]]
+        return rows
+
+    def _statistics(self, labels: Mapping[str, str], controls: bool) -> list[list[str]]:
+        sample, pvalues = self._first._record.sample, self.tests["pvalue"].map(format_pvalue)
+        everywhere = {
+            "N": f"{sample.nobs:,}",
+            "Controls": "Yes" * bool(self._controls and not controls),
+            **{f"{labels.get(effect, effect)} effects": "Yes" for effect in sample.absorbed},
+            "Clusters": " x ".join(f"{count:,}" for count in sample.clusters),
+        }
+        rows = {label: dict.fromkeys(self.results, cell) for label, cell in everywhere.items()} | {
+            "Strength (F)": {
+                name: format_strength(r.strength.min()) for name, r in self.results.items()
+            },
+            "Endogeneity p-value": {self._instrumented: pvalues["endogeneity"]},
+            "Hansen J p-value": {"2sls": pvalues["hansen"]},
+            "Curvature p-value": {"kmd": pvalues["curvature"]},
+            "Specification p-value": {"kmd": pvalues["specification"]},
+        }
+        return [
+            [label, *(cells.get(name, "") for name in self.results)]
+            for label, cells in rows.items()
+            if any(cells.values())
+        ]
+
+    def _footnotes(self, stars: bool) -> list[str]:
+        records = {NAMES[name]: result._record for name, result in self.results.items()}
+        kinds = "; ".join(dict.fromkeys(record.cov_description for record in records.values()))
+        note = (
+            f"Standard errors in parentheses: {kinds}."
+            + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
+        )
+        note += " Sampling weights are used." * self._first._record.sample.weighted
+        pvalues = self.tests["pvalue"]
+        note += " Endogeneity tests OLS against its column." * bool(pvalues.notna()["endogeneity"])
+        note += " Curvature tests 2SLS against KMD." * bool(pvalues.notna()["curvature"])
+        warned = [
+            f"Warning for {name}: {', '.join(r.warnings)}."
+            for name, r in records.items()
+            if r.warnings
+        ]
+        return [note, *warned, *self._notes]
+
+    def summary(
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        controls: bool = True,
+        digits: int = 3,
+        stars: bool = True,
+        title: str | None = None,
+    ) -> Summary:
+        """Tabulate the estimators side by side, with the sample, the strength and the tests.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            Names to print for parameters, absorbed effects and the outcome. Others are ignored,
+            so one dict can serve a whole paper.
+        controls : bool
+            False hides the coefficients of ``controls=``, and adds a row that says so.
+        digits : int
+            The number of decimals.
+        stars : bool
+            Whether to mark p-values under 0.1, 0.05 and 0.01.
+        title : str, optional
+            By default it names the outcome.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Raises
+        ------
+        OptionError
+            If ``labels`` is no dict, or ``digits`` no whole number.
+        """
+        if not isinstance(labels or {}, Mapping) or type(digits) is not int or digits < 0:
+            raise OptionError("labels must be a dict by name, and digits a whole number.")
+        shown = {name: str(label) for name, label in (labels or {}).items()}
+        coefficients = self._coefficients(shown, controls, digits, stars)
+        table = Table(
+            coefficients + self._statistics(shown, controls),
+            ["", *map(NAMES.__getitem__, self.results)],
+            rule=len(coefficients),
+        )
+        outcomes = ", ".join(shown.get(name, name) for name in self._first._record.outcomes)
+        return Summary(title or f"Dependent variable: {outcomes}", [table], self._footnotes(stars))
+
+    def plot(self, param: str | None = None, *, ax: Any = None, alpha: float = 0.05) -> Figure:
+        """Draw each estimator's estimate and interval.
+
+        Parameters
+        ----------
+        param : str, optional
+            By default each endogenous parameter gets a panel.
+        ax : Axes or sequence of Axes, optional
+            One for each panel; by default a new figure is made.
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        Figure
+
+        Raises
+        ------
+        OptionError
+            If ``param`` is no parameter.
+        """
+        known = list(self._first.params.index)
+        if param is not None and param not in known:
+            raise OptionError(f"{param!r} is no parameter. {suggestion(param, known)}")
+        names = (
+            [param] if param else self._endogenous or [n for n in known if n not in self._controls]
+        )
+        intervals = {
+            name: {
+                NAMES[key]: (r.params[name], *r.conf_int(alpha).loc[name])
+                for key, r in self.results.items()
+            }
+            for name in names
+        }
+        return plot_intervals(intervals, alpha, ax)

@@ -1,0 +1,104 @@
+"""First stages and their diagnostics, beside linearmodels, pyfixest and Stata."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pyfixest
+import pytest
+import statsmodels.formula.api as smf
+import statsmodels.sandbox.regression
+from linearmodels.iv import IV2SLS
+from numpy.testing import assert_allclose
+
+from kmdstats import KMD, kmd
+from kmdstats.errors import UnsupportedError
+
+pytestmark = pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
+
+
+def test_griliches_as_in_ivreg2():
+    folder = Path(statsmodels.sandbox.regression.__file__).parent / "tests"
+    men = pd.read_stata(folder / "griliches76.dta")
+    formula = "lw ~ expr + tenure + rns + smsa + C(year) + [s + iq ~ med + kww + age + mrt]"
+    res = kmd(formula, men).fit(estimator="2sls")
+    assert_allclose([res.params["s"], res.bse["s"]], [0.1724253, 0.0207395], rtol=1e-5)
+    assert res.first_stage().kleibergen_paap == pytest.approx(11.461428, rel=1e-6)
+    assert res.compare().tests.loc["hansen", "statistic"] == pytest.approx(11.601481, rel=1e-6)
+
+
+@pytest.mark.parametrize("weights", [None, "wt"])
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        ({}, {"cov_type": "robust"}),
+        ({"cov_type": "HAC", "cov_kwds": {"maxlags": 3}}, {"cov_type": "kernel", "bandwidth": 3}),
+    ],
+)
+def test_equal_to_linearmodels(data, weights, ours, theirs):
+    formula = "y ~ 1 + w + [x ~ z + z2 + d + year]"
+    peer = IV2SLS.from_formula(formula, data, weights=weights and data[weights]).fit(**theirs)
+    res = kmd(formula, data, weights=weights).fit(estimator="2sls", **ours)
+    found, expected = res.first_stage(), peer.first_stage.individual["x"]
+    assert_allclose(found.params["x"][expected.params.index], expected.params)
+    assert_allclose(found.bse["x"][expected.params.index], expected.std_errors)
+    row = peer.first_stage.diagnostics.loc["x"]
+    assert_allclose(
+        found.diagnostics.loc["x", ["partial_r2", "F"]],
+        [row["partial.rsquared"], row["f.stat"] / 4],
+    )
+    assert res.rsquared == pytest.approx(peer.rsquared)
+
+
+def test_equal_to_pyfixest(data):
+    # pyfixest's effective F does not take the controls out of the instruments, so there are none.
+    formula = "y ~ 1 | year | x ~ z + z2"
+    peer = pyfixest.feols(formula, data, vcov={"CRV1": "firm"})
+    peer.IV_Diag()
+    res = kmd(formula, data).fit(estimator="2sls", cov_type="cluster", cov_kwds={"groups": "firm"})
+    assert_allclose(res.bse["x"], peer.se()["x"])
+    found = res.first_stage().diagnostics.loc["x"]
+    assert_allclose(found[["F", "effective_F"]], [peer._f_stat_1st_stage, peer._eff_F], rtol=1e-6)
+
+
+def test_reduced_form_and_conditional_f(data):
+    data["x2"] = data.z2 + data.y2
+    found = kmd("y ~ x + x2 | z + z2 + d", data, controls="w").fit(cov_type="HC1").first_stage()
+    reduced = smf.ols("y ~ z + z2 + d + w", data).fit(cov_type="HC1")
+    assert_allclose(found.bse["y"][reduced.bse.index], reduced.bse)
+    given = IV2SLS.from_formula("x ~ 1 + w + [x2 ~ z + z2 + d]", data).fit().resids
+    test = smf.ols("e ~ z + z2 + d + w", data.assign(e=given)).fit(cov_type="HC1")
+    expected = test.wald_test("z = 0, z2 = 0, d = 0", scalar=True).statistic / 2
+    assert found.diagnostics.loc["x", "conditional_F"] == pytest.approx(expected)
+
+
+def test_curvature_is_measured_tested_and_drawn(data):
+    data["bent"] = data.z**2 + data.w
+    found = kmd("y ~ bent | z", data).fit().first_stage()
+    row = found.diagnostics.loc["bent"]
+    assert row.partial_r2 < 0.05 and row.curvature_pvalue < 0.01
+    assert row.curved_r2 == pytest.approx(1 - data.w.var() / data.bent.var(), abs=0.03)
+    _, (grid, line), (_, curve) = (each.get_data() for each in found.plot().axes[0].lines)
+    assert_allclose(line, smf.ols("bent ~ z", data).fit().predict(pd.DataFrame({"z": grid})))
+    assert np.abs(curve - grid**2).max() < 0.5
+    plt.close("all")
+    straight = kmd("y ~ x | z", data).fit().first_stage().diagnostics.loc["x"]
+    assert straight.curvature_pvalue > 0.05 and straight.curved_r2 < straight.partial_r2 + 0.01
+
+
+def test_systems_arrays_and_nonlinear_models(data):
+    plain = kmd("y ~ x + w | z + w", data).fit().first_stage().diagnostics.loc["x", "F"]
+    ones = data.assign(const=1.0)
+    others = [
+        kmd("y + y2 ~ x + w | z + w", data),
+        kmd("ye = exp(a + b*x + c*w) | z + w", data, start=dict.fromkeys("abc", 0)),
+        KMD(data.y, ones[["const", "x", "w"]], ones[["const", "z", "w"]]),
+    ]
+    for model in others:
+        assert model.fit().first_stage().diagnostics.loc["x", "F"] == pytest.approx(plain)
+    market = kmd({"a": "y ~ w + [x ~ z]", "b": "y2 ~ z + [x ~ w]"}, data).fit().first_stage()
+    assert market.diagnostics.loc["a_x", "F"] == pytest.approx(plain)
+    assert list(market.kleibergen_paap.index) == ["a", "b"] and "b_x" in str(market)
+    with pytest.raises(UnsupportedError, match="first_stage needs an endogenous"):
+        kmd("y ~ x", data).fit().first_stage()
