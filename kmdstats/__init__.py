@@ -11,6 +11,7 @@ from kmdstats.report.comparison import Comparison
 from kmdstats.report.first_stage import FirstStage
 from kmdstats.report.margins import MarginalEffects
 from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest, Prediction
+from kmdstats.report.quantiles import QuantileProcess
 from kmdstats.report.sensitivity import Sensitivity
 from kmdstats.report.tables import TABLE_ROWS, table_rows
 from kmdstats.results import KMDResults
@@ -32,6 +33,7 @@ __all__ = [
     "KMDWarning",
     "MarginalEffects",
     "Prediction",
+    "QuantileProcess",
     "Sensitivity",
     "boxcox",
     "kernels",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -23,13 +24,16 @@ from kmdstats.fitting.source import Source
 from kmdstats.fitting.task import Task
 from kmdstats.formula.from_arrays import from_arrays, from_function
 from kmdstats.formula.from_formula import FormulaPlan
+from kmdstats.formula.link import Link
 from kmdstats.formula.names import visible_names
 from kmdstats.formula.restrictions import in_parameter_order
 from kmdstats.formula.specification import Parameters, Specification
 from kmdstats.kernels.base import Kernel
 from kmdstats.options import FitOptions, ModelOptions, known_keywords, missing_rule
 from kmdstats.postestimation.prediction import PredictionRows
+from kmdstats.postestimation.quantiles import quantile_process, quantile_sources
 from kmdstats.progress import reporting
+from kmdstats.report.quantiles import QuantileProcess
 from kmdstats.results import KMDResults
 from kmdstats.storage.format import pack, storable, unpack
 
@@ -48,6 +52,13 @@ class KMD(GenericLikelihoodModel):
         (n, k) regressors, exogenous and endogenous.
     instrument : array_like, optional
         The whole conditioning set X; ``exog`` by default. A column of ones is ignored.
+    family : {"poisson", "multiplicative"}, optional
+        An exponential mean, with ρ = y − exp(η) or ρ = y exp(−η) − 1. The index η holds the
+        regressors, controls and absorbed effects.
+    quantile : float, optional
+        The level τ of a quantile model, with ρ = τ − 1(y ≤ η), smoothed.
+    smoothing : float, optional
+        The width of that smoothing in the outcome's units; by default it is chosen from the data.
     kernel : str, Kernel or callable, default "gaussian"
         Or "laplace", "matern", "distance", "indicator", an object from
         `kmdstats.kernels`, or a function k(A, B) of the scaled numeric columns.
@@ -80,6 +91,9 @@ class KMD(GenericLikelihoodModel):
         exog: ArrayLike,
         instrument: ArrayLike | None = None,
         *,
+        family: str | None = None,
+        quantile: float | None = None,
+        smoothing: float | None = None,
         kernel: str | Kernel | Callable[[Array, Array], ArrayLike] = "gaussian",
         bandwidth: float | str = "median",
         standardize: bool | str = True,
@@ -93,8 +107,11 @@ class KMD(GenericLikelihoodModel):
         options = ModelOptions.checked(
             kernel, bandwidth, standardize, approximation, rank, equation_weights
         )
-        built = from_arrays(endog, exog, instrument, weights, missing_rule(missing))
-        self._adopt(MemorySource.of(*built, options))
+        link = Link.checked(family, quantile, smoothing)
+        specification, sample, frame = from_arrays(
+            endog, exog, instrument, weights, missing_rule(missing)
+        )
+        self._adopt(MemorySource.of(replace(specification, link=link), sample, frame, options))
 
     def _adopt(self, source: Source | Specification) -> KMD:
         """Take a source of rows, or just a specification."""
@@ -130,6 +147,9 @@ class KMD(GenericLikelihoodModel):
         absorb: str | Sequence[str] | None = None,
         time: str | None = None,
         unit: str | None = None,
+        family: str | None = None,
+        quantile: float | None = None,
+        smoothing: float | None = None,
         kernel: str | Kernel | Callable[[Array, Array], ArrayLike] = "gaussian",
         bandwidth: float | str = "median",
         standardize: bool | str = True,
@@ -147,7 +167,8 @@ class KMD(GenericLikelihoodModel):
             Right of the bar stands the whole conditioning set. With ``=`` for ``~``
             the equation is plain arithmetic. A dict names the equations of a system.
             linearmodels' ``y ~ w + [x ~ z]`` and fixest's ``y ~ w | firm | x ~ z`` work
-            too, with ``w`` as a control. Formulas are run as Python code.
+            too, with ``w`` as a control; but ``y ~ x | firm`` makes ``firm`` an instrument.
+            Formulas are run as Python code.
         data : DataFrame or dict
             From pandas, polars or Dask. It is never changed.
         subset : array_like, optional
@@ -167,6 +188,8 @@ class KMD(GenericLikelihoodModel):
         time, unit : str, optional
             A column or index level each. ``time`` holds integers, periods or regularly spaced
             dates. ``lag``, ``lead``, ``diff`` and HAC covariances go by it within ``unit``.
+        family, quantile, smoothing
+            As for `KMD`.
         kernel, bandwidth, standardize, approximation, rank, weights, equation_weights, missing
             As for `KMD`.
         """
@@ -174,20 +197,20 @@ class KMD(GenericLikelihoodModel):
             kernel, bandwidth, standardize, approximation, rank, equation_weights
         )
         parameters, missing = Parameters.checked(start, bounds, fixed), missing_rule(missing)
+        link = Link.checked(family, quantile, smoothing)
         names = visible_names(sys._getframe(2))  # past the keyword check
         if type(data).__module__.startswith("dask"):
             from kmdstats.fitting.partitioned.source import PartitionedSource
 
-            PartitionedSource.require_support(
-                f"{k}=" for k, v in {"time": time, "unit": unit}.items() if v
-            )
+            given = {"time": time, "unit": unit, "family": family, "quantile": quantile}
+            PartitionedSource.require_support(f"{name}=" for name in filter(given.get, given))
             plan = FormulaPlan(formula, data._meta, parameters, controls, absorb, names)
             with reporting("Reading"):
                 return cls._of(PartitionedSource.of(plan, data, options, weights, subset, missing))
         frame = as_frame(data)
         plan = FormulaPlan(formula, frame, parameters, controls, absorb, names, time, unit)
         return cls._of(
-            MemorySource.of(*plan.build(frame, weights, subset, missing), frame, options)
+            MemorySource.of(*plan.build(frame, weights, subset, missing, link), frame, options)
         )
 
     @classmethod
@@ -287,6 +310,32 @@ class KMD(GenericLikelihoodModel):
             raise NoDataError("This model")
         with reporting("Fitting", progress):
             return KMDResults(self, fit_source(self._source, estimator, options, groups))
+
+    def fit_quantiles(self, quantiles: Sequence[float], **fit_options: Any) -> QuantileProcess:
+        """Fit the model at several quantiles, with their joint covariance.
+
+        Parameters
+        ----------
+        quantiles : sequence of float
+            Two or more levels between 0 and 1. They replace the model's own ``quantile``.
+        **fit_options
+            As for `fit`.
+
+        Returns
+        -------
+        QuantileProcess
+            The results by quantile, a uniform band, a test of constant effects, and a plot.
+
+        Raises
+        ------
+        OptionError
+            For fewer than two distinct levels, or one outside (0, 1).
+        UnsupportedError
+            For a model with ``family=``, ``absorb=`` or ``start=``, a system, or a Dask frame.
+        """
+        sources = quantile_sources(self._memory, quantiles)
+        results = {tau: self._of(source).fit(**fit_options) for tau, source in sources.items()}
+        return quantile_process(results)
 
     @property
     def _memory(self) -> MemorySource:

@@ -64,16 +64,23 @@ class Predictions(Coefficients):
     def plot_fit(self, variable: str, *, ax: Any = None, alpha: float = 0.05) -> Figure:
         """The data, the fitted curve and its pointwise band, with a panel for each equation.
 
-        Other columns are held at their median or commonest level. For a system,
-        ``ax`` is a sequence of axes.
+        Other columns are held at their median or commonest level. With controls or absorbed
+        effects the points are net of them, and so is a variable that enters as one linear term.
+        For a system, ``ax`` is a sequence of axes.
         """
         found = curves.fitted_curves(self._fit, variable)
         return plots.plot_fit(found, self._critical(alpha), alpha, ax)
 
     @property
     def rsquared(self) -> float:
-        """The R² of the structural residuals, which can be negative; a system's is pooled."""
+        """The R² of the structural residuals, which can be negative; for a system, the mean."""
         return prediction.rsquared(self._fit)
+
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared` adjusted for the parameters and absorbed levels."""
+        has_level = bool(self._fit.specification.intercepts or self._record.sample.absorbed)
+        return 1 - (1 - self.rsquared) * (self.nobs - has_level) / self.df_resid
 
     @known_keywords
     def get_margeff(self, variable: str, method: str = "dydx", at: Any = None) -> MarginalEffects:

@@ -99,7 +99,7 @@ METHODS = {
     "first_stage": lambda res: res.first_stage().bse,
     "compare": lambda res: [each.params for each in res.compare().results.values()],
     "sensitivity": lambda res: res.sensitivity(kernels="matern", bandwidths=2).table["estimate"],
-    "get_margeff": lambda res: res.get_margeff("x", "eydx").margeff_se,
+    "get_margeff": lambda res: res.get_margeff("x", "dyex").margeff_se,
     "wald_test_terms": lambda res: res.wald_test_terms().table["statistic"],
 }
 

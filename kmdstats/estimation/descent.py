@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kmdstats.arrays import Array, nonzero_or_one
-from kmdstats.estimation.profile import Point, Profile
+from kmdstats.estimation.profile import Point, Searchable
 from kmdstats.progress import track
 
 # The Newton decrement over the noise is about (distance to the minimum / standard error)².
@@ -55,9 +55,9 @@ def _secant_curvature(previous: Point, point: Point) -> Array:
     return point.curvature - np.outer(image, image / modelled) + np.outer(change, change / observed)
 
 
-def descend(profile: Profile, start: Array, maxiter: int, bar: float = np.inf) -> Minimum | None:
+def descend(profile: Searchable, start: Array, maxiter: int, bar: float = np.inf) -> Minimum | None:
     """Descend from ``start``; give up early on a minimum that will stay well above ``bar``."""
-    lower, upper = profile.model.lower, profile.model.upper
+    lower, upper = profile.lower, profile.upper
     point = profile.point(start, recalibrate=True)
     if point is None:
         return None
@@ -81,22 +81,21 @@ def descend(profile: Profile, start: Array, maxiter: int, bar: float = np.inf) -
 
 
 def _lower_point(
-    profile: Profile, point: Point, curvature: Array, free: Array, damping: float
+    profile: Searchable, point: Point, curvature: Array, free: Array, damping: float
 ) -> tuple[Point | None, float]:
     """Damp the step until it lowers the value; also return the damping to try next."""
-    model = profile.model
     for _ in range(40):
         step = _step(curvature, point.gradient, free, damping)
         if -point.gradient @ step <= 0.01 * CONVERGED * (point.noise + abs(point.value)):
             break
-        trial = profile.point(np.clip(point.theta + step, model.lower, model.upper))
+        trial = profile.point(np.clip(point.theta + step, profile.lower, profile.upper))
         if trial is not None and trial.value < point.value:
             return trial, damping / 10 if damping > 1e-9 else 0.0
         damping = max(10 * damping, 1e-2 if len(step) > 1 else 1.0)
     return None, damping
 
 
-def _is_kink(profile: Profile, point: Point) -> bool:
+def _is_kink(profile: Searchable, point: Point) -> bool:
     """Whether the value rises on every side, as at a minimum on a corner of ``abs``."""
     moves = np.diag(0.01 * point.reach / np.sqrt(profile.gram.n))
     values = [profile.value(point.theta + move) for move in (*moves, *-moves)]

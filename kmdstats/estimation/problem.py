@@ -6,7 +6,7 @@ later formula is the plain one for unweighted rows without controls.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from kmdstats.arrays import Array
@@ -17,17 +17,45 @@ from kmdstats.residuals.model import ResidualModel
 
 
 @dataclass(frozen=True)
+class Tangent:
+    """How an index model's residuals relate to those of the weighted linear model at its tangent.
+
+    Each row's weight is multiplied by ``slopes``, which is d = −∂ρ/∂η, and its residual is ρ / d.
+    ``curvature`` is ∂ log d / ∂η, and ``spread`` the scale of each transformed residual.
+    ``projection`` is the plain Gram matrix, if it is one.
+    """
+
+    slopes: Array
+    curvature: Array | float
+    spread: Array
+    projection: Gram | None = None
+
+
+@dataclass(frozen=True)
 class Problem:
     """Residuals, their transform, and √aₑ for each equation."""
 
     model: ResidualModel
     transform: Transform
     equation_roots: Array
+    tangent: Tangent | None = field(default=None, kw_only=True)
+
+    @property
+    def spread(self) -> Array | float:
+        """What to divide the (n, q) transformed residuals by, to put them on one scale."""
+        return 1.0 if self.tangent is None else self.tangent.spread[:, None]
+
+    def carried(self, values: Array) -> Array:
+        """(n, q) ``values`` in the units of ρ, transformed like the residuals."""
+        own = values if self.tangent is None else values / self.tangent.slopes[:, None]
+        return self.transform(own) * self.equation_roots
 
     def with_gram(self, gram: Gram) -> KernelProblem:
         """The problem of minimising ρ′Kρ, for a plain ``gram``."""
         wrapped = transformed(gram, self.transform)
-        return KernelProblem(self.model, self.transform, self.equation_roots, wrapped)
+        return KernelProblem(
+            self.model, self.transform, self.equation_roots, wrapped, tangent=self.tangent
+        )
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -34,6 +35,19 @@ class Point:
     reach: Array
 
 
+class Searchable(Protocol):
+    """What a search needs: an objective in θ, with its start and bounds."""
+
+    gram: Gram
+    start: Array
+    lower: Array
+    upper: Array
+
+    def value(self, theta: Array) -> float: ...
+
+    def point(self, theta: Array, recalibrate: bool = False) -> Point | None: ...
+
+
 @dataclass(frozen=True)
 class _Regression:
     """The KMD fit on fixed regressors: coordinates ``fit @ y`` in ``basis``."""
@@ -57,6 +71,7 @@ class Profile:
     ) -> None:
         self.model, self.transform, self.roots = model, transform, equation_roots
         self.gram, self.rows = gram, rows
+        self.start, self.lower, self.upper = model.start, model.lower, model.upper
         self._regressions: dict[int, _Regression] = {}
         self._steps: list[float] = []
 

@@ -12,7 +12,7 @@ from scipy.stats import qmc
 from kmdstats.arrays import Array
 from kmdstats.errors import DataError
 from kmdstats.estimation.descent import Minimum, descend
-from kmdstats.estimation.profile import Point, Profile
+from kmdstats.estimation.profile import Point, Searchable
 from kmdstats.progress import track
 
 MAX_DIPS = 6
@@ -34,18 +34,18 @@ def _unit_points(dimension: int) -> Array:
     return qmc.Sobol(dimension, scramble=False).random_base2(power) + 0.5 ** (power + 1)
 
 
-def _noise(profile: Profile, point: Point) -> float:
+def _noise(profile: Searchable, point: Point) -> float:
     """About the mean of ρ′Kρ at the truth: smaller differences cannot rank two minima."""
     return point.noise * profile.gram.mean_diagonal()
 
 
-def _dips(profile: Profile, known: Minimum | None) -> list[Array]:
+def _dips(profile: Searchable, known: Minimum | None) -> list[Array]:
     """Scanned points that are lower than their neighbours, lowest first.
 
     The scan is even within bounds. Without them it is heavy-tailed, around the
     first minimum and on its scale.
     """
-    lower, upper, centre = profile.model.lower, profile.model.upper, profile.model.start
+    lower, upper, centre = profile.lower, profile.upper, profile.start
     scale = np.maximum(np.abs(centre), 1.0)
     if known is not None and known.converged and known.regular:
         centre = known.point.theta
@@ -67,8 +67,8 @@ def _dips(profile: Profile, known: Minimum | None) -> list[Array]:
     return [thetas[i] for i in values[: len(thetas)].argsort() if is_dip[i]][:MAX_DIPS]
 
 
-def _scan(profile: Profile, maxiter: int, margin: float) -> list[Minimum]:
-    first = descend(profile, profile.model.start, maxiter)
+def _scan(profile: Searchable, maxiter: int, margin: float) -> list[Minimum]:
+    first = descend(profile, profile.start, maxiter)
     minima = [] if first is None else [first]
     for theta in _dips(profile, first):
         bars = (m.point.value + margin * _noise(profile, m.point) for m in minima if m.converged)
@@ -82,7 +82,7 @@ def _apart(first: Point, second: Point) -> float:
     return max(float(gap @ point.curvature @ gap) for point in (first, second))
 
 
-def _choose(profile: Profile, minima: list[Minimum], margin: float) -> Search:
+def _choose(profile: Searchable, minima: list[Minimum], margin: float) -> Search:
     """The lowest regular minimum, and distinct points within ``margin`` noises or lower."""
     if not minima:
         raise DataError(
@@ -104,7 +104,7 @@ def _choose(profile: Profile, minima: list[Minimum], margin: float) -> Search:
     return Search(best, tuple(rivals))
 
 
-def minimise(profile: Profile, maxiter: int, scout: Profile | None = None) -> Search:
+def minimise(profile: Searchable, maxiter: int, scout: Searchable | None = None) -> Search:
     """Search globally. A cheap ``scout`` does the scan, and ``profile`` finishes its finds."""
     with np.errstate(all="ignore"):
         if scout is None:
@@ -114,11 +114,11 @@ def minimise(profile: Profile, maxiter: int, scout: Profile | None = None) -> Se
             found = _choose(scout, scouted, 10.0)
             minima = [descend(profile, p.theta, maxiter) for p in (found.best.point, *found.rivals)]
         if not any(m is not None and m.converged and m.regular for m in minima):
-            minima.insert(0, descend(profile, profile.model.start, maxiter))
+            minima.insert(0, descend(profile, profile.start, maxiter))
         return _choose(profile, [m for m in minima if m is not None], 1.0)
 
 
-def minimise_locally(profile: Profile, start: Array, maxiter: int) -> Search:
+def minimise_locally(profile: Searchable, start: Array, maxiter: int) -> Search:
     """The minimum that ``start`` leads to."""
     with np.errstate(all="ignore"):
         found = descend(profile, start, maxiter)

@@ -10,6 +10,8 @@ from kmdstats.arrays import Array
 from kmdstats.errors import DataWarning, warn
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.fitting.caveats import (
+    STEERED,
+    UNSTEERED,
     dependence_caveats,
     inference_caveats,
     search_caveats,
@@ -140,7 +142,10 @@ def make_record(specification: Specification, options: FitOptions, findings: Fin
     covariance[np.ix_(rows, rows)] = free
 
     theta_names = [name for name in specification.parameters.start if name not in fixed]
-    alerts = list(search_caveats(estimate, theta_names, free))
+    if specification.link is None:
+        alerts = list(search_caveats(estimate, theta_names, free, STEERED))
+    else:
+        alerts = list(search_caveats(estimate, list(solution.strength or ()), free, UNSTEERED))
     lesser = [Caveat("doubtful data", caution, DataWarning) for caution in findings.cautions]
     lesser += [*solution.caveats, *strength_caveats(specification, findings, options)]
     lesser += inference_caveats(solution, sample, options)

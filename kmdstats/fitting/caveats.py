@@ -27,10 +27,19 @@ from kmdstats.report.render import format_share
 FEW_CLUSTERS, FEW_FOR_JACKKNIFE = 12.0, 4.0
 SHORTFALL = 1.25  # of a variance, at which a 95% interval covers 92%
 CROWDED = 0.125  # parameters a row at which the paper's asymptotics visibly fail
+#: What to do about no convergence and about a rival minimum, with and without start values.
+STEERED = (
+    "Try other start values, bounds=, or a larger maxiter.",
+    "See plot_objective, and give bounds= to say which region you mean.",
+)
+UNSTEERED = (
+    "The instruments may be too weak for a minimum to exist; report weak_iv_conf_set().",
+    "See plot_objective, and report weak_iv_conf_set().",
+)
 
 
 def search_caveats(
-    estimate: Estimate, theta_names: list[str], covariance: Array
+    estimate: Estimate, theta_names: list[str], covariance: Array, advice: tuple[str, str]
 ) -> Iterator[Caveat]:
     """Reasons why the estimate is not a clear interior minimum."""
     convergence = estimate.convergence
@@ -38,7 +47,7 @@ def search_caveats(
         yield Caveat(
             "no convergence",
             f"No convergence after {convergence.iterations} iterations, so the values shown are "
-            "not estimates. Try other start values, bounds=, or a larger maxiter.",
+            f"not estimates. {advice[0]}",
             ConvergenceWarning,
         )
     for name, bound in convergence.on_bounds.items():
@@ -57,8 +66,8 @@ def search_caveats(
         verdict = "the objective falls lower still" if is_lower else "it fits about as well"
         yield Caveat(
             "rival minimum",
-            f"Rival minimum near {where}: {verdict}, and the standard errors ignore that. See "
-            "plot_objective, and give bounds= to say which region you mean.",
+            f"Rival minimum near {where}: {verdict}, and the standard errors ignore that. "
+            + advice[1],
             ConvergenceWarning,
         )
     if (error := estimate.expansion.derivative_error) > 1e-3:

@@ -13,9 +13,11 @@ from kmdstats.estimation.dictionary import LinearTerms
 from kmdstats.estimation.efficient.usable import covariates, explained
 from kmdstats.estimation.problem import Problem
 from kmdstats.estimation.projection import independent_span
+from kmdstats.fitting.index import Index
 from kmdstats.fitting.screening import Factorised
 from kmdstats.formula.evaluation import Evaluation, conditioning_layout
 from kmdstats.formula.exogeneity import Coverage, functions_of
+from kmdstats.formula.link import Link
 from kmdstats.formula.specification import Specification
 from kmdstats.gram.backend import Backend
 from kmdstats.kernels.space import KernelMap, Space
@@ -39,11 +41,29 @@ class Dataset:
     saved_map: KernelMap | None = None
 
     def with_kernel(self, options: ModelOptions, kernel_map: KernelMap) -> Dataset:
-        """The same rows under another kernel, without deriving the rest again."""
-        other = replace(self, options=options, saved_map=kernel_map)
-        stale = {"kernel_map", "backend", *vars(other)}
-        vars(other).update({name: v for name, v in vars(self).items() if name not in stale})
+        """The same rows under another kernel."""
+        return self._sharing(
+            replace(self, options=options, saved_map=kernel_map), "kernel_map", "backend"
+        )
+
+    def with_link(self, link: Link) -> Dataset:
+        """The same rows, kernel and terms in an index model."""
+        return self._sharing(
+            replace(self, specification=replace(self.specification, link=link)),
+            "index",
+            "evaluation",
+        )
+
+    def _sharing(self, other: Dataset, *stale: str) -> Dataset:
+        """``other``, with all that this one has derived but for what is ``stale``."""
+        unshared = {*stale, *vars(other)}
+        vars(other).update({name: v for name, v in vars(self).items() if name not in unshared})
         return other
+
+    @cached_property
+    def index(self) -> Index:
+        """The index model, for which `model` is the linear one with the same terms."""
+        return Index.of(self.specification, self.evaluation, self.problem())
 
     @cached_property
     def evaluation(self) -> Evaluation:

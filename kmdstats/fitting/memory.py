@@ -17,6 +17,8 @@ from kmdstats.estimation.serial import Serial
 from kmdstats.fitting.caveats import disorder
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.estimators import solution_of
+from kmdstats.fitting.index import require_outcome
+from kmdstats.fitting.index_task import IndexTask
 from kmdstats.fitting.screening import needs_screening
 from kmdstats.fitting.source import Findings, validated
 from kmdstats.fitting.task import Task
@@ -44,6 +46,7 @@ class MemorySource:
     ) -> MemorySource:
         dataset = Dataset(specification, sample, options)
         outcomes = dataset.evaluation.outcomes(specification.parameters.start)
+        require_outcome(specification, outcomes)
         values = dataset.space.values
         pairs = np.argwhere((outcomes[:50, :, None] == values[:50, None, :]).all(axis=0))
         copies = [e for e, j in pairs if np.array_equal(outcomes[:, e], values[:, j])]
@@ -84,8 +87,9 @@ class MemorySource:
                 f"Most values of {self.specification.clock.time!r} are more than one period from "
                 "the next, so HAC finds few neighbours. Number the periods consecutively."
             )
+        kind = Task if self.specification.link is None else IndexTask
         return findings_of(
-            Task(self.dataset, options, codes, columns, cautions, times=times), estimator
+            kind(self.dataset, options, codes, columns, cautions, times=times), estimator
         )
 
     def _times(self, options: FitOptions) -> tuple[Array, Array] | None:

@@ -17,7 +17,13 @@ from kmdstats.estimation.estimate import Convergence, Estimate
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.estimation.problem import KernelProblem, Problem
 from kmdstats.estimation.serial import Serial
-from kmdstats.estimation.solve import estimate_by_name, inverse_variances, solve, solve_off_diagonal
+from kmdstats.estimation.solve import (
+    estimate_by_name,
+    inverse_variances,
+    profiled_objective,
+    solve,
+    solve_off_diagonal,
+)
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.solution import Solution, kernel_record
 from kmdstats.gram.backend import Backend
@@ -30,6 +36,8 @@ from kmdstats.inference.covariances.sandwich import (
     sandwich,
     small_sample_factor,
 )
+from kmdstats.inference.null_imposed import Restricted, restrict
+from kmdstats.inference.subvector import minimum_under_null
 from kmdstats.options import FitOptions
 from kmdstats.record import KernelRecord
 
@@ -45,7 +53,7 @@ class SavedMinimum:
     is_truncated: bool
 
 
-class _Minimised(NamedTuple):
+class Minimised(NamedTuple):
     minimum: KernelEstimate
     problem: KernelProblem
     backend: Backend
@@ -160,21 +168,21 @@ class Task:
         return until_accurate(found[1], minimise, accurate)
 
     @cached_property
-    def _minimised(self) -> _Minimised:
+    def _minimised(self) -> Minimised:
         dataset, saved, is_off_diagonal = self.dataset, self.saved, self.options.statistic == "U"
         if saved is None:
             minimum, backend, accurate = self._search()
             problem = replace(minimum.problem, model=dataset.model)
             if is_off_diagonal:
                 minimum = solve_off_diagonal(problem, minimum, self.options.maxiter)
-            return _Minimised(minimum, problem, backend, not accurate)
+            return Minimised(minimum, problem, backend, not accurate)
         backend = replace(
             Backend.exact(dataset.space, dataset.kernel_map), landmarks=saved.landmarks
         )
         problem = dataset.problem(saved.equation_roots).with_gram(backend.gram)
         minimised = problem.off_diagonal if is_off_diagonal else problem
         minimum = estimate_by_name(minimised, saved.params, saved.convergence)
-        return _Minimised(minimum, problem, backend, saved.is_truncated)
+        return Minimised(minimum, problem, backend, saved.is_truncated)
 
     @property
     def minimum(self) -> KernelEstimate:
@@ -209,6 +217,32 @@ class Task:
     @property
     def endogenous(self) -> list[str]:
         return list(compress(self.minimum.problem.model.names, ~self.exogenous))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the residuals are a sum of terms, each with its coefficient."""
+        return not len(self.problem.model.start)
+
+    def restricted(self, held: dict[str, float], start: dict[str, float]) -> Restricted:
+        """The residuals with the endogenous parameters ``held``, and the others fitted to them."""
+        return restrict(self.problem, held, start)
+
+    def minimum_given(self, held: dict[str, float]) -> dict[str, float]:
+        """The other parameters that minimise Q, sought from the estimates."""
+        return minimum_under_null(self.problem, held, self.minimum.params)
+
+    def objective_at(self, params: dict[str, float]) -> float:
+        """ρ′Kρ at any ``params``."""
+        problem = self.problem
+        raw = problem.model.residuals(np.array([params[name] for name in problem.model.names]))
+        return float(problem.gram.quadratic(problem.carried(raw)).sum())
+
+    def objectives_along(self, name: str, grid: Array) -> Array:
+        """ρ′Kρ with and without the diagonal, minimised over the other parameters: (grid, 2)."""
+        problems = (self.problem, self.problem.off_diagonal)
+        return np.transpose(
+            [profiled_objective(p, name, grid, self.minimum.params) for p in problems]
+        )
 
     def for_saving(self) -> Task:
         """The task with its kernel and, if it has been sought, its minimum as plain numbers."""

@@ -147,10 +147,13 @@ def cell_keys(
     return _keys([values(code) for code in effect.cells], sizes)
 
 
-def drop_singletons(
-    sample: Sample, effects: Sequence[Effect], factors: Mapping[str, Factor]
+def drop_uninformative(
+    sample: Sample, effects: Sequence[Effect], factors: Mapping[str, Factor], nonzero: Array | None
 ) -> Sample:
-    """Drop rows that are alone in a cell, repeatedly, as reghdfe and pyfixest do."""
+    """Drop rows that are alone in a cell, repeatedly, as reghdfe and pyfixest do.
+
+    An exponential mean also cannot fit a cell in which no outcome is ``nonzero``.
+    """
     if not effects:
         return sample
     codes, sizes = {}, {}
@@ -170,11 +173,22 @@ def drop_singletons(
     keys = (_keys([codes[c] for c in e.cells], [sizes[c] for c in e.cells]) for e in effects)
     cells = [np.unique(each, return_inverse=True)[1] for each in keys]
     cells = [own for own, effect in zip(cells, effects) if effect.has_level]
-    kept = np.ones(len(sample), dtype=bool)
-    while (alone := kept & np.any([np.bincount(c, kept)[c] == 1 for c in cells], axis=0)).any():
+    kept, is_zero = np.ones(len(sample), dtype=bool), np.zeros(len(sample), dtype=bool)
+    while True:
+        if nonzero is not None:
+            is_zero |= kept & np.any(
+                [np.bincount(c, kept & nonzero)[c] == 0 for c in cells], axis=0
+            )
+            kept &= ~is_zero
+        if not (
+            alone := kept & np.any([np.bincount(c, kept)[c] == 1 for c in cells], axis=0)
+        ).any():
+            break
         kept &= ~alone
     if not kept.any():
         raise DataError(
-            "No usable rows: each is alone in a level of absorb=. Absorb coarser effects."
+            "No usable rows: each is alone in a level of absorb="
+            + ", or in one whose outcomes are all zero" * bool(is_zero.any())
+            + ". Absorb coarser effects."
         )
-    return sample.without(~kept, "singleton")
+    return sample.without(is_zero, "in all-zero groups").without(~kept[~is_zero], "singleton")

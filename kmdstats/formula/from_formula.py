@@ -15,13 +15,20 @@ from kmdstats.data.frames import row_values, subset_mask
 from kmdstats.data.labels import doubts
 from kmdstats.data.sample import Sample
 from kmdstats.errors import DataError, FormulaError, KMDError, OptionError, listing
-from kmdstats.formula.absorbed import Effect, as_sum, drop_singletons, other_spelling, parse_effects
+from kmdstats.formula.absorbed import (
+    Effect,
+    as_sum,
+    drop_uninformative,
+    other_spelling,
+    parse_effects,
+)
 from kmdstats.formula.cautions import factor_cautions
 from kmdstats.formula.design import Design, build_design, require_room
 from kmdstats.formula.dialects import placed
 from kmdstats.formula.expression import column_code, parse
 from kmdstats.formula.factors import Factor
 from kmdstats.formula.learning import complete_rows, learn
+from kmdstats.formula.link import Link
 from kmdstats.formula.names import read_clock, trace
 from kmdstats.formula.roles import contradictions
 from kmdstats.formula.specification import Equation, Parameters, Specification
@@ -168,7 +175,8 @@ class FormulaPlan:
         if len({terms and frozenset(map(frozenset, terms)) for terms in given}) > 1:
             raise FormulaError(
                 "The equations of a system share one conditioning set. Write the same variables "
-                "right of the bar in each."
+                "right of the bar in each; in another package's syntax, give each equation the "
+                "others' exogenous terms as instruments."
             )
         terms = list(given[0] or ())
         if given[0] is None:
@@ -296,12 +304,18 @@ class FormulaPlan:
         return replace(specification, cautions=tuple(dict.fromkeys(cautions)))
 
     def build(
-        self, frame: pd.DataFrame, weights: Any, subset: Any, missing: str
+        self, frame: pd.DataFrame, weights: Any, subset: Any, missing: str, link: Link | None
     ) -> tuple[Specification, Sample]:
         """The specification and sample of an in-memory ``frame``."""
         sample, factors = self._sample(frame, weights, subset, missing)
-        sample = drop_singletons(sample.require_rows(), self.absorb, factors)
-        return self.specify(sample, factors, len(sample)), sample
+        sample, nonzero = sample.require_rows(), None
+        if link and link.family and self.absorb and not self.parameters.start:
+            outcome = learn(factors[self.lines[0].outcome], sample, {})[0]
+            nonzero = (
+                outcome.as_numbers(outcome.evaluate(sample.columns, sample.rows, {}))[:, 0] != 0
+            )
+        sample = drop_uninformative(sample, self.absorb, factors, nonzero)
+        return replace(self.specify(sample, factors, len(sample)), link=link), sample
 
 
 def _check_outcome(outcome: Factor, right: Any) -> None:

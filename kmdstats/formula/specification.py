@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from kmdstats.data.time import Clock
-from kmdstats.errors import OptionError, listing, suggestion
+from kmdstats.errors import OptionError, UnsupportedError, listing, suggestion
 from kmdstats.formula.absorbed import Effect
 from kmdstats.formula.design import Design
 from kmdstats.formula.factors import Factor
+from kmdstats.formula.link import Link
 from kmdstats.formula.terms import Term
 
 
@@ -102,6 +103,7 @@ class Specification:
     constant_controls: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
     clock: Clock = field(default_factory=Clock)
+    link: Link | None = None
 
     def __post_init__(self) -> None:
         names = pd.Index(self.names) if len(set(self.names)) < len(self.names) else None
@@ -111,6 +113,8 @@ class Specification:
                 "Use each term only once, in the formula or in controls=, and distinct "
                 "names in start."
             )
+        if self.link is not None:
+            self._require_index(self.link)
         for name in self.parameters.fixed:
             if name not in self.model_names:
                 raise OptionError(
@@ -121,6 +125,18 @@ class Specification:
             raise OptionError(
                 "The model has no free parameter outside controls=. Name one in start, add a "
                 "regressor, or fix fewer."
+            )
+
+    def _require_index(self, link: Link) -> None:
+        if self.is_system or self.parameters.start or self.equations[0].right:
+            raise UnsupportedError(
+                f"{link.option} needs one equation that is a sum of terms, such as 'y ~ x | z', "
+                "with no start=. Fit each outcome on its own, or write the residual out with '='."
+            )
+        if link.quantile is not None and self.absorb:
+            raise UnsupportedError(
+                "absorb= is not available with quantile=, since a quantile of a small group cannot "
+                "be estimated well enough. Put effects with many rows each in controls=."
             )
 
     def full_name(self, equation: Equation, name: str) -> str:

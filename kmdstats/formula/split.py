@@ -67,6 +67,23 @@ def _from_r(text: str) -> str:
     return re.sub(r"(?<![\w.])i\((\w+),\s*ref\s*=\s*([^(),]+)\)", r"C(\1, Treatment(\2))", text)
 
 
+def _as_patsy(text: str) -> str:
+    """Braces for arithmetic, and ``poly(x, 3)`` as the plain powers that span the same."""
+
+    def term(piece: str) -> str:
+        if braces := re.fullmatch(r"\{(.*)\}", piece):
+            return f"I({braces[1]})"
+        if poly := re.fullmatch(
+            r"poly\((\w+),\s*(?:degree\s*=\s*)?(\d)(?:,\s*raw\s*=\s*\w+)?\)", piece
+        ):
+            return " + ".join(
+                [poly[1], *(f"I({poly[1]}**{k})" for k in range(2, int(poly[2]) + 1))]
+            )
+        return piece
+
+    return " + ".join(map(term, split_at(text, "+")))
+
+
 def _other_dialect(left: str, parts: list[str]) -> Sides | None:
     """linearmodels' ``y ~ w + [x ~ z]``, or fixest's ``y ~ w | firm | x ~ z``."""
     pieces, absorbed = split_at(parts[0], "+"), None
@@ -87,6 +104,8 @@ def _other_dialect(left: str, parts: list[str]) -> Sides | None:
         absorbed = parts[1] if len(parts) == 3 and parts[1] not in ("0", "1") else None
     else:
         return None
+    others = _as_patsy(others)
+    stages = [*map(_as_patsy, stages)]
     if len(stages) != 2 or not all([left, others, *stages]):
         raise FormulaError("Write the first stage as 'endogenous ~ instruments', with both sides.")
     return Sides(left, stages[0], stages[1], False, (others, stages[0]), True, absorbed)

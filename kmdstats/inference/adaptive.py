@@ -13,7 +13,7 @@ from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.gram.backend import Backend
 from kmdstats.gram.base import Gram
 from kmdstats.gram.wrappers import Partialled
-from kmdstats.inference.corrected import CorrectedStatistic, squared_lengths
+from kmdstats.inference.corrected import CorrectedStatistic
 from kmdstats.inference.resampling import Resampler, TestResult
 from kmdstats.kernels.radial import Gaussian
 from kmdstats.kernels.space import KernelMap, Space
@@ -97,7 +97,7 @@ def adaptive_test(
     def statistics(parts: list[Array]) -> Array:
         """(1 + kernels, q, b); the first row repeats the corrected statistic."""
         refitted, main = components.refit(parts), corrected(parts)
-        lengths = squared_lengths(refitted)
+        lengths = corrected.squared_lengths(refitted)
         return np.array(
             [[main] * len(parts), *(form(refitted) / lengths for form in forms.values())]
         )

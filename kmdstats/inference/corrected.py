@@ -53,12 +53,13 @@ class CorrectedStatistic:
             np.einsum("i,ib,ib->b", block, parts[e], parts[f])
             for (e, f), block in self._blocks.items()
         )
-        return (projected_quadratic(self.estimate, parts) - centring) / squared_lengths(parts)
+        return (projected_quadratic(self.estimate, parts) - centring) / self.squared_lengths(parts)
 
-
-def squared_lengths(parts: list[Array]) -> Array:
-    """Σᵢrᵢ² over all equations, for each draw."""
-    return nonzero_or_one(np.sum([column_dots(part, part) for part in parts], axis=0))
+    def squared_lengths(self, parts: list[Array]) -> Array:
+        """Σᵢrᵢ² over all equations, for each draw."""
+        if (problem := self.estimate.problem).tangent is not None:
+            parts = [part / problem.spread for part in parts]
+        return nonzero_or_one(np.sum([column_dots(part, part) for part in parts], axis=0))
 
 
 def corrected_test(estimate: KernelEstimate, exogenous: Array, resampler: Resampler) -> TestResult:

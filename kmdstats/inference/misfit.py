@@ -20,13 +20,13 @@ def smoothed_misfit(
     residuals, loadings = expansion.residuals, expansion.loadings
     steps = estimate.scores(residuals) @ estimate.bread
     means, errors = np.empty((2, len(grid), residuals.shape[1]))
+    sampling = problem.transform.weights
+    if problem.tangent is not None:
+        sampling = sampling / problem.tangent.slopes
     for position, centre in enumerate(grid):
         squares = ((values - centre) / bandwidth)[:, None] ** 2
         window = np.exp(0.5 * (squares.min() - squares))
-        weights = (
-            problem.transform(window)
-            / problem.transform.weigh(problem.transform.weigh(window)).sum()
-        )
+        weights = problem.transform(window) / (sampling @ window)
         influence = weights * residuals - steps @ (weights[:, 0] @ expansion.basis @ loadings).T
         meat = dependence.meat(influence.__getitem__, influence.shape[1])
         means[position] = weights[:, 0] @ residuals

@@ -49,7 +49,8 @@ class Restricted:
     @property
     def effective_rows(self) -> float:
         """How many equal residuals would leave the statistic as noisy."""
-        squares = (self.residuals * self.tested / np.abs(self.residuals).max()) ** 2
+        residuals = self.residuals * self.tested / self.problem.spread
+        squares = (residuals / np.abs(residuals).max()) ** 2
         return float(squares.sum() ** 2 / np.sum(squares**2))
 
     def _slopes(self, names: Sequence[str]) -> list[Array]:

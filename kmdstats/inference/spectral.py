@@ -99,8 +99,7 @@ class Spectrum:
 
     def power(self, estimate: KernelEstimate, drift: Array, alpha: float) -> float:
         """The rejection probability when E[ρ | X] is the (n, q) ``drift`` / √n."""
-        problem = estimate.problem
-        mean = problem.transform(drift) * problem.equation_roots / np.sqrt(estimate.n)
+        mean = estimate.problem.carried(drift) / np.sqrt(estimate.n)
         means, tail = self._decompose(estimate, [column[:, None] for column in mean.T])
         shifted = replace(self.law, means=means[:, 0], shift=self.law.shift + float(tail[0]))
         return shifted.sf(self.law.isf(alpha))

@@ -29,6 +29,11 @@ class Annihilator:
         explained = product(columns.T @ self.basis, self.basis.T).T
         return np.subtract(columns, explained, out=explained)
 
+    def fitted(self, columns: Array) -> Array:
+        """PV, which keeps its digits in rows where it is far smaller than V."""
+        explained = self.basis @ (self.basis.T @ columns)
+        return explained if self.effects is None else explained + self.effects.fitted(columns)
+
     def including(self, columns: Array) -> Annihilator:
         """The annihilator that also removes orthonormal ``columns``, which this one keeps."""
         if not columns.shape[1]:

@@ -197,7 +197,10 @@ class FixedEffects:
 
     def remove(self, columns: Array) -> Array:
         """The residuals of ``columns`` on the dummies."""
-        return columns - self.dummies @ self._fit(columns)
+        return columns - self.fitted(columns)
+
+    def fitted(self, columns: Array) -> Array:
+        return self.dummies @ self._fit(columns)
 
     def coefficients(self, columns: Array) -> list[Array]:
         """For each effect, (cells, s, m) coefficients of the weighted ``columns``, in some

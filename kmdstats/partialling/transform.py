@@ -57,6 +57,12 @@ class Transform:
         effects = self.annihilator.effects
         return 0 if effects is None else effects.n_parameters
 
+    @property
+    def weights(self) -> Array:
+        """w, with ones where there are no weights."""
+        roots = self.root_weights
+        return np.ones(len(self.annihilator.basis)) if roots is None else roots**2
+
     def weigh(self, columns: Array) -> Array:
         """√w V."""
         return columns if self.root_weights is None else self.root_weights[:, None] * columns

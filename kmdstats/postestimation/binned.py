@@ -49,9 +49,11 @@ def stage_panels(
 
     ``excluded`` is their orthonormal basis, and ``fitted`` the learned fit of each regressor.
     """
+    is_net = len(instruments) - ("Intercept" in instruments) > 1 or stage.dataset.transform.partials
+    suffix = ", partialled" * bool(is_net)
     transform, n, panels = stage.transform, len(fitted), []
     own = {name: z for name, z in instruments.items() if name not in stage.exogenous}
-    weights = transform.weigh(transform.weigh(np.ones((n, 1))))[:, 0]
+    weights = transform.weights
     for (regressor, x), learned in zip(stage.endogenous.items(), fitted.T):
         line = transform.unweigh(excluded @ (excluded.T @ transform(x[:, None])))[:, 0]
         axes = own if len(own) <= MOST_PANELS else {"the instruments' linear fit": line}
@@ -69,8 +71,8 @@ def stage_panels(
             smooth = _local_line(axis, curve, weights, grid)
             panels.append(
                 StagePanel(
-                    regressor,
-                    label,
+                    regressor + suffix,
+                    label + suffix,
                     centres + z0,
                     means + x0,
                     grid + z0,

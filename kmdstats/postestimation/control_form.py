@@ -20,7 +20,11 @@ MATERIAL, SIGNIFICANT = 0.5, 2.0
 def control_form_note(task: Task) -> str:
     """What to tell the reader if the efficient estimator's shield moves the KMD estimate."""
     dataset, plain = task.dataset, task.tested
-    if not task.endogenous or not dataset.specification.controls.codes:
+    if (
+        not task.endogenous
+        or not dataset.specification.controls.codes
+        or dataset.specification.link
+    ):
         return ""
     with suppress(IdentificationError):
         shield = make_learner(task, None if dataset.model.is_linear() else plain)[0].shield

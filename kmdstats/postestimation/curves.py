@@ -13,11 +13,13 @@ from kmdstats.errors import OptionError, UnsupportedError, listing, suggestion
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.expression import parse
+from kmdstats.formula.link import outcome_scale
+from kmdstats.formula.specification import Specification
 from kmdstats.inference.misfit import smoothed_misfit
 from kmdstats.postestimation.prediction import (
     absorbed_parts,
+    deviations,
     gradients,
-    residuals,
     right_side_codes,
     standard_errors,
 )
@@ -46,6 +48,20 @@ def _typical_row(column: Column) -> int:
         else np.quantile(present, 0.5, method="lower")
     )
     return int(np.argmax(values == typical))
+
+
+def _is_one_linear_term(specification: Specification, variable: str) -> bool:
+    """Whether it is a plain regressor beside controls or effects, and enters nothing else."""
+    if not (specification.controls.codes or specification.absorb) or (
+        specification.link and specification.link.family
+    ):
+        return False
+    terms = {term for equation in specification.equations for term in equation.design.column_terms}
+    others = [
+        code for term in terms - {(variable,)} for code in term
+    ] + specification.controls.codes
+    others += [equation.right for equation in specification.equations if equation.right]
+    return (variable,) in terms and variable not in specification.columns_of(others)
 
 
 def fitted_curves(fit: Fit, variable: str) -> Curves:
@@ -85,7 +101,12 @@ def fitted_curves(fit: Fit, variable: str) -> Curves:
         for c in codes
     )
     discrete = bool(labels) or as_levels or len(distinct) <= 2
-    grid = distinct if discrete else np.linspace(distinct[0], distinct[-1], 200)
+    axis = variable
+    if not discrete and _is_one_linear_term(specification, variable):
+        transform, axis = dataset.transform, f"{variable}, partialled"
+        net = transform.unweigh(transform(values[:, None]))[:, 0]
+        values = net + np.average(values - net, weights=sample.weights)
+    grid = distinct if discrete else np.linspace(np.nanmin(values), np.nanmax(values), 200)
 
     def typical(column: Column) -> Column:
         return take_rows(column, np.full(len(grid), _typical_row(column)))
@@ -102,15 +123,18 @@ def fitted_curves(fit: Fit, variable: str) -> Curves:
         slopes = [
             (where, g - centre.mean(axis=0)) for (where, g), (_, centre) in zip(slopes, centres)
         ]
+    means, stretch = outcome_scale(specification.link, means)
+    is_exponential = bool(specification.link and specification.link.family)
     shown = evenly_spaced(len(values), SHOWN_POINTS)
     outcomes, labels_of_y = dataset.evaluation.outcomes(params)[shown], record.outcomes
     if specification.controls.codes or specification.absorb:
         on_curve = np.transpose([np.interp(values[shown], grid, mean) for mean in means.T])
-        outcomes = on_curve + residuals(fit)[shown]
+        fitted = outcomes - deviations(fit)[shown]
+        outcomes = outcomes * on_curve / fitted if is_exponential else outcomes + on_curve - fitted
         labels_of_y = [f"{label}, net of the other terms" for label in labels_of_y]
     points = (values[shown], outcomes)
-    errors = standard_errors(slopes, record)
-    return Curves(variable, labels_of_y, grid, means, errors, points, labels, discrete)
+    errors = stretch * standard_errors(slopes, record)
+    return Curves(axis, labels_of_y, grid, means, errors, points, labels, discrete)
 
 
 def misfit_curves(fit: Fit, variable: str) -> Curves:

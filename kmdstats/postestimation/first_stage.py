@@ -19,6 +19,7 @@ from kmdstats.fitting.task import Task
 from kmdstats.formula.design import build_design, require_room
 from kmdstats.inference.bootstrap import nothing_to_test
 from kmdstats.inference.corrected import corrected_test
+from kmdstats.inference.covariances import COVARIANCES
 from kmdstats.inference.first_stage import FirstStageStatistics
 from kmdstats.inference.resampling import Resampler
 from kmdstats.inference.spectral import spectral_test
@@ -133,8 +134,9 @@ def first_stage(fit: Fit) -> FirstStage:
         )
     instruments, rows, ranks, panels = _instruments(task, stages), {}, {}, []
     every = side_by_side([np.empty((record.sample.nobs, 0)), *instruments.values()])
-    # ivreg2, whose figure papers report, makes the small-sample correction under any covariance.
-    corrected = replace(task, options=replace(task.options, small_sample=True))
+    # ivreg2, whose figure papers report, makes the small-sample correction even under HC0.
+    needs_factor = not COVARIANCES[task.options.cov_type].is_jackknife
+    corrected = replace(task, options=replace(task.options, small_sample=needs_factor))
     for stage in stages:
         if not (excluded := independent_span(every, stage.transform)).shape[1]:
             raise IdentificationError(

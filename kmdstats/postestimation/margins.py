@@ -13,7 +13,7 @@ from kmdstats.data.columns import is_numeric
 from kmdstats.data.labels import levels_of
 from kmdstats.errors import DataError, FormulaError, UnsupportedError, listing
 from kmdstats.fitting.fit import Fit
-from kmdstats.formula.expression import called, parse
+from kmdstats.formula.expression import parse
 from kmdstats.options import choice
 from kmdstats.postestimation.contrasts import contrast_covariance
 from kmdstats.postestimation.prediction import right_side_codes
@@ -34,31 +34,79 @@ def _levels(scenarios: Scenarios, variable: str) -> list[Any] | None:
     if not is_numeric(column) or pd.Series(column).nunique() == 2:
         return list(levels_of(column)[1])
     if steps:
-        raise UnsupportedError(
-            f"{listing(factor.code for factor in steps)} is a step function of {variable!r}, which "
-            "so has no derivative. Compare predict at two values."
-        )
+        raise _step_error([factor.code for factor in steps], variable)
     return None
+
+
+def _log_units(scenarios: Scenarios) -> list[float]:
+    """For each left side, its change for a unit of log y; 0 where it is a multiple of y itself."""
+    specification, evaluation, units = scenarios.fit.specification, scenarios.dataset.evaluation, []
+    for equation in specification.equations:
+        side = specification.factors[equation.outcome or ""]
+        if side.levels or side.is_plain_number:
+            units.append(0.0)
+            continue
+        if not side.parameters and is_numeric(
+            y := scenarios.dataset.sample.column(side.columns[0])
+        ):
+            plain = evaluation.values(side.code)
+            doubled = scenarios.evaluation({side.columns[0]: 2.0 * y}).values(side.code)
+            is_level, change = np.allclose(doubled, 2 * plain, 1e-6, 0), doubled - plain
+            if is_level or np.ptp(change) < 1e-5 * change.mean():
+                units.append(0.0 if is_level else change.mean() / np.log(2))
+                continue
+        raise UnsupportedError(
+            f"The left side {side.code!r} is neither an outcome nor its log, so the right side "
+            "gives no elasticity. Use 'dydx' or 'dyex', which are on the left side's scale."
+        )
+    return units
 
 
 def _on_outcome_scale(scenarios: Scenarios, changes: Mapping[str, Any], logs: bool) -> Response:
     """The response, or with ``logs`` the log of the outcome that it implies."""
-    found, fit = scenarios.response(changes), scenarios.fit
+    found = scenarios.response(changes)
     if not logs:
         return found
     values, slopes = found.values.copy(), list(found.slopes)
-    for e, equation in enumerate(fit.specification.equations):
-        side = fit.specification.factors[equation.outcome or ""]
-        if side.parameters:
+    for e, unit in enumerate(_log_units(scenarios)):
+        fitted = found.values[:, e]
+        if unit:
+            slopes[e], values[:, e] = slopes[e] / unit, fitted / unit
+        elif fitted.min() <= 0 <= fitted.max():
             raise UnsupportedError(
-                f"The left side {side.code!r} holds a parameter, so the right side has no "
-                "elasticity. Use 'dydx' or 'dyex', which are on the left side's scale."
+                f"The fitted value is zero or negative in {np.mean(fitted <= 0):.1%} of the rows, "
+                "where it has no elasticity. Use at='mean', 'dydx', or family='poisson'."
             )
-        if called(parse(side.code).tree) != "log":
-            if (values[:, e] == 0).any():
-                raise DataError("An elasticity is undefined where the fitted value is zero.")
-            slopes[e], values[:, e] = slopes[e] / values[:, [e]], np.log(np.abs(values[:, e]))
+        else:
+            slopes[e], values[:, e] = slopes[e] / fitted[:, None], np.log(np.abs(fitted))
     return Response(values, slopes)
+
+
+def _refuse_steps(scenarios: Scenarios, variable: str, low: Array, high: Array) -> None:
+    """A term that jumps has a slope that grows as the step shrinks, or none though it varies."""
+    specification, middle = scenarios.fit.specification, (low + high) / 2
+    points = (
+        low,
+        high,
+        middle + (low - middle) / 4,
+        middle + (high - middle) / 4,
+        middle,
+        np.roll(middle, 1),
+    )
+    evaluations = [scenarios.evaluation({variable: v}).at(scenarios.fit.params) for v in points]
+    for code in dict.fromkeys(right_side_codes(specification)):
+        if variable in specification.factors[code].columns:
+            a, b, c, d, here, far = (values(code) for values in evaluations)
+            wide, narrow = np.abs(b - a).max(), np.abs(d - c).max()
+            if narrow > 0.8 * wide if wide else (far != here).any():
+                raise _step_error([code], variable)
+
+
+def _step_error(codes: list[str], variable: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"{listing(codes)} is a step function of {variable!r}, which so has no derivative. "
+        "Compare predict at two values."
+    )
 
 
 def _differences(
@@ -90,6 +138,7 @@ def _derivative(
     )
 
     def around(low: Array, high: Array) -> tuple[str, Response, Response, Array]:
+        _refuse_steps(scenarios, variable, low, high)
         above, below = (
             _on_outcome_scale(scenarios, point | {variable: v}, method.startswith("ey"))
             for v in (high, low)

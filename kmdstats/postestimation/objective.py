@@ -8,7 +8,6 @@ import numpy as np
 
 from kmdstats.arrays import Array
 from kmdstats.errors import OptionError, UnsupportedError, listing
-from kmdstats.estimation.solve import profiled_objective
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.restrictions import parameter_position
 from kmdstats.inference.covariances.misspecified import objective_variance
@@ -33,7 +32,7 @@ def objective_interval(fit: Fit, critical: float) -> tuple[float, float]:
 def objective_curves(fit: Fit, param: str, values: Any) -> tuple[str, float, Array, Array]:
     """The parameter's name and estimate, a grid, and the profiled V and U objectives on it."""
     task, record = fit.require_task("plot_objective"), fit.record
-    problem, fitted, n = task.problem, task.minimum.params, record.sample.nobs
+    problem, n = task.problem, record.sample.nobs
     position = parameter_position(param, record.names)
     if (name := record.names[position]) not in problem.model.names:
         raise OptionError(
@@ -46,9 +45,7 @@ def objective_curves(fit: Fit, param: str, values: Any) -> tuple[str, float, Arr
         reach = 5 * error if error > 0 else max(abs(centre), 1.0)
         low, high = max(low, centre - reach), min(high, centre + reach)
     grid = np.linspace(low, high, 61) if values is None else np.sort(np.ravel(values).astype(float))
-    with_diagonal = profiled_objective(problem, name, grid, fitted) / n**2
-    without = profiled_objective(problem.off_diagonal, name, grid, fitted) / (n * (n - 1))
-    return name, float(centre), grid, np.column_stack([with_diagonal, without])
+    return name, float(centre), grid, task.objectives_along(name, grid) / [n**2, n * (n - 1)]
 
 
 def kernel_view(fit: Fit) -> tuple[float, float | None, int | None]:
@@ -57,8 +54,6 @@ def kernel_view(fit: Fit) -> tuple[float, float | None, int | None]:
         return fit.record.objective, kernel.bandwidth, kernel.rank
     if fit.kernel_view is None:
         task = fit.require_task("The objective of this estimator")
-        problem, params = task.problem, fit.params
-        raw = problem.model.residuals(np.array([params[name] for name in problem.model.names]))
-        value = problem.gram.quadratic(problem.transform(raw) * problem.equation_roots).sum()
-        fit.kernel_view = float(value) / len(raw) ** 2, task.kernel.bandwidth, task.kernel.rank
+        value = task.objective_at(fit.params) / fit.record.sample.nobs**2
+        fit.kernel_view = value, task.kernel.bandwidth, task.kernel.rank
     return fit.kernel_view

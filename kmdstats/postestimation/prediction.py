@@ -19,6 +19,7 @@ from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.fit import EffectValues, Fit
 from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.learning import missing_values
+from kmdstats.formula.link import outcome_scale
 from kmdstats.formula.specification import Specification
 from kmdstats.inference.wald import trusted_variances
 from kmdstats.record import Record
@@ -48,7 +49,9 @@ def _estimate_effects(dataset: Dataset, params: Mapping[str, float]) -> EffectVa
         check += (values[cells.codes] * (1.0 if cells.varying is None else cells.varying)).sum(
             axis=1
         )
-    gaps = np.column_stack([evaluation.outcomes(params) - evaluation.right_sides(params), check])
+    is_linear = dataset.specification.link is None
+    target = evaluation.outcomes(params) if is_linear else dataset.index.at(params)[:, None]
+    gaps = np.column_stack([target - evaluation.right_sides(params), check])
     found = effects.coefficients(dataset.transform.weigh(gaps))
     for values, own in zip(found, arbitrary):
         values[:, :, -1] -= own
@@ -174,7 +177,13 @@ class PredictionRows:
         return values
 
     def means(self, params: Mapping[str, float], effects: EffectValues) -> Array:
-        """(rows, q) predictions, missing where a needed value is."""
+        """(rows, q) predictions on the outcome's scale, missing where a needed value is."""
+        return outcome_scale(self.evaluation.specification.link, self.right_sides(params, effects))[
+            0
+        ]
+
+    def right_sides(self, params: Mapping[str, float], effects: EffectValues) -> Array:
+        """(rows, q) right sides with the absorbed ``effects``; in an index model, the index."""
 
         def compute() -> Array:
             evaluation = self.evaluation
@@ -212,7 +221,13 @@ class PredictionRows:
                 "get_prediction is not available with absorb=, since the absorbed effects have no "
                 "standard errors. Use predict, or move them to controls=."
             )
-        return self._in_place(lambda: standard_errors(gradients(self.evaluation, record), record))
+        errors = self._in_place(lambda: standard_errors(gradients(self.evaluation, record), record))
+        if (link := self.evaluation.specification.link) is None:
+            return errors
+        return (
+            errors
+            * outcome_scale(link, self.right_sides(dict(zip(record.names, record.params)), []))[1]
+        )
 
 
 def gradients(evaluation: Evaluation, record: Record) -> list[tuple[list[int], Array]]:
@@ -261,18 +276,28 @@ def residuals(fit: Fit) -> Array:
     dataset, params = fit.require_task("resid").dataset, fit.params
     if fit.specification.is_function:
         return dataset.model.residuals(np.array([params[name] for name in dataset.model.names]))
-    means = PredictionRows.of_fit(dataset).means(params, absorbed_effects(fit))
-    return dataset.evaluation.outcomes(params) - means
+    if fit.specification.link is None:
+        return deviations(fit)
+    model = (dataset.index.regression if fit.estimator == "ols" else dataset.index).model
+    index = PredictionRows.of_fit(dataset).right_sides(params, absorbed_effects(fit))
+    return model.family.evaluate(model.outcome[:, None], index)[1]
+
+
+def deviations(fit: Fit) -> Array:
+    """(n, q) outcomes less their predictions."""
+    dataset = fit.require_task("resid").dataset
+    means = PredictionRows.of_fit(dataset).means(fit.params, absorbed_effects(fit))
+    return dataset.evaluation.outcomes(fit.params) - means
 
 
 def absorbed_parts(fit: Fit, dataset: Dataset) -> Array:
     """(n, q) sums of the absorbed effects on the rows used."""
-    whole = PredictionRows.of_fit(dataset).means(fit.params, absorbed_effects(fit))
+    whole = PredictionRows.of_fit(dataset).right_sides(fit.params, absorbed_effects(fit))
     return whole - dataset.evaluation.right_sides(fit.params)
 
 
 def rsquared(fit: Fit) -> float:
-    """One less the residuals' weighted squares over the outcomes', summed over equations."""
+    """One less the residuals' weighted squares over the outcomes', averaged over equations."""
     if fit.rsquared is None:
         specification, dataset = fit.specification, fit.require_task("rsquared").dataset
         sides = [specification.factors.get(eq.outcome or "") for eq in specification.equations]
@@ -287,7 +312,7 @@ def rsquared(fit: Fit) -> float:
         ):
             outcomes = outcomes - np.average(outcomes, axis=0, weights=weights)
         left, total = (
-            np.average(v**2, axis=0, weights=weights).sum() for v in (residuals(fit), outcomes)
+            np.average(v**2, axis=0, weights=weights) for v in (deviations(fit), outcomes)
         )
-        fit.rsquared = float(1 - left / total) if total else np.nan
+        fit.rsquared = float(np.mean(1 - left / total)) if total.all() else np.nan
     return fit.rsquared

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from kmdstats.errors import OptionError, UnsupportedError, listing, suggestion
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.evaluation import Evaluation
+from kmdstats.formula.link import outcome_scale
 from kmdstats.postestimation.prediction import absorbed_parts, gradients, right_side_codes
 
 
@@ -85,6 +87,13 @@ class Scenarios:
             count = max(map(len, listed.values()))
             if any(len(values) not in (1, count) or not values for values in listed.values()):
                 raise OptionError("The lists in at must have one length, or hold a single value.")
+            for name, values in listed.items():
+                if is_numeric(sample.column(name)) and not all(
+                    isinstance(v, Real | np.bool_) and np.isfinite(float(v)) for v in values
+                ):
+                    raise OptionError(
+                        f"at must give {name!r} finite numbers, not {listing(values)}."
+                    )
             for j in range(count):
                 yield {name: values[j % len(values)] for name, values in listed.items()}
         else:
@@ -130,6 +139,12 @@ class Scenarios:
     def _absorbed(self) -> Response:
         """Each row's absorbed effects, which move with the parameters to fit their cells."""
         plain, within = self._plain(self.dataset.evaluation), self.dataset.within
+        if self.fit.specification.link is not None:
+            model = replace(self.dataset.index.model, base=within)
+            slopes_of_rho = model.family.slopes(
+                model.outcome, self.dataset.index.at(self.fit.params)
+            )
+            within = model.reweighted(slopes_of_rho).transform
         slopes = [within.unweigh(within(each)) - each for each in plain.slopes]
         return Response(absorbed_parts(self.fit, self.dataset), slopes)
 
@@ -138,4 +153,5 @@ class Scenarios:
         if self.fit.specification.absorb:
             slopes = [a + b for a, b in zip(found.slopes, self._absorbed.slopes)]
             found = Response(found.values + self._absorbed.values, slopes)
-        return found
+        values, stretch = outcome_scale(self.fit.specification.link, found.values)
+        return Response(values, [stretch * each for each in found.slopes])

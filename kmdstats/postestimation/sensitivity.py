@@ -65,7 +65,9 @@ def sensitivity(
 ) -> Sensitivity:
     """``as_result`` wraps a fit for the user."""
     task, specification, rows = fit.require_task("sensitivity"), fit.specification, []
-    listed = kernels if kernels is None or isinstance(kernels, list | tuple) else [kernels]
+    listed = None if kernels is None else np.array(kernels, dtype=object, ndmin=1).tolist()
+    if listed == []:
+        raise OptionError("kernels is empty. Name some, such as ['gaussian', 'laplace'].")
     variants = list(_datasets(task.dataset, listed, _multiples(bandwidths)))
     free = [
         name for name in specification.model_names if name not in specification.parameters.fixed

@@ -29,14 +29,12 @@ from kmdstats.inference.null_imposed import (
     QuadraticCurve,
     Restricted,
     accepted_on_grid,
-    restrict,
 )
 from kmdstats.inference.resampling import Resampler, TestResult
 from kmdstats.inference.subvector import (
     FAILURES,
     NuisanceSearch,
     at_most_favourable,
-    minimum_under_null,
 )
 from kmdstats.options import DrawOptions
 from kmdstats.progress import track
@@ -105,18 +103,18 @@ def _restricted(
 ) -> Restricted:
     """The endogenous parameters that are not ``held`` stay at ``start``."""
     held = {name: start[name] for name in _endogenous(task)} | held
-    return replace(restrict(task.problem, held, start), tested=tested)
+    return replace(task.restricted(held, start), tested=tested)
 
 
 def _null_imposed_test(task: Task, held: dict[str, float], draws: DrawOptions) -> TestResult:
     fitted, (others, tested) = task.minimum.params, _scope(task, held)
-    if others and len(task.problem.model.start):
+    if others and not task.is_linear:
         bounds = task.dataset.specification.parameters.bounds
         limits = {name: bounds.get(name, (-np.inf, np.inf)) for name in others}
         search = NuisanceSearch(partial(_restricted, task, tested), task.dependence, limits)
         with np.errstate(all="ignore"):
             with suppress(*FAILURES):
-                fitted = fitted | minimum_under_null(task.problem, held, fitted)
+                fitted = fitted | task.minimum_given(held)
             at, others = search(held, fitted), []
     else:
         at = _restricted(task, tested, held, fitted)
@@ -158,7 +156,7 @@ def weak_iv_conf_set(fit: Fit, param: Any, alpha: float, draws: DrawOptions) -> 
     position = record.names.index(name)
     unit = np.sqrt(record.covariance[position, position])
     unit = float(unit) if unit > 0 else 0.1 * max(abs(task.minimum.params[name]), 1.0)
-    invert = _set_on_grid if len(task.problem.model.start) else _linear_set
+    invert = _linear_set if task.is_linear else _set_on_grid
     found, scanned = invert(task, name, alpha, unit, draws)
     notes = [
         found.note,
@@ -230,6 +228,7 @@ def _set_on_grid(
         grid = np.append(grid, np.linspace(low, high, 21))
     grid = np.unique(np.clip(grid, low, high))
 
+    can_bound = task.dataset.specification.link is None
     untested, undefined = list[float](), list[float]()
 
     def pvalue(value: float) -> float:
@@ -250,15 +249,16 @@ def _set_on_grid(
     if len(intervals) > 1:
         note += (
             " Far from the estimate a few rows can dominate the residuals, which leaves the test "
-            "no power; bounds= rules out such values."
+            "no power." + " bounds= rules out such values." * can_bound
         )
     if undefined:
         note += " Values at which the residuals are undefined are left out."
     if untested:
         failure = (
             f"The test could not be computed at {len(untested)} values between {min(untested):.4g} "
-            f"and {max(untested):.4g}. They stay in the set, which may therefore be too wide. Give "
-            "bounds= that keep the parameters where the model is well behaved."
+            f"and {max(untested):.4g}. They stay in the set, which may therefore be too wide."
+            + " Give bounds= that keep the parameters where the model is well behaved."
+            * can_bound
         )
         warn(failure, InferenceWarning)
         note += " " + failure

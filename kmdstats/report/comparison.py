@@ -83,7 +83,7 @@ class Comparison(PrintsAsSummary):
         ]
 
     def _footnotes(self, stars: bool) -> list[str]:
-        records = {NAMES[name]: result._record for name, result in self.results.items()}
+        records = {result._record.estimator: result._record for result in self.results.values()}
         kinds = "; ".join(dict.fromkeys(record.cov_description for record in records.values()))
         note = (
             f"Standard errors in parentheses: {kinds}."
@@ -91,7 +91,9 @@ class Comparison(PrintsAsSummary):
         )
         note += " Sampling weights are used." * self._first._record.sample.weighted
         pvalues = self.tests["pvalue"]
-        note += " Endogeneity tests OLS against its column." * bool(pvalues.notna()["endogeneity"])
+        note += " Endogeneity tests its column against the first." * bool(
+            pvalues.notna()["endogeneity"]
+        )
         note += " Curvature tests 2SLS against KMD." * bool(pvalues.notna()["curvature"])
         warned = [
             f"Warning for {name}: {', '.join(r.warnings)}."
@@ -141,7 +143,7 @@ class Comparison(PrintsAsSummary):
         coefficients = self._coefficients(shown, controls, digits, stars)
         table = Table(
             coefficients + self._statistics(shown, controls),
-            ["", *map(NAMES.__getitem__, self.results)],
+            ["", *(result._record.estimator for result in self.results.values())],
             rule=len(coefficients),
         )
         outcomes = ", ".join(shown.get(name, name) for name in self._first._record.outcomes)
@@ -176,8 +178,8 @@ class Comparison(PrintsAsSummary):
         )
         intervals = {
             name: {
-                NAMES[key]: (r.params[name], *r.conf_int(alpha).loc[name])
-                for key, r in self.results.items()
+                r._record.estimator: (r.params[name], *r.conf_int(alpha).loc[name])
+                for r in self.results.values()
             }
             for name in names
         }

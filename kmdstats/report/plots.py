@@ -103,7 +103,8 @@ def plot_misfit(curves: Curves, critical: float, alpha: float, ax: Any) -> Figur
 def plot_objective(name: str, estimate: float, grid: Array, values: Array, ax: Any) -> Figure:
     figure, (panel,) = panels(ax, 1)
     panel.plot(grid, values[:, 0], color=INK, label="V-statistic")
-    panel.plot(grid, values[:, 1], color=ACCENT, linestyle="--", label="U-statistic")
+    if np.isfinite(values[:, 1]).any():
+        panel.plot(grid, values[:, 1], color=ACCENT, linestyle="--", label="U-statistic")
     panel.axvline(estimate, color=GREY, linestyle=":", label="estimate")
     lowest = np.nanmin(values[:, 0])
     if np.nanmax(values) > 1e3 * lowest > 0:

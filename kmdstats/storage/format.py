@@ -23,10 +23,12 @@ from kmdstats.data.time import Clock
 from kmdstats.errors import StorageError
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.fitting.dataset import Dataset
+from kmdstats.fitting.index_task import IndexTask
 from kmdstats.fitting.task import SavedMinimum, Task
 from kmdstats.formula.absorbed import Effect
 from kmdstats.formula.design import Block, Design
 from kmdstats.formula.factors import Factor
+from kmdstats.formula.link import Link
 from kmdstats.formula.specification import Equation, Parameters, Specification
 from kmdstats.gram.lowrank import Landmarks
 from kmdstats.kernels.base import UserKernel
@@ -59,6 +61,8 @@ CLASSES: dict[str, Any] = {
     "kernel_map": KernelMap,
     "kernel_record": KernelRecord,
     "landmarks": Landmarks,
+    "link": Link,
+    "index_task": IndexTask,
     "laplace": kernels.Laplace,
     "matern": kernels.Matern,
     "model_options": ModelOptions,

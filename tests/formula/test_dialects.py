@@ -19,6 +19,12 @@ from kmdstats import kmd
         ("y ~ 1 + [x ~ z]", {}, "y ~ x | z", {}),
         ("y ~ 0 + w + [x ~ z]", {}, "y ~ 0 + x | z", {"controls": "w"}),
         ("y ~ w + [x ~ z] - 1", {}, "y ~ 0 + x | z", {"controls": "w"}),
+        (
+            "y ~ {w**2} + poly(wt, 2) + [x ~ z]",
+            {},
+            "y ~ x | z",
+            {"controls": "I(w**2) + wt + I(wt**2)"},
+        ),
         ("y ~ w | x ~ z", {}, "y ~ x | z", {"controls": "w"}),
         ("y ~ 1 | g^d | x ~ z", {"absorb": "wt"}, "y ~ x | z", {"absorb": "g:d + wt"}),
         ("y ~ w | 0 | x ~ z", {}, "y ~ x | z", {"controls": "w"}),

@@ -102,3 +102,9 @@ def test_systems_arrays_and_nonlinear_models(data):
     assert list(market.kleibergen_paap.index) == ["a", "b"] and "b_x" in str(market)
     with pytest.raises(UnsupportedError, match="first_stage needs an endogenous"):
         kmd("y ~ x", data).fit().first_stage()
+
+
+@pytest.mark.parametrize("cov_type", ["HC1", "HC3"])
+def test_with_one_regressor_kleibergen_paap_is_the_f(data, cov_type):
+    found = kmd("y ~ x | z + z2", data, absorb="firm").fit(cov_type=cov_type).first_stage()
+    assert found.kleibergen_paap == pytest.approx(found.diagnostics.loc["x", "F"])

@@ -37,6 +37,8 @@ def test_elasticities(data):
     data = data.assign(price=np.exp(data.x), sales=np.exp(data.y), level=data.y + 20)
     logs = kmd("np.log(sales) ~ log(price) | z", data).fit()
     assert_equal(logs.get_margeff("price", "eyex"), logs, lambda p: p["log(price)"])
+    points = kmd("I(100 * np.log10(sales)) ~ log(price) | z", data).fit()
+    assert_equal(points.get_margeff("price", "eyex"), logs, lambda p: p["log(price)"])
     res = kmd("level ~ x | z", data).fit()
     fitted = lambda p: p["Intercept"] + p["x"] * data.x  # noqa: E731
     assert_equal(res.get_margeff("x", "eydx"), res, lambda p: np.mean(p["x"] / fitted(p)))
@@ -78,6 +80,11 @@ def test_absorbed_effects_give_the_level_of_an_elasticity(data):
         ("y ~ x", ["z"], OptionError, "not a column on the right"),
         ("y ~ x + lag(x)", ["x"], UnsupportedError, "reads other rows"),
         ("y ~ x + I(x > 0)", ["x"], UnsupportedError, "step function"),
+        ("y ~ x + I(1*(wt > 2))", ["wt"], UnsupportedError, "step function"),
+        ("y ~ x + np.round(w)", ["w"], UnsupportedError, "step function"),
+        ("y ~ x", ["x", "eyex"], UnsupportedError, "zero or negative"),
+        ("np.arcsinh(y) ~ x", ["x", "eydx"], UnsupportedError, "neither an outcome nor its log"),
+        ("y ~ x", ["x", "dydx", {"x": "a"}], OptionError, "finite numbers"),
         ("y ~ d", ["d", "eyex"], UnsupportedError, "discrete"),
         ("y ~ x", ["x", "dydx", "modal"], OptionError, "at must be"),
     ],
@@ -92,6 +99,7 @@ def test_plot_fit_shows_the_data_net_of_the_controls(data):
     x, y = res.plot_fit("x").axes[0].collections[-1].get_offsets().T
     assert_allclose(y, res.predict({"x": x, "w": data.w.quantile(0.5, "lower")}) + res.resid)
     plt.close("all")
+    assert abs(np.corrcoef(x, data.w)[0, 1]) < 1e-9
     expected = res.rsquared
     res.remove_data()
     assert res.rsquared == expected > 0.99

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from kmdstats.fitting.estimators import efficient, kmd, ols, two_stage
+from kmdstats.fitting.estimators.index import INDEX_ESTIMATORS
 from kmdstats.fitting.solution import Solution
 from kmdstats.fitting.task import Task
 
@@ -17,5 +18,6 @@ ESTIMATORS: dict[str, Callable[[Task], Solution]] = {
 def solution_of(task: Task, estimator: str) -> Solution:
     """Run ``estimator``, once for each task."""
     if estimator not in task.solutions:
-        task.solutions[estimator] = ESTIMATORS[estimator](task)
+        table = ESTIMATORS if task.dataset.specification.link is None else INDEX_ESTIMATORS
+        task.solutions[estimator] = table[estimator](task)
     return task.solutions[estimator]

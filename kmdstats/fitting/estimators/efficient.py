@@ -110,7 +110,8 @@ def _stepped(estimate: LearnedEstimate, is_linear: bool) -> LearnedEstimate:
     return replace(found, echo=estimate.echo)
 
 
-def _first_stage_text(learner: Learner, stages: Stages) -> str:
+def first_stage_details(task: Task, learner: Learner, stages: Stages) -> dict[str, str]:
+    """Rows for the summary."""
     names, found = np.array(learner.problem.model.names), {}
     for stage, slopes in zip(stages, learner.expansion.slopes):
         if stage is not None:
@@ -118,7 +119,13 @@ def _first_stage_text(learner: Learner, stages: Stages) -> str:
             for name, curved, degrees in zip(learned, stage.curved, stage.degrees):
                 shape = "curved" if curved else "linear"
                 found[name] = f"{name} {shape}, {degrees:,.1f} effective instruments"
-    return "; ".join(found.values()) or "none needed"
+    details = {
+        "Conditioning on": ", ".join(task.dataset.term_labels) or "a constant",
+        "First stage": "; ".join(found.values()) or "none needed",
+    }
+    if aside := [name for name in task.dataset.space.names if name not in learner.space.names]:
+        details["Treated as controls"] = ", ".join(aside)
+    return details
 
 
 def solve(task: Task) -> Solution:
@@ -141,13 +148,10 @@ def solve(task: Task) -> Solution:
         estimate = blended(first, estimate, learner.shield, task.dependence)
 
     labels = np.array(dataset.specification.labels)[weighted]
-    details = {
-        "Conditioning on": ", ".join(dataset.term_labels) or "a constant",
-        "First stage": _first_stage_text(learner, stages),
-        "Variance weights": f"learned for {', '.join(labels)}" if len(labels) else "not needed",
-    }
-    if aside := [name for name in dataset.space.names if name not in learner.space.names]:
-        details["Treated as controls"] = ", ".join(aside)
+    details = first_stage_details(task, learner, stages)
+    details["Variance weights"] = (
+        f"learned for {', '.join(labels)}" if len(labels) else "not needed"
+    )
     if is_curved and np.isfinite(pvalue := _curvature_pvalue(learner, plain)):
         details["Curved vs. linear"] = f"p = {pvalue:.3g} that both instruments estimate the same"
         if pvalue < 0.01:

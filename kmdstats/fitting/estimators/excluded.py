@@ -87,4 +87,7 @@ def excluded_instruments(task: Task) -> tuple[dict[str, float], list[Caveat]]:
     except DataError:  # more dummies than a first stage can be learned from
         return {}, []
     strength = {name: each.f for name, each in learned_strength(alone, learner).items()}
-    return strength, _weak(strength, advice) or ([] if stage else _borrowed(task, alone, advice))
+    is_comparable = stage is None and dataset.specification.link is None
+    return strength, _weak(strength, advice) or (
+        _borrowed(task, alone, advice) if is_comparable else []
+    )

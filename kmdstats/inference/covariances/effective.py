@@ -97,6 +97,9 @@ def effective_clusters(estimate: Estimate, dependence: Dependence) -> Array:
         estimate.problem.transform.annihilator.basis,
         estimate.expansion.residuals,
     )
+    if estimate.problem.tangent is not None:
+        spread = estimate.problem.spread
+        rows = (rows[0] * spread, rows[1] * spread, rows[2] / spread)
     return np.min(
         [
             ClusterShares.of(estimate.mixing, influence_map(estimate), *rows, way).effective

@@ -11,6 +11,7 @@ from kmdstats.errors import UnsupportedError
 from kmdstats.estimation.dependence import Dependence
 from kmdstats.estimation.estimate import Estimate, contract
 from kmdstats.estimation.kernel_estimate import KernelEstimate
+from kmdstats.estimation.problem import Tangent
 from kmdstats.inference.covariances.sandwich import Influence, influence_of
 from kmdstats.residuals.derivatives import derivative
 
@@ -25,6 +26,8 @@ def misspecified_influence(estimate: Estimate, dependence: Dependence) -> Influe
             "cov_type='misspecified' is not available with estimator='efficient', whose "
             "instruments assume a correct model. Use another estimator or cov_type."
         )
+    if estimate.problem.tangent is not None:
+        return _index_influence(estimate, estimate.problem.tangent)
     expansion = estimate.expansion
     scores = estimate.scores()
     slopes = expansion.basis - estimate.problem.gram.is_projection * estimate.instruments
@@ -32,6 +35,26 @@ def misspecified_influence(estimate: Estimate, dependence: Dependence) -> Influe
     second = expansion.to_params.T @ _weighted_hessian(estimate) @ expansion.to_params
     bread = np.linalg.solve(np.eye(len(second)) + estimate.bread @ second, estimate.bread)
     return influence_of(replace(estimate, bread=bread), scores)
+
+
+def _index_influence(estimate: KernelEstimate, tangent: Tangent) -> Influence:
+    """At an index model's tangent, Mᵢ∇²ρᵢ is μᵢgᵢgᵢ′ with μ = −M ∂ log d / ∂η / d.
+
+    The controls' own estimation error moves the index too, and so takes the fit of μg on the
+    controls off the instruments.
+    """
+    problem, expansion, smoothed = estimate.problem, estimate.expansion, estimate.smoothed_residuals
+    jacobian, scale = expansion.basis @ expansion.loadings[0], problem.equation_roots[0]
+    bent = (
+        -(tangent.curvature * problem.transform.unweigh(smoothed)[:, 0] / scale)[:, None] * jacobian
+    )
+    through_controls = bent - problem.transform.annihilator(bent)
+    scores = estimate.scores() + jacobian * smoothed - through_controls * expansion.residuals
+    if (projection := tangent.projection) is not None:
+        roots = np.sqrt(tangent.slopes / scale)[:, None]
+        scores -= projection.apply(roots * jacobian) * projection.apply(roots * expansion.residuals)
+    second = np.eye(len(estimate.bread)) + estimate.bread @ jacobian.T @ bent
+    return influence_of(replace(estimate, bread=np.linalg.solve(second, estimate.bread)), scores)
 
 
 def _weighted_hessian(estimate: KernelEstimate) -> Array:
@@ -58,6 +81,8 @@ def _weighted_hessian(estimate: KernelEstimate) -> Array:
 def objective_variance(estimate: KernelEstimate, dependence: Dependence) -> float:
     """Var(ρ′Kρ) in a wrong model, whose influence is 2(ρᵢ′Mᵢ − its mean)."""
     shares = row_dots(estimate.expansion.residuals, estimate.smoothed_residuals)[:, None]
-    roots = estimate.problem.transform.root_weights
-    shares = shares - shares.mean() * (1.0 if roots is None else roots[:, None] ** 2)
+    weights = estimate.problem.transform.weights
+    if (tangent := estimate.problem.tangent) is not None:
+        weights = weights / tangent.slopes
+    shares = shares - shares.mean() * weights[:, None] / weights.mean()
     return 4 * float(dependence.meat(shares.__getitem__, 1)[0, 0])

@@ -1,0 +1,97 @@
+"""The fit that treats every regressor as exogenous: Poisson, gamma or quantile regression."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from kmdstats.arrays import Array, column_norms
+from kmdstats.errors import IdentificationError, listing
+from kmdstats.estimation.index.model import IndexModel, UnboundedError
+from kmdstats.residuals.families import Poisson, Quantile
+
+#: Density widths a smoothing width.
+DENSITY = 1.5
+
+
+def _projected(model: IndexModel, values: Array) -> Array:
+    """The offset, plus the least-squares fit on W of what it leaves of ``values``."""
+    return values - model.base.unweigh(model.base((values - model.offset)[:, None]))[:, 0]
+
+
+def _solved(model: IndexModel, start: Array) -> Array:
+    if (index := model.solved(start, steps=300)) is None:
+        raise IdentificationError(
+            "The index could not be fitted even with every regressor taken as exogenous. Look for "
+            "extreme values, and for dummies or effects with few rows or mostly zero outcomes."
+        )
+    return index
+
+
+def _separation(model: IndexModel, controls: list[str], direction: Array) -> IdentificationError:
+    base, direction = model.base, direction / np.abs(direction).max()
+    basis, triangle = model.factors
+    own = np.linalg.solve(triangle, (model.weights * direction) @ basis)
+    rest = base.weigh((direction - model.regressors @ own)[:, None])[:, 0]
+    shares = np.append(
+        own * column_norms(triangle),
+        base.to_controls @ (rest @ base.annihilator.basis) / column_norms(base.to_controls.T),
+    )
+    names = np.array([*model.names, *controls])[np.abs(shares) > 1e-3]
+    culprit = listing(names) if len(names) else "a combination of the absorbed effects"
+    rows = np.flatnonzero(direction < -0.01)
+    return IdentificationError(
+        f"Separation: {culprit} picks out {len(rows):,} rows whose outcomes are all zero (numbers "
+        f"{', '.join(map(str, rows[:5]))} among the rows used, from 0), so a coefficient would be "
+        "infinite. Drop those rows, or merge their level with another."
+    )
+
+
+def exponential_regression(model: IndexModel, controls: list[str]) -> Array:
+    """The index of Poisson or gamma regression; ``controls`` names W's columns for an error."""
+    pooled, y = model.pooling(np.ones(len(model.names), dtype=bool)), model.outcome
+    try:
+        start = _projected(pooled, np.log((y + y.mean()) / 2))
+        index = _solved(replace(pooled, family=Poisson()), start)
+        return index if isinstance(model.family, Poisson) else _solved(pooled, index)
+    except UnboundedError as unbounded:
+        raise _separation(model, controls, unbounded.direction) from None
+
+
+def quantile_regression(model: IndexModel, start: Array | None = None) -> Array:
+    """The index of smoothed quantile regression, reached through ever smaller widths."""
+    pooled, family = model.pooling(np.ones(len(model.names), dtype=bool)), model.family
+    assert isinstance(family, Quantile)
+    index = _projected(pooled, model.outcome) if start is None else start
+    width = float(np.mean(np.abs(model.outcome - index))) if start is None else family.density_width
+    while width > family.width:
+        index, width = (
+            _solved(replace(pooled, family=replace(family, width=width)), index),
+            width / 4,
+        )
+    return _solved(pooled, index)
+
+
+def near_the_quantile(residuals: Array, weights: Array, level: float) -> Array:
+    """The rows within Hall and Sheather's (1988) band around the residuals' quantile."""
+    z, rows = ndtri(level), weights.sum() ** 2 / (weights @ weights)
+    band = (1.96**2 * 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1) / rows) ** (1 / 3)
+    order = residuals.argsort()
+    ranks = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    gaps = np.abs(ranks - level)
+    return order[gaps <= max(min(band, 0.8 * level, 0.8 * (1 - level)), np.partition(gaps, 2)[2])]
+
+
+def with_automatic_width(model: IndexModel, level: float) -> tuple[Quantile, Array]:
+    """The family whose width matches the residuals' spread in that band, and a pilot index."""
+    y, pooled = model.outcome, model.pooling(np.ones(len(model.names), dtype=bool))
+    residuals = y - _projected(pooled, y)
+    scale = np.ptp(np.quantile(residuals, [0.25, 0.75])) or np.abs(residuals).mean()
+    pilot = scale * len(y) ** (-1 / 3)
+    index = quantile_regression(replace(model, family=Quantile(level, pilot, pilot)))
+    near = (y - index)[near_the_quantile(y - index, model.weights, level)]
+    # At a mass point the band has no width.
+    width = float(max(np.ptp(near) / np.sqrt(12), pilot / 20))
+    return Quantile(level, width, DENSITY * width), index

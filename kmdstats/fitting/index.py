@@ -1,0 +1,152 @@
+"""Set up an index model: check its outcome, choose its smoothing, and find where to start."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kmdstats.arrays import Array
+from kmdstats.errors import DataError, InferenceWarning
+from kmdstats.estimation.expansion import expand
+from kmdstats.estimation.index.model import IndexModel, UnboundedError
+from kmdstats.estimation.index.regression import (
+    exponential_regression,
+    near_the_quantile,
+    quantile_regression,
+    with_automatic_width,
+)
+from kmdstats.estimation.problem import Problem
+from kmdstats.fitting.solution import Caveat
+from kmdstats.formula.evaluation import Evaluation
+from kmdstats.formula.specification import Specification
+from kmdstats.residuals.families import EXPONENTIAL, Poisson, Quantile
+
+#: Plain quantile regression is convex, so it can do with this share of the automatic width.
+SHARPER = 0.05
+#: The chance that two rows near the quantile have the same outcome, from which it is a mass point.
+TIED = 0.1
+DESCRIPTIONS = {
+    "poisson": ("Poisson", "exponential mean, additive error"),
+    "multiplicative": ("Gamma", "exponential mean, multiplicative error"),
+}
+
+
+def require_outcome(specification: Specification, outcome: Array) -> None:
+    """Refuse an outcome that the index model cannot have."""
+    link, label = specification.link, specification.labels[0]
+    if link is None:
+        return
+    if link.family and (negative := np.count_nonzero(outcome < 0)):
+        raise DataError(
+            f"{link.option} needs an outcome of zero or more, but {label!r} is negative in "
+            f"{negative:,} rows (lowest {outcome.min():g}). Recode missing values, do not take its "
+            "log, or fit a linear model."
+        )
+    if not np.ptp(outcome):
+        raise DataError(f"The outcome {label!r} is constant, which leaves nothing to explain.")
+
+
+@dataclass(frozen=True)
+class Index:
+    """The ``model``, and the index at which all regressors are taken as exogenous."""
+
+    model: IndexModel
+    start: Array
+    specification: Specification
+
+    @classmethod
+    def of(cls, specification: Specification, evaluation: Evaluation, linear: Problem) -> Index:
+        link, outcome = specification.link, evaluation.outcomes({})[:, 0]
+        assert link is not None
+        is_exact = expand(linear).is_exact_fit  # which also names collinear regressors
+        parts = linear.model.terms(linear.model.start, None)
+        offset = outcome - parts.outcomes[0]
+        family = EXPONENTIAL.get(link.family or "", Poisson())
+        model = IndexModel(
+            family, outcome, offset, parts.regressors[0], linear.model.names, linear.transform
+        )
+        if link.quantile is None:
+            return cls(
+                model, exponential_regression(model, specification.control_names), specification
+            )
+        if is_exact:
+            raise DataError("The model fits every row exactly, so all its quantiles are the same.")
+        automatic, start = with_automatic_width(model, link.quantile)
+        width = link.smoothing or automatic.width
+        model = replace(
+            model, family=Quantile(link.quantile, width, max(width, automatic.density_width))
+        )
+        return cls(model, quantile_regression(model, start), specification)
+
+    @cached_property
+    def regression(self) -> Index:
+        """The model as ``estimator="ols"`` fits it, which is at its ``start``."""
+        family, link = self.model.family, self.specification.link
+        if not isinstance(family, Quantile) or (link and link.smoothing):
+            return self
+        model = replace(self.model, family=replace(family, width=SHARPER * family.width))
+        return Index(model, quantile_regression(model, self.start), self.specification)
+
+    def at(self, params: Mapping[str, float], pooled: Array | None = None) -> Array:
+        """The index for the coefficients in ``params``; those marked ``pooled`` are fitted anew."""
+        model = self.model if pooled is None else self.model.pooling(pooled)
+        own = model.coefficients(self.start)
+        move = np.array([params[name] - own[name] for name in model.names])
+        near = model.reweighted(model.family.evaluate(model.outcome, self.start)[2])
+        try:
+            index = model.solved(self.start + near.net(model.regressors) @ move, steps=300)
+        except UnboundedError:
+            index = None
+        if index is None:
+            raise DataError("The controls cannot be fitted at these values. Try less extreme ones.")
+        return index
+
+    @property
+    def regression_label(self) -> str:
+        link = self.specification.link
+        return DESCRIPTIONS[link.family][0] if link and link.family else "Quantile reg."
+
+    @property
+    def details(self) -> dict[str, str]:
+        """Rows for the summary."""
+        family, link = self.model.family, self.specification.link
+        assert link is not None
+        if not isinstance(family, Quantile):
+            return {"Model": DESCRIPTIONS[link.family or ""][1]}
+        source = "given" if link.smoothing else "automatic"
+        return {
+            "Model": f"quantile {family.level:g}",
+            "Smoothing width": f"{family.width:.4g} ({source})",
+        }
+
+    def caveats(self) -> list[Caveat]:
+        """A quantile needs many rows beyond it, and an outcome that is continuous there."""
+        model, family, found = self.model, self.model.family, []
+        if not isinstance(family, Quantile):
+            return []
+        near = model.outcome[
+            near_the_quantile(model.outcome - self.start, model.weights, family.level)
+        ]
+        values, counts = np.unique(near, return_counts=True)
+        if counts @ (counts - 1) > TIED * len(near) * (len(near) - 1):
+            text = (
+                f"{counts.max() / len(near):.0%} of the rows near the fitted quantile have the "
+                f"outcome {values[counts.argmax()]:g}. A quantile model needs a continuous outcome "
+                "there, so estimates and errors are unreliable. Choose another quantile, or for "
+                "counts family='poisson'."
+            )
+            found.append(Caveat.headed("Mass point", text, InferenceWarning))
+        beyond, size = (
+            min(family.level, 1 - family.level) * len(model.outcome),
+            len(self.specification.names),
+        )
+        if beyond < 5 * size:
+            text = (
+                f"about {beyond:.0f} rows lie beyond it for {size} parameters, so standard errors "
+                "are unreliable. Choose a level nearer 0.5, or fewer controls."
+            )
+            found.append(Caveat.headed("Extreme quantile", text, InferenceWarning))
+        return found

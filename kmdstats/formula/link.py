@@ -1,0 +1,62 @@
+"""How the outcome relates to the linear index: the options family, quantile and smoothing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from kmdstats.arrays import Array
+from kmdstats.errors import OptionError, suggestion
+from kmdstats.residuals.families import EXPONENTIAL
+
+
+def _is_between(value: Any, low: float, high: float) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and low < float(value) < high
+
+
+@dataclass(frozen=True)
+class Link:
+    """An exponential ``family``, or a ``quantile`` with any ``smoothing`` that the user chose."""
+
+    family: str | None = None
+    quantile: float | None = None
+    smoothing: float | None = None
+
+    @classmethod
+    def checked(cls, family: Any, quantile: Any, smoothing: Any) -> Link | None:
+        """None for a model that has no index."""
+        if family is not None and quantile is not None:
+            raise OptionError(
+                "Give family= or quantile=, not both. For quantiles on a log scale, take the log "
+                "of the outcome."
+            )
+        if family is not None and not (isinstance(family, str) and family.lower() in EXPONENTIAL):
+            raise OptionError(f"family cannot be {family!r}. {suggestion(family, EXPONENTIAL)}")
+        if quantile is not None and not _is_between(quantile, 0, 1):
+            raise OptionError(
+                f"quantile must be one number between 0 and 1, such as 0.5 for the median, not "
+                f"{quantile!r:.60}. For several, use fit_quantiles."
+            )
+        if smoothing is not None and (quantile is None or not _is_between(smoothing, 0, np.inf)):
+            raise OptionError(
+                "smoothing goes with quantile=, as a positive width in the outcome's units."
+            )
+        if quantile is None:
+            return None if family is None else cls(family.lower())
+        return cls(None, float(quantile), smoothing and float(smoothing))
+
+    @property
+    def option(self) -> str:
+        """As the user wrote it."""
+        return f"family={self.family!r}" if self.family else "quantile="
+
+
+def outcome_scale(link: Link | None, index: Array) -> tuple[Array, Array | float]:
+    """What ``index`` predicts on the outcome's scale, and the derivative of that."""
+    if link is None or link.family is None:
+        return index, 1.0
+    mean = np.exp(index)
+    return mean, mean
