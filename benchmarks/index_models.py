@@ -27,6 +27,12 @@ def outcome(rng, options, x, others, u):
     return rng.poisson(np.maximum(np.exp(index + 1) + np.tanh(u), 0)), 0.3
 
 
+def intercept(options):
+    if "quantile" in options:
+        return norm.ppf(options["quantile"])
+    return 0.5 + (1 if options["family"] == "poisson" else 0.5**2 / 2)
+
+
 def sample(rng, link, shape, n):
     W, (z, v, e) = rng.normal(size=(n, 5)), rng.normal(size=(3, n))
     others = 0.15 * W.sum(axis=1)
@@ -43,6 +49,7 @@ def trial(rng, link, shape, n):
         "covers": covers(res.conf_int().loc["x"], truth),
         "test size": res.converged and res.spec_test(n_boot=199).pvalue <= 0.05,
         "warned": is_warned,
+        "intercept covers": covers(res.conf_int().loc["Intercept"], intercept(LINKS[link])),
         "robust set": res.weak_iv_test(truth, n_boot=199).pvalue > 0.05,
         "efficient covers": covers(efficient.conf_int().loc["x"], truth),
         "error": abs(res.params["x"] - truth),

@@ -25,7 +25,7 @@ from kmdstats.formula.specification import Specification
 from kmdstats.residuals.families import EXPONENTIAL, Poisson, Quantile
 
 #: Plain quantile regression is convex, so it can do with this share of the automatic width.
-SHARPER = 0.05
+SHARPER = 0.02
 #: The chance that two rows near the quantile have the same outcome, from which it is a mass point.
 TIED = 0.1
 DESCRIPTIONS = {

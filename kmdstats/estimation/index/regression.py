@@ -12,8 +12,8 @@ from kmdstats.errors import IdentificationError, listing
 from kmdstats.estimation.index.model import IndexModel, UnboundedError
 from kmdstats.residuals.families import Poisson, Quantile
 
-#: Density widths a smoothing width.
-DENSITY = 1.5
+#: A band with fewer rows than this is widened, between these factors, to steady the Jacobian.
+BAND_ROWS, WIDENING = 200, (1.5, 3.0)
 
 
 def _projected(model: IndexModel, values: Array) -> Array:
@@ -85,7 +85,7 @@ def near_the_quantile(residuals: Array, weights: Array, level: float) -> Array:
 
 
 def with_automatic_width(model: IndexModel, level: float) -> tuple[Quantile, Array]:
-    """The family whose width matches the residuals' spread in that band, and a pilot index."""
+    """The family whose width follows the residuals' spread in that band, and a pilot index."""
     y, pooled = model.outcome, model.pooling(np.ones(len(model.names), dtype=bool))
     residuals = y - _projected(pooled, y)
     scale = np.ptp(np.quantile(residuals, [0.25, 0.75])) or np.abs(residuals).mean()
@@ -93,5 +93,7 @@ def with_automatic_width(model: IndexModel, level: float) -> tuple[Quantile, Arr
     index = quantile_regression(replace(model, family=Quantile(level, pilot, pilot)))
     near = (y - index)[near_the_quantile(y - index, model.weights, level)]
     # At a mass point the band has no width.
-    width = float(max(np.ptp(near) / np.sqrt(12), pilot / 20))
-    return Quantile(level, width, DENSITY * width), index
+    width = float(
+        max(np.ptp(near) / np.sqrt(12), pilot / 20) * np.clip(BAND_ROWS / len(near), *WIDENING)
+    )
+    return Quantile(level, width, width), index
