@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats.arrays import Array, spans
+
+BLOCK_ROWS = 2**16
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,10 @@ class ColumnSummary:
     @classmethod
     def of(cls, values: Array) -> ColumnSummary:
         """Summarise a vector, or the columns of a matrix."""
+        if len(values) > BLOCK_ROWS:
+            return reduce(
+                operator.add, (cls.of(values[rows]) for rows in spans(len(values), BLOCK_ROWS))
+            )
         low, high, mean = values.min(axis=0), values.max(axis=0), values.mean(axis=0)
         at_an_end = ((values == low) | (values == high)).all(axis=0)
         return cls(len(values), mean, ((values - mean) ** 2).sum(axis=0), low, high, at_an_end)

@@ -46,7 +46,7 @@ def is_accurate(estimate: KernelEstimate) -> bool:
     influence = expansion.to_params @ estimate.bread
     variances = np.diag(influence @ estimate.score_products @ influence.T)
     exposed = exposure(sensitivity(estimate), expansion.basis, expansion.residuals, omitted)
-    return within_tolerance(exposed, variances, estimate.null_mean)
+    return within_tolerance(exposed, variances, estimate.sampled_null_mean or estimate.null_mean)
 
 
 class Refinable(Protocol):

@@ -68,9 +68,13 @@ class Dependence(ABC):
         """The estimated covariance of Σᵢ sᵢ, where ``blocks(rows)`` gives rows of s."""
         return self.summed(lambda sums: sums.T @ sums, blocks, width)
 
+    def covariance(self, scores: Array) -> Array:
+        """`meat` for (n, m) ``scores`` that are held in memory."""
+        return np.sum([term.sign * term.matrix for term in self.meats(scores)], axis=0)
+
     def meats(self, scores: Array) -> list[Meat]:
         """`meat` in the terms that each take a small-sample factor of their own."""
-        return [Meat(self.meat(scores.__getitem__, scores.shape[1]), *self.clusters)]
+        return [Meat(self.meat(scores.__getitem__, scores.shape[1]))]
 
     @abstractmethod
     def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
@@ -111,6 +115,18 @@ def inverse_root(values: Array) -> Array:
     return np.where(values > 1e-9, 1 / np.sqrt(np.maximum(values, 1e-9)), 0.0)
 
 
+def _large_cluster_gain(basis: Array, residuals: Array) -> Array:
+    """((I − UU′)^(−1/2) − I) r for (clusters, size, c) blocks U, from the small matrices U′U."""
+    transposed = basis.transpose(0, 2, 1)
+    squares, vectors = np.linalg.eigh(transposed @ basis)
+    gains = np.where(
+        squares > 1e-7, (inverse_root(1 - squares) - 1) / np.maximum(squares, 1e-7), 0.5
+    )
+    return basis @ (
+        vectors @ (gains[:, :, None] * (vectors.transpose(0, 2, 1) @ (transposed @ residuals)))
+    )
+
+
 def _chunk_rows(width: int) -> int:
     return max(1_000_000 // max(width, 1), 512)
 
@@ -127,7 +143,8 @@ class Clustered(Dependence):
 
     @cached_property
     def _order(self) -> Array:
-        return self.codes.argsort(kind="stable")
+        # Small integers are sorted by radix, several times faster.
+        return self.codes.astype(np.min_scalar_type(self.count)).argsort(kind="stable")
 
     def _sums(self, blocks: Blocks, width: int) -> Iterator[Array]:
         """Cluster totals in order; one that spans two blocks of rows is carried over."""
@@ -163,7 +180,21 @@ class Clustered(Dependence):
 
     def totals(self, values: Array) -> Array:
         """(clusters, m) sums of (n, m) ``values``."""
-        return sparse.csc_array((np.ones(self.n), self.codes, np.arange(self.n + 1))) @ values
+        if values.ndim == 1 or not values.flags.f_contiguous:
+            return sparse.csc_array((np.ones(self.n), self.codes, np.arange(self.n + 1))) @ values
+        sums = [np.bincount(self.codes, column, self.count) for column in values.T]
+        return np.reshape(sums, (-1, self.count)).T
+
+    def weighted_adder(self, columns: Array) -> sparse.csr_array:
+        """The (m × clusters, n) matrix that sums rows by cluster, times each of m ``columns``."""
+        m, order = columns.shape[1], self._order.astype(np.int32 if columns.size < 2**31 else int)
+        starts = np.append(0, np.cumsum(np.tile(np.bincount(self.codes), m))).astype(order.dtype)
+        values = columns.T.take(order, axis=1).ravel()
+        return sparse.csr_array((values, np.tile(order, m), starts), (m * self.count, self.n))
+
+    def meats(self, scores: Array) -> list[Meat]:
+        sums = self.totals(scores)
+        return [Meat(sums.T @ sums, self.count)]
 
     def by_size(self) -> Iterator[Array]:
         """The rows of the clusters of each size, as (clusters, size)."""
@@ -182,6 +213,9 @@ class Clustered(Dependence):
         if not annihilator.basis.shape[1]:
             return restored
         for rows in self.by_size():
+            if rows.shape[1] > 20 * annihilator.basis.shape[1]:
+                restored[rows] += _large_cluster_gain(annihilator.basis[rows], residuals[rows])
+                continue
             vectors, values, _ = np.linalg.svd(annihilator.basis[rows], full_matrices=False)
             gains = inverse_root(1 - values**2)[:, :, None] - 1
             restored[rows] += vectors @ (gains * (vectors.transpose(0, 2, 1) @ residuals[rows]))

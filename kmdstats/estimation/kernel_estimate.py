@@ -7,12 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_norms, side_by_side
+from kmdstats.arrays import Array, column_norms, evenly_spaced, side_by_side
 from kmdstats.errors import IdentificationError, listing
-from kmdstats.estimation.estimate import Convergence, Estimate
+from kmdstats.estimation.estimate import Convergence, Estimate, contract
 from kmdstats.estimation.expansion import Expansion, expand
 from kmdstats.estimation.problem import KernelProblem
 from kmdstats.gram.wrappers import OffDiagonal
+
+SAMPLED_ROWS = 5_000
 
 
 class SingularMomentsError(IdentificationError):
@@ -60,6 +62,19 @@ class KernelEstimate(Estimate):
     def null_mean(self) -> float:
         """Σᵢ ρᵢ′Kᵖᵢᵢρᵢ: the mean of ρ′Kᵖρ if the model holds and rows are independent."""
         return self.diagonal_form - float(np.sum(self.bread * self.score_products))
+
+    @cached_property
+    def sampled_null_mean(self) -> float | None:
+        """`null_mean` from a sample of many rows, or None if it is too small to be judged so."""
+        if self.n < 2 * SAMPLED_ROWS:
+            return None
+        rows = evenly_spaced(self.n, SAMPLED_ROWS)
+        residuals = self.expansion.residuals[rows]
+        whole = float(np.sum(self.problem.gram.diagonal_at(rows) @ residuals**2))
+        scores = contract(self.instruments[rows], self.mixing, residuals)
+        left = whole - float(np.sum(self.bread * (scores.T @ scores)))
+        is_clear = left > 1e-2 * whole
+        return left * self.n / SAMPLED_ROWS if is_clear else None
 
     def minimised(self) -> KernelEstimate:
         """One Newton step, which for a linear model reaches the minimum."""

@@ -8,8 +8,9 @@ import numpy as np
 
 from kmdstats.arrays import Array, column_norms, nonzero_or_one, row_dots, spans
 from kmdstats.estimation.dictionary import Dictionary, LinearTerms
-from kmdstats.gram.base import Features, Gram
+from kmdstats.gram.base import Gram
 from kmdstats.gram.cholesky import pivoted_factor
+from kmdstats.gram.features import Features
 from kmdstats.partialling.collinearity import orthonormalise, vanished
 from kmdstats.partialling.transform import Transform
 

@@ -33,7 +33,8 @@ STEERED = (
     "See plot_objective, and give bounds= to say which region you mean.",
 )
 UNSTEERED = (
-    "The instruments may be too weak for a minimum to exist; report weak_iv_conf_set().",
+    "The instruments may be too weak for a solution to exist, or a given smoothing= too small. "
+    "Report weak_iv_conf_set().",
     "See plot_objective, and report weak_iv_conf_set().",
 )
 

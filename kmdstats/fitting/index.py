@@ -79,7 +79,7 @@ class Index:
         model = replace(
             model, family=Quantile(link.quantile, width, max(width, automatic.density_width))
         )
-        return cls(model, quantile_regression(model, start), specification)
+        return cls(model, quantile_regression(model, start, automatic.width), specification)
 
     @cached_property
     def regression(self) -> Index:
@@ -88,7 +88,9 @@ class Index:
         if not isinstance(family, Quantile) or (link and link.smoothing):
             return self
         model = replace(self.model, family=replace(family, width=SHARPER * family.width))
-        return Index(model, quantile_regression(model, self.start), self.specification)
+        return Index(
+            model, quantile_regression(model, self.start, family.width), self.specification
+        )
 
     def at(self, params: Mapping[str, float], pooled: Array | None = None) -> Array:
         """The index for the coefficients in ``params``; those marked ``pooled`` are fitted anew."""
@@ -139,6 +141,15 @@ class Index:
                 "counts family='poisson'."
             )
             found.append(Caveat.headed("Mass point", text, InferenceWarning))
+        below = np.average(model.outcome < self.start, weights=model.weights)
+        leeway = 0.5 * min(family.level, 1 - family.level)
+        is_given = self.specification.link and self.specification.link.smoothing
+        if is_given and abs(below - family.level) > leeway and self.specification.intercepts:
+            text = (
+                f"at this width {below:.0%} of the rows lie below a fit of quantile "
+                f"{family.level:g}. Give a smaller smoothing=, or leave it out."
+            )
+            found.append(Caveat.headed("Too much smoothing", text, InferenceWarning))
         beyond, size = (
             min(family.level, 1 - family.level) * len(model.outcome),
             len(self.specification.names),

@@ -14,7 +14,7 @@ from kmdstats.estimation.accuracy import is_accurate, until_accurate
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.estimation.index.model import IndexModel, with_weighted_gram
 from kmdstats.estimation.index.profile import local_minimum, minimum_index
-from kmdstats.estimation.kernel_estimate import KernelEstimate, estimate_at
+from kmdstats.estimation.kernel_estimate import KernelEstimate, SingularMomentsError, estimate_at
 from kmdstats.estimation.problem import KernelProblem
 from kmdstats.fitting.task import Minimised, Task
 from kmdstats.gram.backend import Backend
@@ -30,7 +30,16 @@ def estimate_on(
     model: IndexModel, problem: KernelProblem, index: Array, convergence: Convergence
 ) -> KernelEstimate:
     """The estimate for the tangent ``problem`` at ``index``."""
-    return estimate_at(problem, np.array([*model.coefficients(index).values()]), convergence)
+    try:
+        return estimate_at(problem, np.array([*model.coefficients(index).values()]), convergence)
+    except SingularMomentsError as error:
+        if convergence.converged:
+            raise
+        raise SingularMomentsError(
+            "No solution: the instruments are too weak or too few for any coefficients to meet "
+            "the moment conditions. See first_stage() of the fit with estimator='ols', and add an "
+            "instrument; or report weak_iv_conf_set() of the default fit."
+        ) from error
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.estimators import solution_of
 from kmdstats.fitting.index import require_outcome
 from kmdstats.fitting.index_task import IndexTask
+from kmdstats.fitting.partitioned.chunks import findings_in_chunks, needs_chunks
 from kmdstats.fitting.screening import needs_screening
 from kmdstats.fitting.source import Findings, validated
 from kmdstats.fitting.task import Task
@@ -88,8 +89,11 @@ class MemorySource:
                 "the next, so HAC finds few neighbours. Number the periods consecutively."
             )
         kind = Task if self.specification.link is None else IndexTask
-        return findings_of(
-            kind(self.dataset, options, codes, columns, cautions, times=times), estimator
+        task = kind(self.dataset, options, codes, columns, cautions, times=times)
+        return (
+            findings_in_chunks(task)
+            if needs_chunks(task, estimator)
+            else findings_of(task, estimator)
         )
 
     def _times(self, options: FitOptions) -> tuple[Array, Array] | None:

@@ -39,6 +39,12 @@ class Evaluation:
         self._inputs: dict[str, Columns] = {}
         self._matrices: dict[int, Array] = {}
 
+    @classmethod
+    def of_values(cls, specification: Specification, given: Mapping[str, Array]) -> Evaluation:
+        """For rows whose factors have all been evaluated."""
+        n = len(next(iter(given.values())))
+        return cls(specification, Columns({}, pd.RangeIndex(n)), given=given)
+
     def values(self, code: str) -> Array:
         """The values of a factor with no parameter."""
         if code not in self._values:

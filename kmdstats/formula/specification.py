@@ -116,6 +116,10 @@ class Specification:
         if self.link is not None:
             self._require_index(self.link)
         for name in self.parameters.fixed:
+            if name in self.control_names:
+                raise OptionError(
+                    f"fixed names the control {name!r}. Make it a regressor to hold it."
+                )
             if name not in self.model_names:
                 raise OptionError(
                     f"fixed names {name!r}, which is no parameter of the formula. "

@@ -11,9 +11,10 @@ from kmdstats.arrays import Array, evenly_spaced
 from kmdstats.errors import OptionError
 from kmdstats.gram.base import Gram
 from kmdstats.gram.exact import Dense, Tiled
-from kmdstats.gram.lowrank import Landmarks, LowRank
+from kmdstats.gram.grid import low_rank_gram
+from kmdstats.gram.lowrank import Landmarks
 from kmdstats.gram.refinement import Attempt
-from kmdstats.gram.wrappers import Tied
+from kmdstats.gram.wrappers import Spread
 from kmdstats.kernels.base import Kernel
 from kmdstats.kernels.space import KernelMap, Space
 from kmdstats.parallel import fill_rows
@@ -105,7 +106,9 @@ class Backend:
         if rank is None:
             n = len(backend.points)
             max_rank = min(affordable_rank(n), n // 12 if n <= EXACT_ROWS else n)
-            return backend._trying(Attempt.of(backend.kernel, backend.pool, max_rank))
+            return backend._trying(
+                Attempt.of(backend.kernel, backend.pool, max_rank, gives_up=n <= EXACT_ROWS)
+            )
         if min(rank, len(backend.points)) > MAX_RANK:
             raise OptionError(
                 f"rank={rank:,} costs more than it can gain. Use at most {MAX_RANK:,}, or "
@@ -149,7 +152,7 @@ class Backend:
     def _on_distinct_rows(self) -> Gram:
         n = len(self.points)
         if self.landmarks is not None:
-            return LowRank(self.kernel, self.points, self.landmarks)
+            return low_rank_gram(self.kernel, self.points, self.landmarks)
         if n > DENSE_ROWS:
             return Tiled(self.kernel, self.points)
         return dense_gram(self.kernel, self.points)
@@ -158,7 +161,7 @@ class Backend:
     def gram(self) -> Gram:
         """K on all rows."""
         base = self._on_distinct_rows
-        return base if self.codes is None else Tied(base, self.codes)
+        return base if self.codes is None else Spread.tied(base, self.codes)
 
     def on_rows(self, rows: Array) -> Gram:
         """The exact K on a few rows."""
@@ -169,9 +172,9 @@ class Backend:
     @property
     def trace_share(self) -> float:
         """The share of the true K's trace that `gram` keeps."""
-        omitted = self.gram.omitted()
-        kept = self.gram.diagonal().sum()
-        return 1.0 if omitted is None else float(kept / (kept + omitted.sum()))
+        if (omitted := self.gram.omitted()) is None:
+            return 1.0
+        return float(1 / (1 + omitted.sum() / self.gram.diagonal().sum()))
 
 
 def dense_gram(kernel: Kernel, points: Array) -> Dense:

@@ -3,56 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
 
-import numpy as np
-
-from kmdstats.arrays import Array, Rows, column_dots, row_dots
-from kmdstats.parallel import fill_rows, sum_over_rows
-
-
-@dataclass(frozen=True)
-class Features:
-    """An (n, r) matrix Φ with K ≈ ΦΦ′, produced a block of rows at a time.
-
-    Φ = ``raw(rows) @ mix``. Sums over rows use ``raw`` and apply ``mix`` once at the
-    end. ``complete`` says that ΦΦ′ is the operator itself.
-    """
-
-    n: int
-    raw: Callable[[Rows], Array]
-    mix: Array
-    complete: bool = True
-
-    @classmethod
-    def of(cls, matrix: Array, complete: bool = True) -> Features:
-        """A factor that is held in memory."""
-        return cls(len(matrix), matrix.__getitem__, np.eye(matrix.shape[1]), complete)
-
-    @property
-    def rank(self) -> int:
-        return self.mix.shape[1]
-
-    def project(self, columns: Array) -> Array:
-        """Φ′V."""
-        sums = sum_over_rows(lambda rows: self.raw(rows).T @ columns[rows], self.n, self.rank)
-        return self.mix.T @ sums
-
-    def expand(self, coefficients: Array) -> Array:
-        """ΦC."""
-        mixed = self.mix @ coefficients
-        out = np.empty((self.n, mixed.shape[1]), order="F")
-        return fill_rows(out, lambda rows: self.raw(rows) @ mixed, self.rank)
-
-    def diagonal(self) -> Array:
-        """diag(ΦΦ′)."""
-
-        def squares(rows: slice) -> Array:
-            block = self.raw(rows) @ self.mix
-            return row_dots(block, block)
-
-        return fill_rows(np.empty(self.n), squares, self.rank)
+from kmdstats.arrays import Array, column_dots
+from kmdstats.gram.features import Features
 
 
 class Gram(ABC):
@@ -76,9 +29,22 @@ class Gram(ABC):
     def features(self) -> Features:
         """Φ with ΦΦ′ equal or close to K."""
 
+    @property
+    def is_cheaply_factored(self) -> bool:
+        """Whether `features` costs less than some hundreds of products would."""
+        return True
+
+    def diagonal_at(self, rows: Array) -> Array:
+        """diag(K) on a few ``rows``."""
+        return self.diagonal()[rows]
+
     def mean_diagonal(self) -> float:
         """The mean of ρ′Kρ / ρ′ρ for pure noise, with any dropped diagonal counted in."""
         return float(self.diagonal().mean())
+
+    def project(self, columns: Array) -> Array:
+        """Φ′V."""
+        return self.features().project(columns)
 
     def inner(self, columns: Array) -> Array:
         """V′KV."""

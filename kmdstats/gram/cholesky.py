@@ -11,6 +11,7 @@ from kmdstats.arrays import Array, row_dots
 from kmdstats.kernels.base import Kernel
 
 ROUNDING = 1e-13  # relative to the diagonal, what is left of K below this is rounding error
+FAR = 5e-3
 
 
 def pivoted_factor(matrix: Array, floor: float) -> tuple[Array, Array]:
@@ -31,12 +32,15 @@ class Pivoted:
     lost: float
 
 
-def pivoted_cholesky(kernel: Kernel, points: Array, tolerance: float, max_rank: int) -> Pivoted:
+def pivoted_cholesky(
+    kernel: Kernel, points: Array, tolerance: float, max_rank: int, gives_up: bool = False
+) -> Pivoted:
     """Factor K on ``points`` until a share ``tolerance`` of its trace is left.
 
     Each round spreads candidates in proportion to the remaining diagonal, which
     follows the data where plain greedy pivoting would chase outliers, and keeps the
-    ones that are not redundant with each other.
+    ones that are not redundant with each other. It ``gives_up`` if a quarter of ``max_rank``
+    leaves over `FAR` of the trace.
     """
     remaining = kernel.evaluate_diagonal(points).copy()
     trace, floor = remaining.sum(), ROUNDING * remaining.max()
@@ -45,6 +49,8 @@ def pivoted_cholesky(kernel: Kernel, points: Array, tolerance: float, max_rank: 
     pivots: list[int] = []
     while len(pivots) < max_rank and remaining.sum() > tolerance * trace:
         rank = len(pivots)
+        if gives_up and rank >= max(max_rank / 4, 200) and remaining.sum() > FAR * trace:
+            break
         count = min(16 + rank // 4, 96)
         running = np.cumsum(remaining)
         candidates = np.searchsorted(running, (np.arange(count) + 0.5) / count * running[-1])

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.blas import dtrmm
 
-from kmdstats.arrays import Array, column_dots, spans
-from kmdstats.gram.base import Features, Gram
+from kmdstats.arrays import Array, column_dots, evenly_spaced, spans
+from kmdstats.gram.base import Gram
 from kmdstats.gram.cholesky import ROUNDING, pivoted_cholesky, pivoted_factor
+from kmdstats.gram.features import Features
 from kmdstats.kernels.base import Kernel
 from kmdstats.parallel import map_jobs, thread_budget
 
@@ -73,14 +74,31 @@ class Dense(Gram):
     """K held in memory."""
 
     def __init__(self, matrix: Array) -> None:
-        self.matrix, self.n = matrix, len(matrix)
+        self.matrix, self.n, self._uses = matrix, len(matrix), 0
+
+    @cached_property
+    def is_cheaply_factored(self) -> bool:
+        """Whether the numerical rank is low, as judged from a sample of the rows."""
+        rows = evenly_spaced(self.n, min(self.n // 2, 500))
+        sample = self.matrix[np.ix_(rows, rows)]
+        return self.n > 500 and pivoted_factor(sample, ROUNDING * self.diagonal().max())[0].shape[
+            1
+        ] < 0.7 * len(rows)
+
+    def inner(self, columns: Array) -> Array:
+        # A search asks often enough for a factor to pay.
+        self._uses += 1
+        if self._uses < 8 or not self.is_cheaply_factored:
+            return super().inner(columns)
+        projected = columns.T @ self._root
+        return projected @ projected.T
 
     def apply(self, columns: Array) -> Array:
         return self.matrix @ columns
 
     def quadratic(self, columns: Array) -> Array:
         # For many columns it pays to find out whether K's numerical rank is low.
-        if self.n > 500 and columns.shape[1] > 100 and 2 * self._root.shape[1] < self.n:
+        if columns.shape[1] > 100 and self.is_cheaply_factored:
             projected = self._root.T @ columns
             return column_dots(projected, projected)
         # A triangular product is a quarter faster, unless SciPy's threads spin against NumPy's.
@@ -103,4 +121,8 @@ class Dense(Gram):
         return pivoted_factor(self.matrix, ROUNDING * self.diagonal().max())[0]
 
     def features(self) -> Features:
+        return self._features
+
+    @cached_property
+    def _features(self) -> Features:
         return Features.of(self._root)

@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from kmdstats.arrays import Array, Rows, column_dots, row_dots, spans
-from kmdstats.gram.base import Features, Gram
+from kmdstats.gram.base import Gram
 from kmdstats.gram.cholesky import ROUNDING, pivoted_cholesky
+from kmdstats.gram.features import Features
 from kmdstats.kernels.base import Kernel
 from kmdstats.parallel import fill_rows, sum_over_rows
 
@@ -25,10 +26,10 @@ class Landmarks:
 
     @classmethod
     def choose(
-        cls, kernel: Kernel, pool: Array, tolerance: float, max_rank: int
+        cls, kernel: Kernel, pool: Array, tolerance: float, max_rank: int, gives_up: bool = False
     ) -> tuple[Landmarks, float]:
         """Landmarks among ``pool``, and the share of the pool's trace that they leave out."""
-        pivoted = pivoted_cholesky(kernel, pool, tolerance, max_rank)
+        pivoted = pivoted_cholesky(kernel, pool, tolerance, max_rank, gives_up)
         # NumPy, not SciPy: waking SciPy's BLAS threads leaves them spinning against NumPy's.
         mix = np.linalg.inv(np.triu(pivoted.factor[pivoted.pivots].T))
         return cls(pool[pivoted.pivots], mix), pivoted.lost
@@ -52,7 +53,7 @@ class LowRank(Gram):
         self.kernel, self.points, self.landmarks, self.n = kernel, points, landmarks, len(points)
         self._captured: Array | None = None
         self._stored: Features | None = None
-        self._streamed = Features(self.n, self._sections, landmarks.mix)
+        self._streamed = Features(self.n, self._sections, landmarks.rank, landmarks.mix)
         if self.n * landmarks.rank <= STORED_ENTRIES:
             features = fill_rows(np.empty((self.n, landmarks.rank)), self._features, landmarks.rank)
             self._stored, self._captured = Features.of(features), row_dots(features, features)
@@ -68,7 +69,7 @@ class LowRank(Gram):
     def project(self, columns: Array) -> Array:
         """Φ′V. The first sweep also records how much of each row's diagonal Φ captures."""
         if self._stored is not None:
-            return (columns.T @ self._stored.raw(slice(None))).T
+            return self._stored.project(columns)
         if self._captured is not None:
             return self._streamed.project(columns)
         captured = np.empty(self.n)
@@ -114,4 +115,4 @@ class LowRank(Gram):
         # Second moments of unmixed sections lose the digits that mix² would magnify.
         if np.sum(self.landmarks.mix**2) < 1e8:
             return self._streamed
-        return Features(self.n, self._features, np.eye(self.landmarks.rank))
+        return Features(self.n, self._features, self.landmarks.rank)

@@ -26,8 +26,11 @@ class Attempt:
     lost: float
 
     @classmethod
-    def of(cls, kernel: Kernel, pool: Array, max_rank: int, number: int = 0) -> Attempt:
-        found = Landmarks.choose(kernel, pool, TOLERANCES[number], max_rank)
+    def of(
+        cls, kernel: Kernel, pool: Array, max_rank: int, number: int = 0, gives_up: bool = False
+    ) -> Attempt:
+        """It ``gives_up`` at a quarter of the rank, if the whole is plainly too little."""
+        found = Landmarks.choose(kernel, pool, TOLERANCES[number], max_rank, gives_up)
         return cls(kernel, pool, max_rank, number, *found)
 
     def closer(self, worst: Array) -> Attempt | None:

@@ -1,15 +1,17 @@
-"""Ties, weights, controls and a dropped diagonal, each as a wrapper around any Gram."""
+"""Ties, a grid, weights, controls and a dropped diagonal, each as a wrapper around any Gram."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from kmdstats.arrays import Array, Rows, row_dots
-from kmdstats.gram.base import Features, Gram
+from kmdstats.arrays import Array, Rows, row_dots, side_by_side
+from kmdstats.gram.base import Gram
+from kmdstats.gram.features import Features, Mapped, Net, Scaled
+from kmdstats.parallel import fill_rows, sparse_product
 from kmdstats.partialling.annihilator import Annihilator
 from kmdstats.partialling.transform import Transform
 
@@ -19,6 +21,10 @@ class Congruent(Gram):
 
     def __init__(self, base: Gram, n: int) -> None:
         self.base, self.n, self.batch_entries = base, n, base.batch_entries
+
+    @property
+    def is_cheaply_factored(self) -> bool:
+        return self.base.is_cheaply_factored
 
     def _gather(self, columns: Array) -> Array:
         return self._spread(columns)
@@ -47,27 +53,37 @@ class Congruent(Gram):
         return None if omitted is None else self._carry(omitted)
 
 
-class Tied(Congruent):
-    """K on all rows from K on the distinct ones: row i is distinct row ``codes[i]``."""
+class Spread(Congruent):
+    """SKS′ for a sparse (n, m) ``spread`` S, which takes each row from a few points of K."""
 
-    def __init__(self, base: Gram, codes: Array) -> None:
+    def __init__(self, base: Gram, spread: Any) -> None:
+        super().__init__(base, spread.shape[0])
+        self.spread = spread
+
+    @classmethod
+    def tied(cls, base: Gram, codes: Array) -> Spread:
+        """K on all rows from K on the distinct ones: row i is distinct row ``codes[i]``."""
         n = len(codes)
-        super().__init__(base, n)
-        self.codes = codes
-        self._sums = sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), shape=(base.n, n))
+        return cls(base, sparse.csr_array((np.ones(n), codes, np.arange(n + 1)), shape=(n, base.n)))
 
     def _gather(self, columns: Array) -> Array:
-        return self._sums @ columns
+        return sparse_product(self.spread.T, columns)
 
     def _spread(self, columns: Array) -> Array:
-        return columns.take(self.codes, axis=0)
+        return sparse_product(self.spread, columns)
 
     def _carry(self, diagonal: Array) -> Array:
-        return diagonal.take(self.codes)
+        return np.maximum(self.spread @ diagonal, 0.0)
+
+    def diagonal(self) -> Array:
+        return self._diagonal
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        return super().diagonal()
 
     def features(self) -> Features:
-        features = self.base.features()
-        return replace(features, n=self.n, raw=lambda rows: features.raw(self.codes[rows]))
+        return Mapped(self.base.features(), self.spread)
 
 
 class Weighted(Congruent):
@@ -84,8 +100,7 @@ class Weighted(Congruent):
         return self.roots[:, 0] ** 2 * diagonal
 
     def features(self) -> Features:
-        features = self.base.features()
-        return replace(features, raw=lambda rows: self.roots[rows] * features.raw(rows))
+        return Scaled(self.base.features(), self.roots)
 
 
 class Partialled(Congruent):
@@ -107,26 +122,42 @@ class Partialled(Congruent):
 
     @cached_property
     def _diagonal(self) -> Array:
-        if self.annihilator.effects is None:
-            basis = self.annihilator.basis
-            smoothed = self.base.apply(basis)
-            correction = basis @ (basis.T @ smoothed) - 2 * smoothed
-            return self.base.diagonal() + row_dots(basis, correction)
-        diagonal = self._features.diagonal()
-        if not self._features.complete:
-            left_out = self.base.diagonal() - self.base.features().diagonal()
-            diagonal += left_out * self.annihilator.diagonal
-        return diagonal
+        basis, effects = self.annihilator.basis, self.annihilator.effects
+        if effects is None:
+            return self._off(basis)
+        levels = effects.dummies.shape[1]
+        if (
+            self.n * levels < 5e7
+            and levels < 300
+            and (not self.is_cheaply_factored or 8 * levels < self.base.features().rank)
+        ):
+            return self._off(side_by_side([basis, effects.basis]))
+        return self._features.diagonal() + self._beyond_features(slice(None))
+
+    def _off(self, basis: Array) -> Array:
+        """The diagonal of MKM, for M the annihilator of an orthonormal ``basis``."""
+        smoothed = self.base.apply(basis)
+        cross = basis.T @ smoothed
+
+        def correction(rows: slice) -> Array:
+            return row_dots(basis[rows], basis[rows] @ cross - 2 * smoothed[rows])
+
+        return self.base.diagonal() + fill_rows(np.empty(self.n), correction, basis.shape[1])
+
+    def _beyond_features(self, rows: Rows) -> Array | float:
+        if self._features.complete:
+            return 0.0
+        left_out = self.base.diagonal() - self.base.features().diagonal()
+        return (left_out * self.annihilator.diagonal)[rows]
+
+    def diagonal_at(self, rows: Array) -> Array:
+        if "_diagonal" in vars(self) or not self.is_cheaply_factored:
+            return self._diagonal[rows]
+        return self._features.squares(rows) + self._beyond_features(rows)
 
     @cached_property
     def _features(self) -> Features:
-        features = self.base.features()
-        explained = self.annihilator.explain(features.raw, features.rank)
-
-        def raw(rows: Rows) -> Array:
-            return features.raw(rows) - explained(rows)
-
-        return replace(features, raw=raw)
+        return Net(self.base.features(), self.annihilator)
 
     def features(self) -> Features:
         return self._features

@@ -24,6 +24,8 @@ def why_untestable(expansion: Expansion, null_mean: float, unprojected_mean: flo
 
 def nothing_to_test(estimate: KernelEstimate) -> str | None:
     """`why_untestable` for an estimate in memory."""
+    if not estimate.expansion.is_exact_fit and estimate.sampled_null_mean:
+        return None
     return why_untestable(estimate.expansion, estimate.null_mean, estimate.diagonal_form)
 
 

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,9 +21,9 @@ from kmdstats.estimation.dependence import Dependence, Independent
 from kmdstats.estimation.estimate import contract
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.estimation.projection import independent_span
-from kmdstats.gram.base import Features
 from kmdstats.inference.exogenous import exogenous_coordinates
-from kmdstats.inference.spectral import feature_rows, leading_features
+from kmdstats.inference.feature_sums import feature_traces
+from kmdstats.inference.spectral import leading_features
 from kmdstats.inference.strength import Strength, correlation_in, signal_to_noise
 from kmdstats.kernels.space import Space
 
@@ -89,23 +90,6 @@ def directions(estimate: KernelEstimate, exogenous: Array, instruments: Array) -
     return found
 
 
-def feature_traces(features: Features, dependence: Dependence) -> Traces:
-    """`Traces` for K = ΦΦ′."""
-
-    def traces(columns: Array) -> Array:
-        m, width = columns.shape[1], len(features.mix)
-
-        def products(sums: Array) -> Array:
-            mixed = (sums.reshape(-1, width) @ features.mix).reshape(-1, m, features.rank)
-            return np.tensordot(mixed, mixed, ([0, 2], [0, 2]))
-
-        return dependence.summed(
-            products, lambda rows: feature_rows(features.raw(rows), columns[rows]), m * width
-        )
-
-    return traces
-
-
 def diagonal_traces(diagonal: Array) -> Traces:
     """`Traces` for independent rows."""
     return lambda columns: (columns.T * diagonal) @ columns
@@ -140,15 +124,13 @@ class NoiseSums:
         columns = [direction.regressor, direction.error, curved, residuals]
         whole = sum(traces(side_by_side(list(own))) for own in zip(*(c.T for c in columns)))
         scores = side_by_side([contract(instruments, loadings, each) for each in columns])
-        meat = dependence.meat(scores.__getitem__, 4 * k).reshape(4, k, 4, k)
+        meat = dependence.covariance(scores).reshape(4, k, 4, k)
         pairs = [(curved, direction.error), (curved, curved), (instrument, instrument)]
         line = direction.regressor - direction.error
         products = [
             np.einsum("ij,ij", *pair) for pair in [*pairs, (instrument, residuals), (line, line)]
         ]
-        products.append(
-            dependence.meat(row_dots(line, direction.error)[:, None].__getitem__, 1)[0, 0]
-        )
+        products.append(dependence.covariance(row_dots(line, direction.error)[:, None])[0, 0])
         noise = whole - np.einsum("aibj,ij->ab", meat, direction.others)
         along = np.einsum("aibj,i,j->ab", meat, direction.step, direction.step)
         return cls(noise, along, np.array(products))
@@ -194,7 +176,7 @@ def _traces(estimate: KernelEstimate, dependence: Dependence) -> Traces:
     if isinstance(dependence, Independent):
         return diagonal_traces(gram.diagonal())
     features = leading_features(estimate)
-    within = feature_traces(features, dependence)
+    within = partial(feature_traces, features, dependence=dependence)
     if features.complete:
         return within
     beyond = diagonal_traces(gram.diagonal() - features.diagonal())

@@ -28,7 +28,7 @@ def smoothed_misfit(
         window = np.exp(0.5 * (squares.min() - squares))
         weights = problem.transform(window) / (sampling @ window)
         influence = weights * residuals - steps @ (weights[:, 0] @ expansion.basis @ loadings).T
-        meat = dependence.meat(influence.__getitem__, influence.shape[1])
+        meat = dependence.covariance(influence)
         means[position] = weights[:, 0] @ residuals
         errors[position] = np.sqrt(np.where(meat.diagonal() < 0, np.nan, meat.diagonal()))
     return means / problem.equation_roots, errors / problem.equation_roots

@@ -17,8 +17,9 @@ from kmdstats.estimation.expansion import expand
 from kmdstats.estimation.problem import KernelProblem
 from kmdstats.gram.base import Gram
 from kmdstats.gram.wrappers import Partialled
+from kmdstats.inference.feature_sums import feature_covariance
 from kmdstats.inference.resampling import Resampler
-from kmdstats.inference.spectral import feature_covariance, gaussian_features
+from kmdstats.inference.spectral import gaussian_features
 from kmdstats.partialling.annihilator import Annihilator
 from kmdstats.residuals.derivatives import derivative
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from kmdstats.estimation.dependence import Dependence
 from kmdstats.estimation.kernel_estimate import KernelEstimate
+from kmdstats.inference.feature_sums import feature_covariance
 from kmdstats.inference.first_stage import wald
-from kmdstats.inference.spectral import complement, feature_covariance, feature_jacobian
+from kmdstats.inference.spectral import complement, feature_jacobian
 
 
 def hansen_j(estimate: KernelEstimate, dependence: Dependence) -> tuple[float, int]:

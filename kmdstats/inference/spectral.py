@@ -3,39 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from kmdstats.arrays import Array, Rows, column_dots, symmetric_root
+from kmdstats.arrays import Array, column_dots, symmetric_root
 from kmdstats.estimation.dependence import Dependence
 from kmdstats.estimation.kernel_estimate import KernelEstimate
-from kmdstats.gram.base import Features
+from kmdstats.gram.features import Features
 from kmdstats.inference.bootstrap import (
     observed_statistic,
     projected_quadratic,
     restored_residuals,
 )
+from kmdstats.inference.feature_sums import feature_covariance
 from kmdstats.inference.mixture import SquaredNormals
 from kmdstats.inference.resampling import LEVELS, Resampler, TestResult
 
 MAX_FEATURES = 2_500
 TAIL_PROBES = 64
-
-
-def feature_rows(features: Array, columns: Array) -> Array:
-    """Each of m ``columns`` times each of r ``features``, row by row: (n, m r)."""
-    return (columns[:, :, None] * features[:, None, :]).reshape(len(features), -1)
-
-
-def feature_covariance(features: Features, columns: Array, dependence: Dependence) -> Array:
-    """The covariance of the stacked Φ′vₑ, for the mean-zero ``columns`` vₑ."""
-
-    def blocks(rows: Rows) -> Array:
-        return feature_rows(features.raw(rows), columns[rows])
-
-    mix = block_diag(*[features.mix] * columns.shape[1])
-    return mix.T @ dependence.meat(blocks, len(mix)) @ mix
 
 
 def leading_features(estimate: KernelEstimate) -> Features:
@@ -44,11 +30,7 @@ def leading_features(estimate: KernelEstimate) -> Features:
         estimate.problem.gram.features(),
         MAX_FEATURES // len(estimate.expansion.slopes),
     )
-    if features.rank <= rank:
-        return features
-    return Features(
-        features.n, lambda rows: features.raw(rows) @ features.mix[:, :rank], np.eye(rank), False
-    )
+    return features if features.rank <= rank else features.leading(rank)
 
 
 def feature_jacobian(estimate: KernelEstimate, features: Features) -> Array:
@@ -61,27 +43,35 @@ def complement(jacobian: Array) -> Array:
     return np.linalg.qr(jacobian, mode="complete")[0][:, jacobian.shape[1] :]
 
 
-def null_law(covariance: Array, jacobian: Array, n: int) -> tuple[SquaredNormals, Array]:
-    """The law of T, and the feature direction that belongs to each of its weights."""
-    free = complement(jacobian)
-    values, vectors = np.linalg.eigh(free.T @ covariance @ free / n)
-    return SquaredNormals(np.maximum(values, 0.0)), free @ vectors
+def projected(covariance: Array, jacobian: Array) -> Array:
+    """The covariance of the features less their fit on the ``jacobian``."""
+    used = np.linalg.qr(jacobian)[0]
+    half = covariance - used @ (used.T @ covariance)
+    return half - (half @ used) @ used.T
+
+
+def null_law(covariance: Array, jacobian: Array, n: int) -> SquaredNormals:
+    """The law of T."""
+    values = np.linalg.eigvalsh(projected(covariance, jacobian) / n)[jacobian.shape[1] :]
+    return SquaredNormals(np.maximum(values, 0.0))
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """T's law under the null, with the factor and the directions behind it."""
+    """T's law under the null, with the factor, and its covariance and Jacobian."""
 
     law: SquaredNormals
     features: Features
-    directions: Array
+    covariance: Array
+    jacobian: Array
 
     @classmethod
     def of(cls, estimate: KernelEstimate, dependence: Dependence) -> Spectrum:
         features, residuals = leading_features(estimate), restored_residuals(estimate, dependence)
         covariance = feature_covariance(features, residuals, dependence)
-        law, directions = null_law(covariance, feature_jacobian(estimate, features), estimate.n)
-        spectrum = cls(law, features, directions)
+        jacobian = feature_jacobian(estimate, features)
+        law = null_law(covariance, jacobian, estimate.n)
+        spectrum = cls(law, features, covariance, jacobian)
         if features.complete:
             return spectrum
         # The many tiny eigenvalues beyond the factor add up to nearly a constant.
@@ -90,10 +80,16 @@ class Spectrum:
         tail = float(spectrum._decompose(estimate, probes)[1].mean())
         return replace(spectrum, law=replace(law, shift=tail))
 
+    @cached_property
+    def directions(self) -> Array:
+        """The feature direction that belongs to each of the law's weights."""
+        free = complement(self.jacobian)
+        return free @ np.linalg.eigh(free.T @ self.covariance @ free)[1]
+
     def _decompose(self, estimate: KernelEstimate, equations: list[Array]) -> tuple[Array, Array]:
         """v's coordinates along the directions, and what v′Kᵖv / n holds beyond them."""
-        projected = np.concatenate([self.features.project(part) for part in equations])
-        coordinates = self.directions.T @ projected / np.sqrt(estimate.n)
+        sums = np.concatenate([self.features.project(part) for part in equations])
+        coordinates = self.directions.T @ sums / np.sqrt(estimate.n)
         whole = projected_quadratic(estimate, equations) / estimate.n
         return coordinates, whole - column_dots(coordinates, coordinates)
 

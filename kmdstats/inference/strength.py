@@ -55,7 +55,7 @@ def _with_residual(
 ) -> Array:
     """The covariance of a′v and a′ρ."""
     scores = np.column_stack([row_dots(instrument, v) for v in (noise, estimate.score_residuals)])
-    return dependence.meat(scores.__getitem__, 2)
+    return dependence.covariance(scores)
 
 
 def _signals(estimate: Estimate, exogenous: Array) -> Iterator[tuple[str, Array, Array]]:

@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 from scipy.spatial.distance import cdist, pdist
 
-from kmdstats.arrays import Array, evenly_spaced, row_dots
+from kmdstats.arrays import Array, evenly_spaced, row_dots, spans
 from kmdstats.errors import OptionError
 from kmdstats.kernels.base import Kernel
 
@@ -16,24 +16,55 @@ EXACT_MEDIAN_ROWS = 5_000
 SAMPLED_PAIRS = 200_000
 
 
+def _sampled_squares(points: Array, count: int) -> Array:
+    # RandomState's stream is frozen, so the bandwidth is the same in every NumPy release.
+    first, second = np.random.RandomState(0).randint(len(points), size=(2, count))
+    gaps = points.take(first, axis=0) - points.take(second, axis=0)
+    return row_dots(gaps, gaps)
+
+
+def _middle(squares: Array, zeros: int, total: int, skipped: int = 0) -> float | None:
+    """The median of the ``total`` distances that are not ``zeros``, if ``squares`` holds it after
+    the smallest were ``skipped``."""
+    lower, upper = (zeros + total - 1) // 2 - skipped, (zeros + total) // 2 - skipped
+    if lower < 0 or upper >= len(squares):
+        return None
+    squares.partition(upper)
+    return float(np.sqrt(squares[: lower + 1].max()) + np.sqrt(squares[upper])) / 2
+
+
+def _bracketed_median(points: Array) -> float | None:
+    """The exact median from those distances alone that a sample shows to be near it."""
+    n, sample = len(points), _sampled_squares(points, 10_000)
+    if len(sample := sample[sample > 0]) < 2_000:
+        return None
+    low, high = np.quantile(sample, [0.475, 0.525])
+
+    def band(rows: slice) -> tuple[int, int, Array]:
+        own = points[rows]
+        blocks = [pdist(own, "sqeuclidean"), cdist(own, points[rows.stop :], "sqeuclidean").ravel()]
+        below = [block < low for block in blocks]
+        near = [block[(block <= high) ^ under] for block, under in zip(blocks, below)]
+        zeros = sum(int(np.count_nonzero(block == 0)) for block in blocks)
+        return zeros, sum(map(np.count_nonzero, below)), np.concatenate(near)
+
+    zeros, below, near = zip(*map(band, spans(n, 100_000 // n)))
+    return _middle(np.concatenate(near), int(sum(zeros)), n * (n - 1) // 2, sum(below))
+
+
 def median_distance(points: Array) -> float:
     """The median of the positive distances between rows; of sampled pairs, for many rows."""
-    if len(points) <= EXACT_MEDIAN_ROWS:
-        squares = pdist(points, "sqeuclidean")
-    else:
-        # RandomState's stream is frozen, so the bandwidth is the same in every NumPy release.
-        first, second = np.random.RandomState(0).randint(len(points), size=(2, SAMPLED_PAIRS))
-        gaps = points.take(first, axis=0) - points.take(second, axis=0)
-        squares = row_dots(gaps, gaps)
+    if 700 < len(points) <= EXACT_MEDIAN_ROWS and (median := _bracketed_median(points)):
+        return median
+    is_exact = len(points) <= EXACT_MEDIAN_ROWS
+    squares = pdist(points, "sqeuclidean") if is_exact else _sampled_squares(points, SAMPLED_PAIRS)
     zeros = len(squares) - np.count_nonzero(squares)
     if zeros == len(squares):
         distinct = np.unique(points, axis=0)
         if len(distinct) == 1:
             return 1.0
         return median_distance(distinct[evenly_spaced(len(distinct), EXACT_MEDIAN_ROWS)])
-    lower, upper = (zeros + len(squares) - 1) // 2, (zeros + len(squares)) // 2
-    squares.partition(upper)
-    return float(np.sqrt(squares[: lower + 1].max()) + np.sqrt(squares[upper])) / 2
+    return _middle(squares, zeros, len(squares)) or 1.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)

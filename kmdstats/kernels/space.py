@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kmdstats.arrays import Array, evenly_spaced, nonzero_or_one
+from kmdstats.arrays import Array, evenly_spaced, nonzero_or_one, spans
 from kmdstats.errors import OptionError, listing, suggestion
 from kmdstats.kernels.anchored import Distance, Indicator
 from kmdstats.kernels.base import Kernel, Product, UserKernel
@@ -107,7 +107,8 @@ def sort_keys(values: Array, summary: ColumnSummary) -> Array:
     keys = np.zeros(len(values))
     # Column by column, since BLAS can round equal rows differently.
     for column, mean, weight in zip(values.T, summary.mean, weights):
-        keys += (column - mean) * weight
+        for rows in spans(len(keys), 2**16):
+            keys[rows] += (column[rows] - mean) * weight
     return keys
 
 

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from kmdstats.arrays import Array, Rows, column_dots, row_dots, side_by_side, spans
-from kmdstats.parallel import sum_over_rows
+from kmdstats.arrays import Array, row_dots, side_by_side
 from kmdstats.partialling.effects import FixedEffects
 
 
@@ -45,17 +43,3 @@ class Annihilator:
         """diag(M): one minus each row's leverage."""
         diagonal = 1.0 - row_dots(self.basis, self.basis)
         return diagonal if self.effects is None else diagonal - self.effects.leverage
-
-    def explain(self, blocks: Callable[[Rows], Array], width: int) -> Callable[[Rows], Array]:
-        """Rows of PV, for a V that is only available as ``blocks(rows)``."""
-        basis, effects, n = self.basis, self.effects, len(self.basis)
-        slopes = sum_over_rows(lambda rows: basis[rows].T @ blocks(rows), n, width)
-        if effects is None:
-            return lambda rows: basis[rows] @ slopes
-        sums, squares = np.zeros((effects.dummies.shape[1], width)), np.zeros(width)
-        for rows in spans(n, 4_000_000 // width):
-            block = blocks(rows)
-            sums += effects.dummies[rows].T @ block
-            squares += column_dots(block, block)
-        levels = effects.solve(sums, squares)
-        return lambda rows: basis[rows] @ slopes + effects.dummies[rows] @ levels

@@ -18,9 +18,32 @@ def orthonormalise(columns: Array) -> tuple[Array, Array]:
     """Q and R with ``columns`` = QR."""
     if not columns.shape[1]:
         return columns, np.empty((0, 0))
-    if columns.size < 100_000:
+    if columns.size < 10_000:
         return np.linalg.qr(columns)
-    return qr(columns, mode="economic", check_finite=False)
+    return _by_cholesky(columns) or qr(columns, mode="economic", check_finite=False)
+
+
+def _by_cholesky(columns: Array) -> tuple[Array, Array] | None:
+    """CholeskyQR2, which is several times faster on tall columns, and as accurate unless they
+    are nearly collinear. It then gives None."""
+    basis, triangle = columns, np.eye(columns.shape[1])
+    for _ in range(2):
+        with np.errstate(all="ignore"):
+            lengths = np.sqrt((products := basis.T @ basis).diagonal())
+            correlations = products / lengths / lengths[:, None]
+        if (
+            not np.isfinite(correlations).all()
+            or (least := np.linalg.eigvalsh(correlations)[0]) < 1e-9
+        ):
+            return None
+        factor = np.linalg.cholesky(correlations).T
+        basis, triangle = (
+            ((np.triu(np.linalg.inv(factor)) / lengths[:, None]).T @ basis.T).T,
+            (factor * lengths) @ triangle,
+        )
+        if least > 0.05:  # one pass loses only the condition number's square
+            break
+    return basis, triangle
 
 
 def dependent_columns(triangle: Array, tolerance: float) -> Array:

@@ -199,6 +199,13 @@ class FixedEffects:
         """The residuals of ``columns`` on the dummies."""
         return columns - self.fitted(columns)
 
+    @property
+    def basis(self) -> Array:
+        """An orthonormal basis of the dummies as an (n, levels) array, for few levels."""
+        scale = 1 / np.sqrt(self._totals)
+        cross = scale * (self.dummies.T @ self.dummies).toarray() * scale.T
+        return self.dummies @ (scale * solvers.pseudo_inverse_root(cross))
+
     def fitted(self, columns: Array) -> Array:
         return self.dummies @ self._fit(columns)
 

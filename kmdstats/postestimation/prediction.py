@@ -162,7 +162,7 @@ class PredictionRows:
                 unknown[complete] |= positions_among(labels, factor.dropped_levels) >= 0
         _report_unknown(
             unknown[complete],
-            "have a level whose rows the fit dropped, as singletons or for missing values",
+            "have a level whose rows the fit dropped as singletons, all zero or incomplete",
         )
         complete &= ~unknown
         evaluation = Evaluation(

@@ -56,7 +56,7 @@ def quantile_process(results: dict[float, Any]) -> QuantileProcess:
     for j, name in enumerate(record.names):
         if name not in record.held:
             joint = side_by_side([each[:, j] for each in influences])
-            meat = dependence.meat(joint.__getitem__, len(fits))
+            meat = dependence.covariance(joint)
             errors = [result.bse[name] for result in results.values()]
             scale = errors / nonzero_or_one(np.sqrt(np.abs(meat.diagonal())))
             covariances[name] = meat * scale * scale[:, None]

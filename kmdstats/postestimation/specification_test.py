@@ -63,7 +63,9 @@ def specification_test(fit: Fit, method: str, draws: DrawOptions, statistic: str
     elif method == "spectral":
         found = spectral_test(estimate, resampler, off_diagonal)
     elif method == "corrected":
-        found = corrected_test(estimate, task.exogenous, resampler)
+        found = corrected_test(
+            estimate, task.exogenous, resampler, dataset.options.approximation != "none"
+        )
     else:
         found = adaptive_test(
             estimate, task.exogenous, dataset.space, dataset.kernel_map, resampler

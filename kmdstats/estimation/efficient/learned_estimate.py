@@ -76,7 +76,7 @@ def joint_covariance(estimates: list[Estimate], dependence: Dependence) -> Array
     """The covariance of several estimates of the parameters, stacked."""
     parts = [each.scores() @ (each.expansion.to_params @ each.bread).T for each in estimates]
     influences = side_by_side(parts)
-    return dependence.meat(influences.__getitem__, influences.shape[1])
+    return dependence.covariance(influences)
 
 
 def _diagonal_bias(first: KernelEstimate) -> Array:

@@ -78,7 +78,7 @@ class Smoother:
         dependent = independent = 0.0
         for batch in spans(root.shape[1], min(BATCH_ENTRIES // len(target), 64)):
             scores = self._columns(root[:, batch]) * residuals
-            dependent += self.dependence.meat(scores.__getitem__, scores.shape[1]).trace()
+            dependent += self.dependence.covariance(scores).trace()
             independent += np.sum(scores**2)
         return max(dependent / independent, 1.0) if independent else 1.0
 

@@ -106,7 +106,12 @@ def minimum_index(
         ]
         if exogenous.any():
             found = local_minimum(model, gram, found.best.point.params, maxiter)
-    best = found.best
+    best, point = found.best, found.best.point
+    # Where A′ρ = 0 has no solution, the search ends at a point with no slope at all.
+    slopes = np.linalg.eigvalsh(point.curvature * np.outer(point.reach, point.reach))
+    is_solved = best.converged and (
+        slopes[0] > 1e-6 * point.value or point.value < 1e-12 * point.noise
+    )
     return best.point.params, Convergence(
-        best.converged, best.iterations, best.decrement, {}, tuple(rivals)
+        bool(is_solved), best.iterations, best.decrement, {}, tuple(rivals)
     )

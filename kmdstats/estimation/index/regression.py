@@ -60,18 +60,19 @@ def exponential_regression(model: IndexModel, controls: list[str]) -> Array:
         raise _separation(model, controls, unbounded.direction) from None
 
 
-def quantile_regression(model: IndexModel, start: Array | None = None) -> Array:
-    """The index of smoothed quantile regression, reached through ever smaller widths."""
+def quantile_regression(model: IndexModel, start: Array, wider: float) -> Array:
+    """The index of smoothed quantile regression, from a ``start`` that suits a ``wider`` width."""
     pooled, family = model.pooling(np.ones(len(model.names), dtype=bool)), model.family
     assert isinstance(family, Quantile)
-    index = _projected(pooled, model.outcome) if start is None else start
-    width = float(np.mean(np.abs(model.outcome - index))) if start is None else family.density_width
-    while width > family.width:
-        index, width = (
-            _solved(replace(pooled, family=replace(family, width=width)), index),
-            width / 4,
-        )
-    return _solved(pooled, index)
+    while (wider := wider / 4) > family.width:
+        start = _solved(replace(pooled, family=replace(family, width=wider)), start)
+    return _solved(pooled, start)
+
+
+def _spread(residuals: Array) -> float:
+    """The interquartile range, or the least wider one that is not zero."""
+    ranges = (np.ptp(np.quantile(residuals, [tail, 1 - tail])) for tail in (0.25, 0.05, 0))
+    return float(next(filter(None, ranges), 1.0))
 
 
 def near_the_quantile(residuals: Array, weights: Array, level: float) -> Array:
@@ -87,10 +88,14 @@ def near_the_quantile(residuals: Array, weights: Array, level: float) -> Array:
 def with_automatic_width(model: IndexModel, level: float) -> tuple[Quantile, Array]:
     """The family whose width follows the residuals' spread in that band, and a pilot index."""
     y, pooled = model.outcome, model.pooling(np.ones(len(model.names), dtype=bool))
-    residuals = y - _projected(pooled, y)
-    scale = np.ptp(np.quantile(residuals, [0.25, 0.75])) or np.abs(residuals).mean()
-    pilot = scale * len(y) ** (-1 / 3)
-    index = quantile_regression(replace(model, family=Quantile(level, pilot, pilot)))
+    index = _projected(pooled, np.clip(y, *np.quantile(y, [0.05, 0.95])))  # safe from outliers
+    wider = 4 * _spread(y - index)
+    for _ in range(2):  # the second time from the residuals of a proper fit
+        pilot = max(_spread(y - index) * len(y) ** (-1 / 3), wider / 1e3)
+        index, wider = (
+            quantile_regression(replace(model, family=Quantile(level, pilot, pilot)), index, wider),
+            pilot,
+        )
     near = (y - index)[near_the_quantile(y - index, model.weights, level)]
     # At a mass point the band has no width.
     width = float(

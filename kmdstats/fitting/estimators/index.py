@@ -25,6 +25,8 @@ from kmdstats.inference.strength import Strength, instrument_f
 
 #: The bias from absorbed effects, in standard errors, at which a 95% interval covers 91%.
 INCIDENTAL_BIAS = 0.4
+#: Under this many rows a level, the first-order bias understates a multiplicative model's.
+SMALL_GROUPS = 8
 
 
 def _incidental_bias(task: Task, estimate: Estimate) -> list[Caveat]:
@@ -41,6 +43,14 @@ def _incidental_bias(task: Task, estimate: Estimate) -> list[Caveat]:
     errors = np.sqrt(task.covariance(estimate).diagonal()[:k])
     parts = np.minimum(shares, 1)[:, None] * influence / errors
     biases, doubts = np.abs(parts.sum(axis=0)), np.sqrt(np.sum(parts**2, axis=0))
+    link, size = task.dataset.specification.link, estimate.n / effects.n_parameters
+    if link and link.family == "multiplicative" and size < SMALL_GROUPS:
+        text = (
+            f"with {size:.1f} rows for each absorbed level, a multiplicative error biases the "
+            "estimates, often by more than a standard error. Use family='poisson', or absorb "
+            "coarser effects."
+        )
+        return [Caveat.headed("Small groups", text, InferenceWarning)]
     if not (biased := biases > np.maximum(INCIDENTAL_BIAS, doubts)).any():
         return []
     names = listing(np.array(estimate.problem.model.names)[biased], 3)

@@ -14,36 +14,15 @@ from kmdstats.data.clusters import require_identifiers
 from kmdstats.data.columns import read_column
 from kmdstats.data.frames import find_column
 from kmdstats.data.labels import doubts, levels_of, spelling
-from kmdstats.data.sample import Columns
 from kmdstats.errors import DataError
+from kmdstats.fitting.partitioned.partition import Partition
 from kmdstats.fitting.partitioned.passes import reduce_partitions
 from kmdstats.fitting.partitioned.survey import Reader
 from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.specification import Specification
-from kmdstats.inference.kernel_strength import linear_instruments
-from kmdstats.kernels.space import Space
 
 CLUSTER = "cluster"
 ODD = np.uint64(0x9E3779B97F4A7C15)
-
-
-@dataclass(frozen=True)
-class Partition:
-    """A partition's rows: √w Z as by `Evaluation.stacked`, √w, the conditioning values and any
-    cluster codes."""
-
-    columns: Array
-    root_weights: Array
-    conditioning: Array
-    clusters: Array | None = None
-
-    def rows(self, rows: Array | slice) -> Partition:
-        return Partition(self.columns[rows], self.root_weights[rows], self.conditioning[rows])
-
-    def with_instruments(self, space: Space) -> Array:
-        """``columns``, and then √w times the linear instruments."""
-        instruments = linear_instruments(self.conditioning, space)
-        return side_by_side([self.columns, self.root_weights[:, None] * instruments])
 
 
 def _row_hashes(columns: Sequence[Array]) -> Array:
@@ -100,6 +79,11 @@ class Partitions:
             )
         return found[0] % 2**64, *found[1:]
 
+    def sums(
+        self, work: Callable[[Partition], tuple[Any, ...]], groups: Sequence[str] = ()
+    ) -> tuple[Any, ...]:
+        return self.reduce(work, groups)[1:]
+
     def cluster_doubts(self, groups: Sequence[str]) -> list[str]:
         """`doubts` about the labels of all partitions together; numbers need no pass for it."""
         read, meta = self.read, self.read.narrow(self.frame, *groups)._meta
@@ -146,7 +130,7 @@ def _partition(specification: Specification, values: pd.DataFrame, mean_weight: 
         code: part if factor.levels is None else part[:, 0].astype(int)
         for (code, factor), part in zip(factors.items(), parts)
     }
-    evaluation = Evaluation(specification, Columns({}, pd.RangeIndex(len(values))), given=given)
+    evaluation = Evaluation.of_values(specification, given)
     columns, roots = evaluation.stacked(), np.sqrt(weights[:, 0] / mean_weight)
     columns *= roots[:, None]
     clusters = pd.factorize(values[CLUSTER])[0] if CLUSTER in values else None

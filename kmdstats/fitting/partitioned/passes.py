@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ import pandas as pd
 from dask.callbacks import Callback
 from distributed import as_completed, get_client
 
+from kmdstats.fitting.partitioned.partition import add_items
 from kmdstats.progress import track
 
 
@@ -18,11 +18,6 @@ def _merge(combine: Callable[[Any, Any], Any], first: Any, second: Any) -> Any:
     if first is None or second is None:
         return second if first is None else first
     return combine(first, second)
-
-
-def add_items(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Add two tuples item by item; lists are joined."""
-    return tuple(map(operator.add, first, second))
 
 
 def reduce_partitions(

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import reduce
+from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,19 @@ from kmdstats.arrays import Array, Rows, spans
 from kmdstats.estimation.accuracy import exposure
 from kmdstats.estimation.dependence import Clustered, Dependence, Independent
 from kmdstats.estimation.estimate import contract
-from kmdstats.fitting.partitioned.partitions import Partition
-from kmdstats.fitting.partitioned.passes import add_items
-from kmdstats.gram.lowrank import STORED_ENTRIES, Landmarks, LowRank
+from kmdstats.fitting.partitioned.partition import Partition, add_items
+from kmdstats.gram.features import Net
+from kmdstats.gram.grid import has_grid, low_rank_gram
+from kmdstats.gram.lowrank import STORED_ENTRIES, Landmarks
 from kmdstats.gram.wrappers import Weighted
 from kmdstats.inference.covariances.effective import ClusterShares
 from kmdstats.inference.covariances.sandwich import with_controls
-from kmdstats.inference.kernel_strength import Direction, NoiseSums, diagonal_traces, feature_traces
-from kmdstats.inference.spectral import feature_covariance
+from kmdstats.inference.feature_sums import feature_covariance, feature_traces
+from kmdstats.inference.kernel_strength import Direction, NoiseSums, diagonal_traces
 from kmdstats.kernels.space import KernelMap, Space
 from kmdstats.partialling.annihilator import Annihilator
+
+CHUNK_ROWS = 250_000
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,11 @@ class ScorePass:
 
     def _chunks(self, n: int, codes: Any) -> Iterator[tuple[Rows, Dependence]]:
         """Rows whose features fit in memory, never splitting a cluster."""
-        size = STORED_ENTRIES // self.landmarks.rank // 4
+        size = (
+            CHUNK_ROWS
+            if has_grid(self.kernel_map.kernel)
+            else STORED_ENTRIES // self.landmarks.rank // 4
+        )
         if codes is None:
             yield from ((rows, Independent(rows.stop - rows.start)) for rows in spans(n, size))
             return
@@ -66,14 +73,20 @@ class ScorePass:
 
     def _sums(self, part: Partition, dependence: Dependence) -> tuple[Any, ...]:
         points = self.kernel_map.embed(part.conditioning)
-        gram = Weighted(LowRank(self.kernel_map.kernel, points, self.landmarks), part.root_weights)
+        gram = Weighted(
+            low_rank_gram(self.kernel_map.kernel, points, self.landmarks), part.root_weights
+        )
         columns = part.with_instruments(self.space)
         residuals, basis, controls = (
             columns @ c for c in (self.residuals, self.basis, self.controls)
         )
         plain = gram.features()
-        explained = np.linalg.solve(plain.mix.T, self.control_features).T
-        features = replace(plain, raw=lambda rows: plain.raw(rows) - controls[rows] @ explained)
+        slopes = (
+            self.control_features
+            if plain.mix is None
+            else np.linalg.solve(plain.mix.T, self.control_features)
+        )
+        features = Net(plain, Annihilator(controls), slopes.T)
         instruments = features.expand(self.basis_features)
         scores = contract(instruments, self.loadings, residuals)
         scores = with_controls(scores, controls, residuals)
@@ -81,10 +94,10 @@ class ScorePass:
         if isinstance(dependence, Independent) and self.directions:
             traces = diagonal_traces(features.diagonal())
         else:
-            traces = feature_traces(features, dependence)
+            traces = partial(feature_traces, features, dependence=dependence)
         rows = (instruments, self.loadings, residuals, traces, dependence)
         return (
-            dependence.meat(scores.__getitem__, scores.shape[1]),
+            dependence.covariance(scores),
             exposure(self.sensitivity, basis, residuals, np.asarray(gram.omitted())),
             sum(dependence.clusters),
             ClusterShares.of(

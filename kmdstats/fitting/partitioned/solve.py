@@ -12,11 +12,12 @@ from kmdstats.estimation.accuracy import sensitivity, within_tolerance
 from kmdstats.estimation.dependence import Independent
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.fitting.partitioned.compression import Compressed
-from kmdstats.fitting.partitioned.partitions import Partition, Partitions
+from kmdstats.fitting.partitioned.partition import Partition, Passes
 from kmdstats.fitting.partitioned.scores import ScorePass
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.gram.backend import worst_rows
-from kmdstats.gram.lowrank import Landmarks, LowRank
+from kmdstats.gram.grid import low_rank_gram
+from kmdstats.gram.lowrank import Landmarks
 from kmdstats.gram.refinement import Attempt
 from kmdstats.inference.bootstrap import why_untestable
 from kmdstats.inference.covariances.sandwich import influence_map
@@ -32,7 +33,7 @@ from kmdstats.partialling.collinearity import orthonormalise
 class Projection:
     """The partitions as one set of landmarks sees them. A given rank has no ``attempt``."""
 
-    partitions: Partitions
+    partitions: Passes
     space: Space
     kernel_map: KernelMap
     landmarks: Landmarks
@@ -44,12 +45,13 @@ class Projection:
         space, kernel_map, landmarks = self.space, self.kernel_map, self.landmarks
 
         def work(part: Partition) -> tuple[object, ...]:
-            gram = LowRank(kernel_map.kernel, kernel_map.embed(part.conditioning), landmarks)
+            points = kernel_map.embed(part.conditioning)
+            gram = low_rank_gram(kernel_map.kernel, points, landmarks)
             columns = part.with_instruments(space)
-            projected = gram.project(part.root_weights[:, None] * columns)
-            omitted = gram.omitted()
+            projected, omitted = gram.project(part.root_weights[:, None] * columns), gram.omitted()
+            assert omitted is not None
             rows = worst_rows(omitted)
-            worst = np.column_stack([omitted[rows], gram.points[rows]])
+            worst = np.column_stack([omitted[rows], points[rows]])
             return (
                 projected,
                 gram.diagonal().sum(),
@@ -58,7 +60,7 @@ class Projection:
                 [orthonormalise(columns)[1]],
             )
 
-        _, projected, kept, omitted, worst, triangles = self.partitions.reduce(work)
+        projected, kept, omitted, worst, triangles = self.partitions.sums(work)
         rows, triangle = np.concatenate(worst), orthonormalise(np.concatenate(triangles))[1]
         return projected, kept / (kept + omitted), rows[worst_rows(rows[:, 0]), 1:], triangle
 
@@ -106,10 +108,10 @@ class Scored:
             sensitivity(self.estimate),
             influence_map(self.estimate),
         )
-        sums = projection.partitions.reduce(work, groups)
-        _, self.meat, self.exposed, self.clusters, self.shares, self.features, *self.noises = sums
+        sums = projection.partitions.sums(work, groups)
+        self.meat, self.exposed, self.clusters, self.shares, self.features, *self.noises = sums
         jacobian = np.concatenate(basis_features @ expansion.loadings)
-        self.law = null_law(self.features, jacobian, n)[0]
+        self.law = null_law(self.features, jacobian, n)
         self.null_mean = self.law.weights.sum() * n
 
     def is_accurate(self) -> bool:

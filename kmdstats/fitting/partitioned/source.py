@@ -3,45 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_norms, evenly_spaced
-from kmdstats.data.clusters import cluster_parts, require_clusters
-from kmdstats.estimation.accuracy import until_accurate
-from kmdstats.estimation.dependence import Meat
-from kmdstats.fitting.partitioned.partitions import Partition, Partitions
+from kmdstats.arrays import Array, column_norms
+from kmdstats.data.clusters import cluster_parts
+from kmdstats.fitting.partitioned.findings import SUPPORTED, findings_in_passes
+from kmdstats.fitting.partitioned.partition import Partition
+from kmdstats.fitting.partitioned.partitions import Partitions
 from kmdstats.fitting.partitioned.sampling import even_sample
-from kmdstats.fitting.partitioned.solve import Projection, Scored
 from kmdstats.fitting.partitioned.survey import Reader, refuse, survey
 from kmdstats.fitting.screening import Factorised, needs_screening
-from kmdstats.fitting.solution import Solution, kernel_record
 from kmdstats.fitting.source import Findings, model_features, validated
 from kmdstats.formula.evaluation import conditioning_layout
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.from_formula import FormulaPlan
 from kmdstats.formula.specification import Specification
-from kmdstats.gram.backend import POOL_ROWS, affordable_rank, edge_rows
-from kmdstats.gram.lowrank import Landmarks
-from kmdstats.gram.refinement import Attempt
-from kmdstats.inference.covariances.sandwich import influence_map
 from kmdstats.kernels.space import Space
 from kmdstats.options import FitOptions, ModelOptions
 from kmdstats.partialling.collinearity import orthonormalise
 from kmdstats.summaries import ColumnSummary
-
-SUPPORTED = {
-    "approximation='auto'",
-    "approximation='lowrank'",
-    "estimator='kmd'",
-    "statistic='V'",
-    "cov_type='HC0'",
-    "cov_type='HC1'",
-    "cov_type='cluster'",
-}
 
 
 @dataclass(frozen=True)
@@ -116,51 +100,26 @@ class PartitionedSource:
         names, categorical = conditioning_layout(self.specification)
         return Space(values, tuple(names), categorical, self.summary, np.arange(len(values)))
 
-    def _first_projection(self) -> Projection:
-        kernel_map, rank = (
-            self.space.fit(self.options.kernel, self.options.standardize),
-            self.options.rank,
-        )
-        points = kernel_map.embed(self.space.values)
-        even = points[evenly_spaced(len(points), POOL_ROWS)]
-        pool = np.concatenate([even, points[edge_rows(points)], kernel_map.embed(self.edges)])
-        if rank:
-            landmarks = Landmarks.choose(kernel_map.kernel, pool, 0, rank)[0]
-            return Projection(self.partitions, self.space, kernel_map, landmarks, None)
-        attempt = Attempt.of(kernel_map.kernel, pool, affordable_rank(self.summary.count))
-        return Projection(self.partitions, self.space, kernel_map, attempt.landmarks, attempt)
-
     def findings(self, estimator: str, options: FitOptions, groups: Sequence[Any]) -> Findings:
         names = [
             name for given in groups for name in cluster_parts(given, self.partitions.frame.columns)
         ]
-        cautions, n = self.partitions.cluster_doubts(names), self.summary.count
-        roots = self.options.equation_roots(self.specification.labels)
-        scored, projection, accurate = until_accurate(
-            self._first_projection(),
-            lambda projection: Scored(projection, roots, names, n),
-            lambda scored: bool(self.options.rank) or scored.is_accurate(),
+        cautions, is_weighted = (
+            self.partitions.cluster_doubts(names),
+            self.partitions.read.weights is not None,
         )
-        clusters, estimate = [scored.clusters] * bool(names), scored.estimate
-        for count in clusters:
-            require_clusters(count)
-        rank, share = projection.landmarks.rank, projection.sums[1]
-        kernel = kernel_record(self.space, projection.kernel_map, rank, share, not accurate)
-        objective, details = estimate.quadratic_form / n**2, {}
-        if scored.endogenous and (covariates := Coverage(self.specification).covariates()):
-            details["Not checked on Dask"] = (
+        found = findings_in_passes(self.partitions, self.space, self.edges, self.options, names)[0]
+        solution = found.solution
+        if solution.strength and (covariates := Coverage(self.specification).covariates()):
+            unchecked = (
                 f"whether the estimate rests on the form of {', '.join(covariates)}, which "
                 "controls= would rule out"
             )
-        return Findings(
-            Solution("KMD", estimate, scored.strength(clusters), details, objective, kernel),
-            influence_map(estimate),
-            [Meat(scored.meat, *clusters)],
-            n,
-            self.dropped,
-            self.partitions.read.weights is not None,
-            clusters,
-            cautions,
-            scored.shares.effective,
-            test=scored.test(),
+            solution = replace(solution, details={"Not checked on Dask": unchecked})
+        return replace(
+            found,
+            solution=solution,
+            dropped=self.dropped,
+            is_weighted=is_weighted,
+            cautions=cautions,
         )

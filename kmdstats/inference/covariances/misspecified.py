@@ -85,4 +85,4 @@ def objective_variance(estimate: KernelEstimate, dependence: Dependence) -> floa
     if (tangent := estimate.problem.tangent) is not None:
         weights = weights / tangent.slopes
     shares = shares - shares.mean() * weights[:, None] / weights.mean()
-    return 4 * float(dependence.meat(shares.__getitem__, 1)[0, 0])
+    return 4 * float(dependence.covariance(shares)[0, 0])

@@ -1,0 +1,120 @@
+"""Millions of rows in memory as partitions, so that a fit holds no column of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from kmdstats.arrays import Array, evenly_spaced, spans
+from kmdstats.estimation.estimate import Convergence
+from kmdstats.fitting.partitioned.findings import SUPPORTED, findings_in_passes
+from kmdstats.fitting.partitioned.partition import Partition, add_items
+from kmdstats.fitting.source import Findings, fit_features, model_features
+from kmdstats.fitting.task import SavedMinimum, Task
+from kmdstats.formula.evaluation import Evaluation
+from kmdstats.formula.exogeneity import Coverage
+from kmdstats.formula.specification import Specification
+from kmdstats.kernels.space import SAMPLE_ROWS
+from kmdstats.parallel import map_jobs
+
+FEWEST_ROWS = 3_000_000
+CHUNK_ROWS = 125_000
+
+
+@dataclass(frozen=True)
+class Chunks:
+    """The rows of a task, with any clusters in order."""
+
+    task: Task
+
+    @property
+    def specification(self) -> Specification:
+        return self.task.dataset.specification
+
+    def _rows(self, is_clustered: bool) -> Sequence[Any]:
+        n = len(self.task.dataset.sample)
+        if not is_clustered:
+            return spans(n, CHUNK_ROWS)
+        order = (codes := self.task.groups[0]).argsort(kind="stable")
+        ends = np.cumsum(np.bincount(codes))
+        return np.split(
+            order, np.unique(ends[np.searchsorted(ends, np.arange(1, n, CHUNK_ROWS))])[:-1]
+        )
+
+    def sums(
+        self, work: Callable[[Partition], tuple[Any, ...]], groups: Sequence[str] = ()
+    ) -> tuple[Any, ...]:
+        dataset, sample = self.task.dataset, self.task.dataset.sample
+        mean_weight = 1.0 if sample.weights is None else sample.weights.mean()
+
+        def on_rows(rows: slice | Array) -> tuple[Any, ...]:
+            conditioning = dataset.space.values[rows]
+            given = {
+                code: dataset.evaluation.values(code)[rows] for code in self.specification.factors
+            }
+            columns = Evaluation.of_values(self.specification, given).stacked()
+            roots = (
+                np.ones(len(columns))
+                if sample.weights is None
+                else np.sqrt(sample.weights[rows] / mean_weight)
+            )
+            clusters = self.task.groups[0][rows] if groups else None
+            return work(Partition(columns * roots[:, None], roots, conditioning, clusters))
+
+        return reduce(add_items, map_jobs(on_rows, self._rows(bool(groups))))
+
+
+def needs_chunks(task: Task, estimator: str) -> bool:
+    """Whether the rows are that many, and passes find all that a fit in one piece would."""
+    dataset, specification = task.dataset, task.dataset.specification
+    if len(dataset.sample) < FEWEST_ROWS or specification.formula is None or specification.link:
+        return False
+    parameters, coverage = specification.parameters, Coverage(specification)
+    features = model_features(
+        parameters.start, parameters.fixed, specification.absorb, None, None, dataset.options
+    )
+    features += fit_features(estimator, task.options, ["groups"] * len(task.groups))
+    regressors = [code for eq in specification.equations for code in eq.design.codes]
+    shared = set(specification.columns_of(regressors + specification.controls.codes))
+    shared &= set(specification.columns_of(sum(specification.conditioning, ())))
+    has_covariates = shared and coverage.endogenous_parameters()
+    return (
+        SUPPORTED.issuperset(features)
+        and not has_covariates
+        and not dataset.space.categorical.all()
+    )
+
+
+def findings_in_chunks(task: Task) -> Findings:
+    """With a task that rebuilds the same minimum in one piece, should a later method need it."""
+    dataset, space = task.dataset, task.dataset.space
+    values = space.values[space.order[evenly_spaced(len(space.order), SAMPLE_ROWS)]]
+    edges = space.values[
+        [end(column) for end in (np.argmin, np.argmax) for column in space.values.T]
+    ]
+    sample = replace(space, values=values, order=np.arange(len(values)))
+    found, projection = findings_in_passes(
+        Chunks(task), sample, edges, dataset.options, ["groups"] * len(task.groups)
+    )
+    estimate, kernel = found.solution.estimate, found.solution.kernel
+    is_truncated = kernel is not None and kernel.truncated
+    saved = SavedMinimum(
+        estimate.params,
+        Convergence(),
+        estimate.problem.equation_roots,
+        projection.landmarks,
+        is_truncated,
+    )
+    return replace(
+        found,
+        dropped=dataset.sample.dropped,
+        is_weighted=dataset.sample.weights is not None,
+        cautions=task.cautions,
+        task=replace(
+            task, dataset=dataset.with_kernel(dataset.options, projection.kernel_map), saved=saved
+        ),
+    )

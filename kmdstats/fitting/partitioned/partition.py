@@ -1,0 +1,49 @@
+"""Some rows as numbers, and what it takes to be a sequence of such partitions."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from kmdstats.arrays import Array, side_by_side
+from kmdstats.formula.specification import Specification
+from kmdstats.inference.kernel_strength import linear_instruments
+from kmdstats.kernels.space import Space
+
+
+@dataclass(frozen=True)
+class Partition:
+    """A partition's rows: √w Z as by `Evaluation.stacked`, √w, the conditioning values and any
+    cluster codes."""
+
+    columns: Array
+    root_weights: Array
+    conditioning: Array
+    clusters: Array | None = None
+
+    def rows(self, rows: Array | slice) -> Partition:
+        return Partition(self.columns[rows], self.root_weights[rows], self.conditioning[rows])
+
+    def with_instruments(self, space: Space) -> Array:
+        """``columns``, and then √w times the linear instruments."""
+        instruments = linear_instruments(self.conditioning, space)
+        return side_by_side([self.columns, self.root_weights[:, None] * instruments])
+
+
+class Passes(Protocol):
+    """Rows that can be passed over a partition at a time."""
+
+    @property
+    def specification(self) -> Specification: ...
+
+    def sums(
+        self, work: Callable[[Partition], tuple[Any, ...]], groups: Sequence[str] = ()
+    ) -> tuple[Any, ...]:
+        """The sums of ``work`` over the partitions. No cluster of ``groups`` is split."""
+
+
+def add_items(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Add two tuples item by item; lists are joined."""
+    return tuple(map(operator.add, first, second))

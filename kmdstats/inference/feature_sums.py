@@ -1,0 +1,69 @@
+"""The covariance of Φ′v under any dependence, by the cheapest road that the factor offers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from kmdstats.arrays import Array, Rows
+from kmdstats.estimation.dependence import Clustered, Dependence, Independent
+from kmdstats.gram.features import Features
+
+HELD_SUMS = 30_000_000
+
+
+def cluster_sums(features: Features, columns: Array, dependence: Dependence) -> Array | None:
+    """Φ′v in each cluster, as (clusters, m, r); None without clusters, or for too many."""
+    m = columns.shape[1]
+    if not isinstance(dependence, Clustered) or dependence.count * m * features.width > HELD_SUMS:
+        return None
+    sums = features.mixed(features.sums(dependence.weighted_adder(columns)))
+    return sums.reshape(m, dependence.count, -1).swapaxes(0, 1)
+
+
+def _summed(
+    products: Callable[[Array], Array], features: Features, columns: Array, dependence: Dependence
+) -> Array:
+    """Σ ``products`` of the (count, m, width) sums of F∘v whose squares make the covariance."""
+    m, width = columns.shape[1], features.width
+
+    def blocks(rows: Rows) -> Array:
+        return (columns[rows][:, :, None] * features.raw(rows)[:, None, :]).reshape(-1, m * width)
+
+    return dependence.summed(lambda sums: products(sums.reshape(-1, m, width)), blocks, m * width)
+
+
+def _squared(sums: Array) -> Array:
+    flat = sums.reshape(len(sums), sums.shape[1] * sums.shape[2])
+    return flat.T @ flat
+
+
+def feature_covariance(features: Features, columns: Array, dependence: Dependence) -> Array:
+    """The covariance of the stacked Φ′vₑ, for the mean-zero ``columns`` vₑ."""
+    if (sums := cluster_sums(features, columns, dependence)) is not None:
+        return _squared(sums)
+    m, width = columns.shape[1], features.width
+    if features.has_quick_sums and isinstance(dependence, Independent):
+        raw = np.empty((m, width, m, width))
+        for a, b in combinations_with_replacement(range(m), 2):
+            raw[a, :, b] = raw[b, :, a] = features.moments(columns[:, a] * columns[:, b])
+    else:
+        raw = _summed(_squared, features, columns, dependence).reshape(m, width, m, width)
+    both = features.mixed(features.mixed(raw).transpose(2, 3, 0, 1))
+    return both.reshape(m * features.rank, -1)
+
+
+def feature_traces(features: Features, columns: Array, dependence: Dependence) -> Array:
+    """The (m, m) traces of `feature_covariance`'s blocks."""
+
+    def traces(sums: Array) -> Array:
+        return np.tensordot(sums, sums, ([0, 2], [0, 2]))
+
+    def mixed_traces(sums: Array) -> Array:
+        flat = features.mixed(sums.reshape(-1, features.width))
+        return traces(flat.reshape(len(sums), columns.shape[1], features.rank))
+
+    sums = cluster_sums(features, columns, dependence)
+    return _summed(mixed_traces, features, columns, dependence) if sums is None else traces(sums)

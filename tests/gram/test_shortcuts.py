@@ -1,0 +1,84 @@
+"""The quick roads that large samples take give what the plain ones do."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import pdist
+
+from kmdstats import kmd
+from kmdstats.fitting.partitioned import chunks
+from kmdstats.gram import grid
+from kmdstats.inference import corrected
+from kmdstats.kernels.radial import median_distance
+from kmdstats.partialling.collinearity import orthonormalise
+
+CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+OPTIONS = [
+    ({}, {}),
+    ({"controls": "w", "weights": "wt"}, {}),
+    ({"controls": "w", "weights": "wt"}, CLUSTERED),
+    ({"controls": "w", "absorb": "year + g"}, {}),
+    ({"absorb": "year"}, CLUSTERED),
+]
+
+
+def assert_alike(found, expected):
+    assert_allclose((found.params - expected.params) / expected.bse, 0, atol=1e-3)
+    assert_allclose([*found.bse, *found.strength], [*expected.bse, *expected.strength], rtol=1e-3)
+    pvalues = [res.spec_test("spectral", n_boot=1).pvalue for res in (found, expected)]
+    assert pvalues[0] == pytest.approx(pvalues[1], abs=1e-3)
+
+
+@pytest.mark.parametrize(("model", "fit"), OPTIONS)
+@pytest.mark.parametrize("formula", ["y + y2 ~ x | z + z2", "I(y + z**2) ~ x | z"])
+def test_the_grid(make_data, monkeypatch, formula, model, fit):
+    data = make_data(40_000)
+    found = kmd(formula, data, **model).fit(**fit)
+    assert hasattr(found._fit.task._minimised.backend.gram, "spread")
+    found.spec_test("spectral", n_boot=1)
+    monkeypatch.setattr(grid, "FEWEST_ROWS", np.inf)
+    assert_alike(found, kmd(formula, data, **model).fit(**fit))
+
+
+@pytest.mark.parametrize(("model", "fit"), OPTIONS[:3])
+def test_chunks(make_data, monkeypatch, model, fit):
+    data = make_data(6_000)
+    data.loc[::7, "x"] = np.nan
+    expected = kmd("y ~ x | z + z2", data, **model).fit(**fit)
+    monkeypatch.setattr(chunks, "FEWEST_ROWS", 0)
+    monkeypatch.setattr(chunks, "CHUNK_ROWS", 1_000)
+    found = kmd("y ~ x | z + z2", data, **model).fit(**fit)
+    assert found._fit.task.saved and "Dropped:             858" in str(found.summary())
+    assert_alike(pickle.loads(pickle.dumps(found)), expected)
+    assert_allclose(found.effective_clusters, expected.effective_clusters, rtol=1e-3)
+    assert_allclose(found.efficient().params, expected.efficient().params)
+
+
+@pytest.mark.parametrize(("model", "fit"), OPTIONS)
+@pytest.mark.parametrize(("signs", "tolerance"), [(8_000, 0.005), (10, 0.04)])
+def test_the_corrected_test_through_features(make_data, monkeypatch, model, fit, signs, tolerance):
+    res = kmd("y + y2 ~ x | z + z2", make_data(3_000), **model).fit(**fit)
+    monkeypatch.setattr(corrected, "MOST_SIGNS", signs)
+    found = res.spec_test(n_boot=1_999)
+    monkeypatch.setattr(corrected, "FEWEST_ROWS", np.inf)
+    expected = res.spec_test(n_boot=1_999)
+    assert found.statistic == pytest.approx(expected.statistic, abs=1e-9)
+    assert found.pvalue == pytest.approx(expected.pvalue, abs=tolerance)
+
+
+@pytest.mark.parametrize("digits", [0, 1, 9])
+def test_the_median_is_exact(digits):
+    points = np.random.default_rng(0).standard_t(3, (1_500, 2)).round(digits)
+    distances = pdist(points)
+    assert median_distance(points) == pytest.approx(np.median(distances[distances > 0]), rel=1e-14)
+
+
+@pytest.mark.parametrize("gap", [1, 1e-3, 1e-9])
+def test_tall_columns_are_orthonormalised_to_rounding(gap):
+    columns = np.random.default_rng(0).standard_normal((9_000, 3)) * [1, gap, 1e8]
+    columns[:, 1] += columns[:, 0]
+    basis, triangle = orthonormalise(columns)
+    assert_allclose(basis.T @ basis, np.eye(3), atol=1e-13)
+    assert_allclose(basis @ triangle / [1, 1, 1e8], columns / [1, 1, 1e8], atol=1e-12)
