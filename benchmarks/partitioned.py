@@ -10,6 +10,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from distributed import Client, LocalCluster
+from speed import seconds as best_seconds
 
 from kmdstats import kmd
 
@@ -56,6 +57,10 @@ if __name__ == "__main__":
             f"{whole.spec_test().pvalue:.3f}",
             flush=True,
         )
+
+        held = dd.read_parquet(paths[:1]).compute()
+        in_memory = best_seconds(lambda: kmd(FORMULA, held).fit().summary()) / len(held)
+        print(f"Time a row over that in memory: {seconds / whole.nobs / in_memory:.2f}", flush=True)
 
         threading.Timer(seconds / 2, cluster.scale, [1]).start()
         shift = gap(whole, kmd(FORMULA, dd.read_parquet(paths)).fit())

@@ -24,6 +24,14 @@ def evenly_spaced(total: int, count: int) -> Array:
     return (2 * np.arange(count, dtype=np.int64) + 1) * total // (2 * count)
 
 
+def renumbered(keys: Array) -> tuple[Array, Array]:
+    """The distinct ``keys`` in order, and each one's position among them."""
+    if keys.dtype.kind != "i" or not len(keys) or keys.min() < 0 or keys.max() > 4 * len(keys):
+        return np.unique(keys, return_inverse=True)
+    occurs = np.bincount(keys) > 0  # counting is far quicker than sorting
+    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[keys]
+
+
 def column_dots(left: Array, right: Array) -> Array:
     """diag(left′ right)."""
     return np.einsum("ij,ij->j", left, right)

@@ -89,6 +89,27 @@ class Checks(Coefficients):
             The fixed default makes a rerun give the same p-value.
         progress : bool, optional
             As for `KMD.fit`.
+
+        Returns
+        -------
+        HypothesisTest
+            A small p-value says that the model is wrong, or an instrument invalid.
+
+        Raises
+        ------
+        UnsupportedError
+            Under two-way clusters, after a failed search, and for options that the method would
+            ignore.
+
+        References
+        ----------
+        Li, Y., Lu, H. and Song, X. Kernel minimum distance estimation and testing with conditional
+        moment restrictions: a unified framework. Unpublished.
+
+        Examples
+        --------
+        >>> res.spec_test().pvalue > 0.05
+        True
         """
         draws, statistic = (
             DrawOptions.checked(n_boot, rng, multiplier),
@@ -147,6 +168,16 @@ class Checks(Coefficients):
         ------
         UnsupportedError
             Without an endogenous parameter, under two-way clusters, and without the rows.
+
+        References
+        ----------
+        Anderson, T. W. and Rubin, H. (1949). Estimation of the parameters of a single equation in a
+        complete system of stochastic equations. Annals of Mathematical Statistics 20.
+
+        Examples
+        --------
+        >>> res.weak_iv_test({"educ": 0.3}).pvalue < 0.05
+        True
         """
         with reporting("Testing"):
             return weak_iv.weak_iv_test(self._fit, value, DrawOptions.checked(n_boot, rng))
@@ -175,6 +206,11 @@ class Checks(Coefficients):
         ------
         UnsupportedError
             As for `weak_iv_test`.
+
+        Examples
+        --------
+        >>> 0.08 in res.weak_iv_conf_set()
+        True
         """
         with reporting("Inverting the test"):
             return weak_iv.weak_iv_conf_set(
@@ -206,21 +242,86 @@ class Checks(Coefficients):
         ------
         UnsupportedError
             Under two-way clusters, HAC or ``"misspecified"``, and without the rows.
+
+        References
+        ----------
+        Cameron, A. C., Gelbach, J. B. and Miller, D. L. (2008). Bootstrap-based improvements for
+        inference with clustered errors. Review of Economics and Statistics 90.
+
+        Examples
+        --------
+        >>> res.wild_test("educ = 0").pvalue < 0.05
+        True
         """
         with reporting("Testing"):
             return wild.wild_test(self._fit, r_matrix, DrawOptions.checked(n_boot, rng))
 
     @known_keywords
     def objective_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """An interval for the population minimum of Q, valid only if the model is wrong."""
+        """Give an interval for the population minimum of Q, which is valid only if the model is
+        wrong.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        tuple of float
+            The low and the high end, neither under zero.
+
+        Raises
+        ------
+        UnsupportedError
+            With the indicator kernel, after a failed search, and without the rows.
+
+        References
+        ----------
+        Li, Y., Lu, H. and Song, X. Kernel minimum distance estimation and testing with conditional
+        moment restrictions: a unified framework. Unpublished.
+
+        Examples
+        --------
+        >>> low, high = res.objective_conf_int()
+        >>> low <= res.objective <= high
+        True
+        """
         return objective_interval(self._fit, self._critical(alpha))
 
     @known_keywords
     def local_power(self, drift: Any, alpha: float = 0.05) -> float:
-        """The limiting power of the paper's test when E[ρ | X] = ``drift`` / √n.
+        """Give the limiting power of the paper's test when E[ρ | X] = ``drift`` / √n.
 
-        ``drift`` is an (n,) or (n, q) array, an expression such as ``"3 * x**2"``, or
-        a function of a data frame of the model's columns.
+        Parameters
+        ----------
+        drift : str, array_like or callable
+            An expression in the data's columns; an (n,) or (n, q) array; or a function of a data
+            frame of the model's columns.
+        alpha : float
+            The level of the test.
+
+        Returns
+        -------
+        float
+            The probability of a rejection.
+
+        Raises
+        ------
+        DataError
+            If ``drift`` is missing or not finite in a row used.
+        UnsupportedError
+            If there is no test, and without the rows.
+
+        References
+        ----------
+        Li, Y., Lu, H. and Song, X. Kernel minimum distance estimation and testing with conditional
+        moment restrictions: a unified framework. Unpublished.
+
+        Examples
+        --------
+        >>> round(res.local_power("3 * (motheduc > 9)"), 1)
+        0.3
         """
         self._fit.require_task("local_power")
         frame, caller = self.model._memory.frame, visible_names(sys._getframe(2))
@@ -229,18 +330,63 @@ class Checks(Coefficients):
 
     @known_keywords
     def plot_misfit(self, variable: str, *, ax: Any = None, alpha: float = 0.05) -> Figure:
-        """The smoothed residual along a conditioning variable.
+        """Draw the smoothed residual along a conditioning variable.
 
-        The pointwise band allows for estimation; where it leaves zero, the model fails.
+        The pointwise band allows for estimation. Where it leaves zero, the model fails.
+
+        Parameters
+        ----------
+        variable : str
+            A conditioning variable.
+        ax : Axes or sequence of Axes, optional
+            One for each equation; by default a new figure is made.
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+
+        Raises
+        ------
+        OptionError
+            If the model does not condition on ``variable``.
+
+        Examples
+        --------
+        >>> figure = res.plot_misfit("motheduc")
         """
         found = curves.misfit_curves(self._fit, variable)
         return plots.plot_misfit(found, self._critical(alpha), alpha, ax)
 
     @known_keywords
     def plot_objective(self, param: str, *, ax: Any = None, values: Any = None) -> Figure:
-        """The V and U objectives along ``param``, minimised over the other parameters.
+        """Draw Q along one parameter, minimised over the others, with and without the diagonal of
+        K.
 
-        ``values`` defaults to the bounds, or five standard errors on each side.
+        Parameters
+        ----------
+        param : str
+            A parameter that is neither fixed nor a control.
+        ax : Axes, optional
+            Where to draw; by default a new figure is made.
+        values : array_like, optional
+            Where to evaluate Q; by default within the bounds, or five standard errors on each side.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+
+        Raises
+        ------
+        OptionError
+            If Q does not vary in ``param``.
+
+        Examples
+        --------
+        >>> figure = res.plot_objective("educ")
         """
         with reporting("Profiling"):
             found = objective_curves(self._fit, param, values)
@@ -263,6 +409,22 @@ class Checks(Coefficients):
             Without an endogenous regressor, for a residual function, and without the rows.
         IdentificationError
             If no instrument is excluded from the model.
+
+        References
+        ----------
+        Montiel Olea, J. L. and Pflueger, C. (2013). A robust test for weak instruments. Journal of
+        Business and Economic Statistics 31.
+
+        Sanderson, E. and Windmeijer, F. (2016). A weak instrument F-test in linear IV models with
+        multiple endogenous variables. Journal of Econometrics 190.
+
+        Kleibergen, F. and Paap, R. (2006). Generalized reduced rank tests using the singular value
+        decomposition. Journal of Econometrics 133.
+
+        Examples
+        --------
+        >>> print(round(res.first_stage().diagnostics.loc["educ", "effective_F"], 1))
+        56.1
         """
         with reporting("Fitting first stages"):
             return first_stage(self._fit)

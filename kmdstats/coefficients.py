@@ -103,7 +103,28 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
 
     @known_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals, in columns 0 and 1."""
+        """Give a Wald interval for each parameter.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            The low and high ends in columns 0 and 1.
+
+        Raises
+        ------
+        OptionError
+            If ``alpha`` is not between 0 and 1.
+
+        Examples
+        --------
+        >>> res.conf_int().loc["educ"].round(3).tolist()
+        [0.023, 0.15]
+        """
         margins = np.outer(self._errors, [-1, 1]) * self._critical(alpha)
         return pd.DataFrame(self._record.params[:, None] + margins, index=self._record.names)
 
@@ -125,7 +146,34 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         cov_p: Any = None,
         other: Any = None,
     ) -> Any:
-        """The covariance V; its ``column`` block (names or positions); or r_matrix V other′."""
+        """Give the covariance V of the estimates, a block of it, or that of linear combinations.
+
+        Parameters
+        ----------
+        r_matrix, other : str or array_like, optional
+            Combinations R and S as for `t_test`. The result is RVS′, with S = R by default.
+        column : str, int or sequence, optional
+            The names or positions of a block.
+        scale : None
+            Accepted for statsmodels' sake; it must stay None.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+            A data frame for the whole or a block, and a number for one ``column``.
+
+        Raises
+        ------
+        OptionError
+            If ``column`` is unknown, or comes with ``r_matrix``.
+
+        Examples
+        --------
+        >>> print(round(res.cov_params(column="educ") ** 0.5, 4))
+        0.0322
+        """
         names, covariance = self._record.names, self._covariance(cov_p)
         if scale is not None or (column is not None and r_matrix is not None):
             raise OptionError("cov_params takes column or r_matrix, not both, and no scale.")
@@ -153,7 +201,33 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
-        """Test each linear restriction, such as ``"a - b = 1"``, on its own."""
+        """Test each linear restriction on its own.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like, tuple or dict
+            Restrictions as text, with commas between them; a matrix with a column for each
+            parameter; a pair of such a matrix and its null values; or null values by name.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+        use_t : bool, optional
+            Whether to use the t distribution; by default as the fit does.
+
+        Returns
+        -------
+        ContrastResults
+            statsmodels' object, with ``effect``, ``sd``, ``pvalue`` and ``conf_int()``.
+
+        Raises
+        ------
+        FormulaError
+            If a restriction cannot be read, or names no parameter.
+
+        Examples
+        --------
+        >>> print(res.t_test("educ = 0.1").pvalue.round(2))
+        0.68
+        """
         record = self._record
         matrix, null = linear_restrictions(r_matrix, record.names)
         covariance = contrasts.contrast_covariance(matrix, self._covariance(cov_p))
@@ -165,14 +239,63 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
     def wald_test(
         self, r_matrix: Any, cov_p: Any = None, *, use_f: bool | None = None, scalar: bool = True
     ) -> ContrastResults:
-        """Test linear restrictions jointly, such as ``"a = 0, b = 0"``; always gives scalars."""
+        """Test linear restrictions jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like, tuple or dict
+            Restrictions as text, with commas between them; a matrix with a column for each
+            parameter; a pair of such a matrix and its null values; or null values by name.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+        use_f : bool, optional
+            Whether to use the F distribution and not χ²; by default if the fit uses t.
+        scalar : bool
+            Accepted for statsmodels' sake; the results are always scalars.
+
+        Returns
+        -------
+        ContrastResults
+            statsmodels' object, with ``statistic`` and ``pvalue``.
+
+        Raises
+        ------
+        FormulaError
+            If a restriction cannot be read, or names no parameter.
+
+        Examples
+        --------
+        >>> print(res.wald_test("educ = 0.1, exper = 0").pvalue.round(4))
+        0.0005
+        """
         return contrasts.linear_wald(
             self._record, r_matrix, self._covariance(cov_p), self._choose(use_f)
         )
 
     @known_keywords
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
-        """`wald_test` with the F distribution."""
+        """Run `wald_test` with the F distribution.
+
+        Parameters
+        ----------
+        r_matrix, cov_p
+            As for `wald_test`.
+
+        Returns
+        -------
+        ContrastResults
+            statsmodels' object, with ``statistic`` and ``pvalue``.
+
+        Raises
+        ------
+        FormulaError
+            If a restriction cannot be read, or names no parameter.
+
+        Examples
+        --------
+        >>> print(res.f_test("educ = 0, exper = 0").df_num)
+        2
+        """
         return self.wald_test(r_matrix, cov_p, use_f=True)
 
     @known_keywords
@@ -183,7 +306,34 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """A Wald test for each term; ``combine_terms`` adds one for all terms containing a text."""
+        """Test that all the coefficients of each term are zero.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Whether to leave out terms with one coefficient.
+        extra_constraints : sequence of (str, restrictions), optional
+            More tests, each with its label.
+        combine_terms : sequence of str, optional
+            Each text adds a test of all the terms whose name contains it.
+        scalar : bool
+            Accepted for statsmodels' sake.
+
+        Returns
+        -------
+        WaldTestResults
+            statsmodels' object, whose ``table`` has a row for each test.
+
+        Raises
+        ------
+        OptionError
+            If a text of ``combine_terms`` is in no term.
+
+        Examples
+        --------
+        >>> list(res.wald_test_terms().table.index)
+        ['Intercept', 'educ', 'exper']
+        """
         return contrasts.term_tests(
             self._fit,
             self.use_t,
@@ -197,16 +347,55 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
 
     @known_keywords
     def delta_method(self, expr: Any) -> ContrastResults:
-        """Functions of the parameters, with ``effect``, ``sd``, ``pvalue`` and ``conf_int()``.
+        """Estimate functions of the parameters, with standard errors by the delta method.
 
-        ``expr`` is a string such as ``'-a / (2 * Q("I(x ** 2)"))'``, with commas
-        between several, or a function of the `params` Series.
+        Parameters
+        ----------
+        expr : str or callable
+            An expression in the parameters' names, with commas between several and ``Q("…")``
+            around an odd name; or a function of the `params` Series.
+
+        Returns
+        -------
+        ContrastResults
+            statsmodels' object, with ``effect``, ``sd``, ``pvalue`` and ``conf_int()``.
+
+        Raises
+        ------
+        FormulaError
+            If the expression cannot be read, or is not finite at the estimates.
+
+        Examples
+        --------
+        >>> res.delta_method("exp(4 * educ) - 1").effect.round(2).tolist()
+        [0.41]
         """
         value, covariance, labels = contrasts.linearised(self._record, expr)
         return contrasts.t_contrast(self._record, value, 0 * value, covariance, self.use_t, labels)
 
     @known_keywords
     def wald_test_nonlinear(self, expr: Any) -> ContrastResults:
-        """Test jointly that `delta_method`'s functions are zero; ``"a * b = 1"`` works too."""
+        """Test jointly that functions of the parameters are zero.
+
+        Parameters
+        ----------
+        expr : str or callable
+            As for `delta_method`; an equation such as ``"a * b = 1"`` works too.
+
+        Returns
+        -------
+        ContrastResults
+            statsmodels' object, with ``statistic`` and ``pvalue``.
+
+        Raises
+        ------
+        FormulaError
+            If the expression cannot be read, or is not finite at the estimates.
+
+        Examples
+        --------
+        >>> print(res.wald_test_nonlinear("educ / exper = 5").pvalue.round(1))
+        0.8
+        """
         value, covariance, _ = contrasts.linearised(self._record, expr)
         return contrasts.wald_contrast(self._record, value, covariance, self.use_t)

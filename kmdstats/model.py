@@ -78,6 +78,24 @@ class KMD(GenericLikelihoodModel):
         The weight of each equation in the objective.
     missing : {"raise", "drop"}
         The default is "drop" for formulas and "raise" otherwise.
+
+    Raises
+    ------
+    DataError
+        If the arrays differ in length, hold missing values, or cannot be used otherwise.
+    OptionError
+        For an unknown option or an invalid value.
+
+    References
+    ----------
+    Li, Y., Lu, H. and Song, X. Kernel minimum distance estimation and testing with conditional
+    moment restrictions: a unified framework. Unpublished.
+
+    Examples
+    --------
+    >>> X = mroz.assign(const=1)[["const", "educ"]]
+    >>> print(KMD(mroz.lwage, X, mroz[["motheduc", "fatheduc"]]).fit().params.round(3).to_dict())
+    {'const': 0.275, 'educ': 0.072}
     """
 
     loglike = loglikeobs = nloglike = score = score_obs = no_likelihood
@@ -192,6 +210,28 @@ class KMD(GenericLikelihoodModel):
             As for `KMD`.
         kernel, bandwidth, standardize, approximation, rank, weights, equation_weights, missing
             As for `KMD`.
+
+        Returns
+        -------
+        KMD
+            The model, ready for `fit`. ``kmdstats.kmd`` is another name for this method.
+
+        Raises
+        ------
+        FormulaError
+            If the formula cannot be read, or gives a variable two roles.
+        DataError
+            If a column is absent or cannot be used as it stands.
+        OptionError
+            For an unknown option or an invalid value.
+        UnsupportedError
+            For a pair of options that do not go together.
+
+        Examples
+        --------
+        >>> pasted = KMD.from_formula("lwage ~ exper + [educ ~ motheduc + fatheduc]", mroz)
+        >>> pasted.fit().params.equals(res.params)
+        True
         """
         options = ModelOptions.checked(
             kernel, bandwidth, standardize, approximation, rank, equation_weights
@@ -248,6 +288,26 @@ class KMD(GenericLikelihoodModel):
             It is checked against numerical ones.
         kernel, bandwidth, standardize, approximation, rank, weights, equation_weights, missing
             As for `KMD`.
+
+        Returns
+        -------
+        KMD
+            The model, ready for `fit`.
+
+        Raises
+        ------
+        OptionError
+            If ``func`` or ``jac`` returns the wrong shape.
+        DataError
+            If a residual is not finite at the start values.
+
+        Examples
+        --------
+        >>> def residuals(p):
+        ...     return mroz.lwage - p.a - p.b * mroz.educ
+        >>> own = KMD.from_residuals(residuals, mroz.fatheduc, {"a": 0, "b": 0})
+        >>> print(round(own.fit().params["b"], 3))
+        0.084
         """
         options = ModelOptions.checked(
             kernel, bandwidth, standardize, approximation, rank, equation_weights
@@ -297,6 +357,7 @@ class KMD(GenericLikelihoodModel):
         Returns
         -------
         KMDResults
+            The estimates, with every test and plot as a method.
 
         Raises
         ------
@@ -304,6 +365,16 @@ class KMD(GenericLikelihoodModel):
             If the instruments do not determine some parameter.
         UnsupportedError
             For a pair of options that has no valid procedure, or that Dask lacks.
+
+        References
+        ----------
+        Li, Y., Lu, H. and Song, X. Kernel minimum distance estimation and testing with conditional
+        moment restrictions: a unified framework. Unpublished.
+
+        Examples
+        --------
+        >>> print(round(model.fit(estimator="2sls", cov_type="HC1").bse["educ"], 4))
+        0.0336
         """
         options, groups = FitOptions.checked(cov_type, cov_kwds, use_t, statistic, maxiter)
         if self._source is None:
@@ -332,6 +403,11 @@ class KMD(GenericLikelihoodModel):
             For fewer than two distinct levels, or one outside (0, 1).
         UnsupportedError
             For a model with ``family=``, ``absorb=`` or ``start=``, a system, or a Dask frame.
+
+        Examples
+        --------
+        >>> print(model.fit_quantiles([0.25, 0.5, 0.75]).params["educ"].round(2).to_dict())
+        {0.25: 0.07, 0.5: 0.12, 0.75: 0.14}
         """
         sources = quantile_sources(self._memory, quantiles)
         results = {tau: self._of(source).fit(**fit_options) for tau, source in sources.items()}
@@ -359,7 +435,30 @@ class KMD(GenericLikelihoodModel):
         return matrix[:, [names.index(name) for name, _ in specification.coefficients(equation)]]
 
     def predict(self, params: ArrayLike, exog: Any = None) -> Array:
-        """The right side at any ``params``, without absorbed effects."""
+        """Evaluate the right side at any ``params``, without absorbed effects.
+
+        Parameters
+        ----------
+        params : array_like
+            A value for each parameter, in the order of the results' ``params``.
+        exog : DataFrame or dict, optional
+            New rows; by default those of the fit.
+
+        Returns
+        -------
+        ndarray
+            A value for each row, or for a system a column for each equation.
+
+        Raises
+        ------
+        OptionError
+            If ``params`` has the wrong length.
+
+        Examples
+        --------
+        >>> model.predict([0, 0.5, 0], {"educ": [12, 16], "exper": [0, 0]}).tolist()
+        [6.0, 8.0]
+        """
         specification = self._specification
         if np.shape(params) != (len(specification.names),):
             raise OptionError(

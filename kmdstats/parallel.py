@@ -9,7 +9,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from kmdstats.arrays import Array, spans
@@ -20,7 +19,6 @@ Result = TypeVar("Result")
 
 BLOCK_ENTRIES = 100_000  # a block of kernel values this large stays in the processor's cache
 BLOCKS_PER_JOB = 16
-THREADED_PRODUCTS = 10_000_000
 
 
 @cache
@@ -58,7 +56,8 @@ def _threaded(work: Callable[[Job], Result], jobs: Sequence[Job], threads: int) 
 def sum_over_rows(work: Callable[[slice], Array | float], n: int, width: int) -> Any:
     """Σ ``work(rows)`` over blocks of ``n`` rows that have ``width`` numbers each."""
     blocks = spans(n, max(BLOCK_ENTRIES // max(width, 1), 512))
-    jobs = [blocks[span] for span in spans(len(blocks), BLOCKS_PER_JOB)]
+    per_job = BLOCKS_PER_JOB if n * width < 2_000_000 else min(BLOCKS_PER_JOB, len(blocks) // 4)
+    jobs = [blocks[span] for span in spans(len(blocks), per_job)]
     return sum(map_jobs(lambda job: sum(work(rows) for rows in job), jobs))
 
 
@@ -70,21 +69,4 @@ def fill_rows(out: Array, work: Callable[[slice], Array], width: int) -> Array:
         return 0.0
 
     sum_over_rows(fill, len(out), width)
-    return out
-
-
-def sparse_product(matrix: Any, columns: Array) -> Array:
-    """A sparse ``matrix`` times dense ``columns``, which threads share if the work is large."""
-    if (
-        matrix.nnz * columns.shape[1] < THREADED_PRODUCTS
-        or (threads := min(thread_budget(), columns.shape[1])) == 1
-    ):
-        return matrix @ columns
-    parts = spans(columns.shape[1], -(-columns.shape[1] // threads))
-    out = np.empty((matrix.shape[0], columns.shape[1]), order="F")
-
-    def fill(part: slice) -> None:
-        out[:, part] = matrix @ columns[:, part]
-
-    list(_threaded(fill, parts, threads))
     return out

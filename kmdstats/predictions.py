@@ -30,10 +30,32 @@ class Predictions(Coefficients):
 
     @known_keywords
     def predict(self, exog: Any = None) -> Any:
-        """The right side on new data, or on the rows used; a column an equation for a system.
+        """Evaluate the fitted right side, with any absorbed effects.
 
-        This is on the left side's scale, so for ``log(y)`` it predicts log y. Rows
-        with a missing value give NaN in place.
+        It is on the left side's scale, so for ``log(y)`` it predicts log y. With ``family=`` it is
+        the mean exp(η), and with ``quantile=`` that quantile.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            New rows; by default those of the fit.
+
+        Returns
+        -------
+        Series or DataFrame
+            A system has a column for each equation. A row with a missing value gives NaN.
+
+        Raises
+        ------
+        DataError
+            If a column is absent, or holds a level that the data never had.
+        UnsupportedError
+            For a residual function, and for a term that is a statistic of all rows.
+
+        Examples
+        --------
+        >>> res.predict({"educ": [12, 16], "exper": [10, 10]}).round(2).tolist()
+        [1.09, 1.43]
         """
         rows = prediction.rows_to_predict(self._fit, exog)
         means = rows.means(self._fit.params, prediction.absorbed_effects(self._fit))
@@ -41,7 +63,28 @@ class Predictions(Coefficients):
 
     @known_keywords
     def get_prediction(self, exog: Any = None) -> Prediction:
-        """`predict` with delta-method standard errors and intervals for the mean."""
+        """Run `predict` with delta-method standard errors.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            New rows; by default those of the fit.
+
+        Returns
+        -------
+        Prediction
+            With intervals for the fitted value, and not for a new outcome.
+
+        Raises
+        ------
+        UnsupportedError
+            With ``absorb=``, whose effects have no standard errors.
+
+        Examples
+        --------
+        >>> res.get_prediction({"educ": [12], "exper": [10]}).conf_int().round(2).tolist()
+        [[1.0, 1.17]]
+        """
         rows = prediction.rows_to_predict(self._fit, exog)
         errors, means = rows.standard_errors(self._record), rows.means(self._fit.params, [])
         errors[np.isnan(means)] = np.nan
@@ -67,6 +110,29 @@ class Predictions(Coefficients):
         Other columns are held at their median or commonest level. With controls or absorbed
         effects the points are net of them, and so is a variable that enters as one linear term.
         For a system, ``ax`` is a sequence of axes.
+
+        Parameters
+        ----------
+        variable : str
+            A column on the right side.
+        ax : Axes or sequence of Axes, optional
+            One for each equation; by default a new figure is made.
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+
+        Raises
+        ------
+        OptionError
+            If ``variable`` is not on the right side.
+
+        Examples
+        --------
+        >>> figure = res.plot_fit("educ")
         """
         found = curves.fitted_curves(self._fit, variable)
         return plots.plot_fit(found, self._critical(alpha), alpha, ax)
@@ -111,5 +177,10 @@ class Predictions(Coefficients):
         UnsupportedError
             If it enters a lag, an absorbed effect, a step function or the left side, for a
             residual function, and without the rows.
+
+        Examples
+        --------
+        >>> res.get_margeff("educ", "dyex").margeff.round(2).tolist()
+        [1.1]
         """
         return marginal_effects(self._fit, variable, method, at, self._distribution)

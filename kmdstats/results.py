@@ -45,6 +45,11 @@ class KMDResults(Checks, Predictions):
     converged : bool
     endogenous : list of str
         The regressors that the conditioning variables do not determine.
+
+    Examples
+    --------
+    >>> print(res.nobs, res.endogenous, round(res.params["educ"], 3), round(res.bse["educ"], 3))
+    428 ['educ'] 0.087 0.032
     """
 
     def __init__(self, model: Any, fit: Fit) -> None:
@@ -65,6 +70,11 @@ class KMDResults(Checks, Predictions):
         UnsupportedError
             With ``cov_type="misspecified"``, without the rows, and for a nonlinear model
             whose search failed or whose bounds the step would leave.
+
+        Examples
+        --------
+        >>> print(round(res.efficient().params["educ"], 2))
+        0.07
         """
         task = self._fit.require_task("efficient")
         with reporting("Estimating optimal instruments"):
@@ -90,6 +100,18 @@ class KMDResults(Checks, Predictions):
         ------
         UnsupportedError
             Without the rows.
+
+        References
+        ----------
+        Hausman, J. A. (1978). Specification tests in econometrics. Econometrica 46.
+
+        Hansen, L. P. (1982). Large sample properties of generalized method of moments estimators.
+        Econometrica 50.
+
+        Examples
+        --------
+        >>> print(round(res.compare().results["ols"].params["educ"], 3))
+        0.109
         """
         with reporting("Comparing"):
             return compare(self._fit, self._sibling)
@@ -120,27 +142,93 @@ class KMDResults(Checks, Predictions):
             For an unknown kernel, or a multiple that is not positive.
         UnsupportedError
             Without the rows.
+
+        Examples
+        --------
+        >>> res.sensitivity(kernels=["gaussian"]).table["estimate"].round(2).tolist()
+        [0.1, 0.09, 0.08]
         """
         with reporting("Refitting"):
             return sensitivity(self._fit, kernels, bandwidths, self._sibling)
 
     @known_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row a parameter: equation, term, estimate, std_error, statistic, pvalue, interval."""
+        """Collect the estimates in a tidy data frame.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with ``equation``, ``term``, ``estimate``, ``std_error``,
+            ``statistic``, ``pvalue``, ``conf_low`` and ``conf_high``.
+
+        Raises
+        ------
+        OptionError
+            If ``alpha`` is not between 0 and 1.
+
+        Examples
+        --------
+        >>> print(round(res.summary_frame().loc["educ", "statistic"], 2))
+        2.69
+        """
         return tables.tidy(self._record, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha))
 
     @known_keywords
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
-        """The table for a reader, as text, HTML, LaTeX or CSV.
+        """Make the table for a reader. The first call runs the default specification test.
 
-        The first call runs the default specification test.
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        title : str, optional
+            In place of the estimator's.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Raises
+        ------
+        OptionError
+            If ``alpha`` is not between 0 and 1.
+
+        Examples
+        --------
+        >>> latex = res.summary(title="Wages").as_latex()
         """
         frame = self.summary_frame(alpha)
         return summarise(self._record, frame, self._reported_test(), self.use_t, alpha, title)
 
     @known_keywords
     def equation_table(self, digits: int = 3) -> Summary:
-        """Estimates and standard errors with an equation in each row and a term in each column."""
+        """Tabulate a system, with an equation in each row and a term in each column.
+
+        Parameters
+        ----------
+        digits : int
+            The number of decimals.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Raises
+        ------
+        OptionError
+            If ``digits`` is no whole number.
+
+        Examples
+        --------
+        >>> text = kmd("lwage + hours ~ educ | fatheduc", mroz).fit().equation_table().as_text()
+        """
         return tables.by_equation(
             self._record, self.summary_frame(), whole_number(digits, "digits", 0)
         )
@@ -173,6 +261,12 @@ class KMDResults(Checks, Predictions):
         """Drop the rows, after running the default specification test.
 
         The summary, that test, tests on parameters and prediction on new data remain.
+
+        Examples
+        --------
+        >>> res.remove_data()
+        >>> res.spec_test().pvalue > 0.05
+        True
         """
         self.__dict__.update(vars(self._without_data()))
 
@@ -199,12 +293,51 @@ class KMDResults(Checks, Predictions):
 
     @known_keywords
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
-        """Write to a path or binary file. ``remove_data`` affects only what is written."""
+        """Write the results to a file, after checking that it will load.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            Where to write.
+        remove_data : bool
+            Whether to leave the rows out of the file. These results keep theirs.
+
+        Raises
+        ------
+        StorageError
+            If a function of yours that the model uses cannot be pickled.
+
+        Examples
+        --------
+        >>> res.save("wages.pickle")
+        """
         files.write(self._without_data() if remove_data else self, fname)
 
     @classmethod
     def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> KMDResults:
-        """Read a saved result. The file is a pickle and can run code: load only what you trust."""
+        """Read saved results. The file is a pickle and can run code, so load only what you trust.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            What `save` wrote, in this or an earlier release.
+
+        Returns
+        -------
+        KMDResults
+            The results as they were saved.
+
+        Raises
+        ------
+        StorageError
+            If the file is damaged, holds something else, or comes from a later release.
+
+        Examples
+        --------
+        >>> res.save("wages.pickle")
+        >>> KMDResults.load("wages.pickle").params.equals(res.params)
+        True
+        """
         found = files.read(fname)
         if not isinstance(found, KMDResults):
             raise StorageError(f"The file holds a {type(found).__name__}, not kmdstats results.")

@@ -10,7 +10,7 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import sparse
 
-from kmdstats.arrays import Array, Rows, spans
+from kmdstats.arrays import Array, Rows, renumbered, spans
 from kmdstats.errors import UnsupportedError
 from kmdstats.parallel import map_jobs, sum_over_rows
 from kmdstats.partialling.annihilator import Annihilator
@@ -185,13 +185,6 @@ class Clustered(Dependence):
         sums = [np.bincount(self.codes, column, self.count) for column in values.T]
         return np.reshape(sums, (-1, self.count)).T
 
-    def weighted_adder(self, columns: Array) -> sparse.csr_array:
-        """The (m × clusters, n) matrix that sums rows by cluster, times each of m ``columns``."""
-        m, order = columns.shape[1], self._order.astype(np.int32 if columns.size < 2**31 else int)
-        starts = np.append(0, np.cumsum(np.tile(np.bincount(self.codes), m))).astype(order.dtype)
-        values = columns.T.take(order, axis=1).ravel()
-        return sparse.csr_array((values, np.tile(order, m), starts), (m * self.count, self.n))
-
     def meats(self, scores: Array) -> list[Meat]:
         sums = self.totals(scores)
         return [Meat(sums.T @ sums, self.count)]
@@ -212,11 +205,12 @@ class Clustered(Dependence):
         restored = residuals.copy()
         if not annihilator.basis.shape[1]:
             return restored
+        basis = np.ascontiguousarray(annihilator.basis)  # whole rows are gathered
         for rows in self.by_size():
-            if rows.shape[1] > 20 * annihilator.basis.shape[1]:
-                restored[rows] += _large_cluster_gain(annihilator.basis[rows], residuals[rows])
+            if rows.shape[1] > 20 * basis.shape[1]:
+                restored[rows] += _large_cluster_gain(basis[rows], residuals[rows])
                 continue
-            vectors, values, _ = np.linalg.svd(annihilator.basis[rows], full_matrices=False)
+            vectors, values, _ = np.linalg.svd(basis[rows], full_matrices=False)
             gains = inverse_root(1 - values**2)[:, :, None] - 1
             restored[rows] += vectors @ (gains * (vectors.transpose(0, 2, 1) @ residuals[rows]))
         return restored
@@ -236,7 +230,7 @@ class TwoWayClustered(Dependence):
     @cached_property
     def _signed_parts(self) -> list[tuple[int, Clustered]]:
         pairs = self.first.codes.astype(np.int64) * self.second.count + self.second.codes
-        both = Clustered(self.n, np.unique(pairs, return_inverse=True)[1])
+        both = Clustered(self.n, renumbered(pairs)[1])
         return [(1, self.first), (1, self.second), (-1, both)]
 
     def summed(self, products: Products, blocks: Blocks, width: int) -> Array:

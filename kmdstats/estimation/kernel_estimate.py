@@ -14,7 +14,7 @@ from kmdstats.estimation.expansion import Expansion, expand
 from kmdstats.estimation.problem import KernelProblem
 from kmdstats.gram.wrappers import OffDiagonal
 
-SAMPLED_ROWS = 5_000
+SAMPLED_ROWS = 2_000
 
 
 class SingularMomentsError(IdentificationError):
@@ -66,7 +66,7 @@ class KernelEstimate(Estimate):
     @cached_property
     def sampled_null_mean(self) -> float | None:
         """`null_mean` from a sample of many rows, or None if it is too small to be judged so."""
-        if self.n < 2 * SAMPLED_ROWS:
+        if self.n < 5 * SAMPLED_ROWS:
             return None
         rows = evenly_spaced(self.n, SAMPLED_ROWS)
         residuals = self.expansion.residuals[rows]

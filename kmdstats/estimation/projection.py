@@ -54,7 +54,8 @@ class Projection(Gram):
     def __init__(self, terms: LinearTerms, transform: Transform) -> None:
         self.n, self._basis = len(terms.numbers), independent_span(terms.numbers, transform)
         self._rest = transform.annihilator.including(self._basis)
-        self._root, no_columns = np.empty((0, 0)), terms.numbers[:, :0]
+        self._root: Array = np.empty((0, 0))
+        no_columns = terms.numbers[:, :0]
         self._dummies = Dictionary(
             terms.labels, no_columns.__getitem__, transform.root_weights, self.n
         )

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_norms, evenly_spaced, side_by_side
+from kmdstats.arrays import Array, column_norms, evenly_spaced, renumbered, side_by_side
 from kmdstats.data.sample import Sample
 from kmdstats.estimation.dictionary import LinearTerms
 from kmdstats.estimation.efficient.usable import covariates, explained
@@ -89,7 +89,7 @@ class Dataset:
     @cached_property
     def cells(self) -> list[tuple[Array, Array]]:
         """For each absorbed effect, its cells' keys and each row's position among them."""
-        return [np.unique(keys, return_inverse=True) for keys in self.evaluation.cells()]
+        return [renumbered(keys) for keys in self.evaluation.cells()]
 
     @cached_property
     def within(self) -> Transform:
@@ -126,7 +126,7 @@ class Dataset:
     def linear_terms(self) -> LinearTerms:
         terms = self.evaluation.linear_conditioning()
         numbers = [values for keys, values in terms if keys is None and values is not None]
-        labels = [Cells(np.unique(k, return_inverse=True)[1], v) for k, v in terms if k is not None]
+        labels = [Cells(renumbered(k)[1], v) for k, v in terms if k is not None]
         return LinearTerms(side_by_side([np.empty((len(self.sample), 0)), *numbers]), labels)
 
     @property

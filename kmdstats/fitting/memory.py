@@ -46,9 +46,9 @@ class MemorySource:
         options: ModelOptions,
     ) -> MemorySource:
         dataset = Dataset(specification, sample, options)
+        values = dataset.space.values
         outcomes = dataset.evaluation.outcomes(specification.parameters.start)
         require_outcome(specification, outcomes)
-        values = dataset.space.values
         pairs = np.argwhere((outcomes[:50, :, None] == values[:50, None, :]).all(axis=0))
         copies = [e for e, j in pairs if np.array_equal(outcomes[:, e], values[:, j])]
         factorised = dataset.factorised if needs_screening(specification) else None

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats.arrays import Array, renumbered
 from kmdstats.data.labels import levels_of
 from kmdstats.data.sample import Sample
 from kmdstats.errors import DataError, FormulaError
@@ -171,7 +171,7 @@ def drop_uninformative(
                 f"each group write group[{code[2:-1]}]."
             )
     keys = (_keys([codes[c] for c in e.cells], [sizes[c] for c in e.cells]) for e in effects)
-    cells = [np.unique(each, return_inverse=True)[1] for each in keys]
+    cells = [renumbered(each)[1] for each in keys]
     cells = [own for own, effect in zip(cells, effects) if effect.has_level]
     kept, is_zero = np.ones(len(sample), dtype=bool), np.zeros(len(sample), dtype=bool)
     while True:

@@ -23,7 +23,30 @@ from kmdstats.summaries import ColumnSummary
 
 
 def boxcox(y: ArrayLike, lam: float) -> Array:
-    """The signed Box–Cox transform of Bickel and Doksum: (sign(y)|y|^λ − 1) / λ, log y at λ = 0."""
+    """Apply the signed Box–Cox transform (sign(y)|y|^λ − 1) / λ, which is log y at λ = 0.
+
+    Parameters
+    ----------
+    y : array_like
+        The values to transform.
+    lam : float
+        The power λ.
+
+    Returns
+    -------
+    ndarray
+        The transformed values.
+
+    References
+    ----------
+    Bickel, P. J. and Doksum, K. A. (1981). An analysis of transformations revisited. Journal of the
+    American Statistical Association 76.
+
+    Examples
+    --------
+    >>> boxcox([1, 4, 9], 0.5).round(6).tolist()
+    [0.0, 2.0, 4.0]
+    """
     values = np.asarray(y, dtype=float)
     with np.errstate(all="ignore"):
         logs = np.log(np.abs(values))

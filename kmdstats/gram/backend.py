@@ -182,4 +182,5 @@ def dense_gram(kernel: Kernel, points: Array) -> Dense:
     n = len(points)
     if n <= 512:
         return Dense(kernel.evaluate(points, points))
-    return Dense(fill_rows(np.empty((n, n)), lambda rows: kernel.evaluate(points[rows], points), n))
+    matrix = fill_rows(np.empty((n, n)), lambda rows: kernel.evaluate(points[rows], points), n)
+    return Dense(matrix, kernel, points)

@@ -16,6 +16,7 @@ from kmdstats.parallel import map_jobs, thread_budget
 
 TILE = 512
 SKETCH_ENTRIES = 12_000_000
+SKETCH_ROWS, SKETCH_LOSS = 1_200, 1e-6
 
 
 class Tiled(Gram):
@@ -71,13 +72,28 @@ class Tiled(Gram):
 
 
 class Dense(Gram):
-    """K held in memory."""
+    """K held in memory, with the ``kernel`` and ``points`` that it came from, if any."""
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(
+        self, matrix: Array, kernel: Kernel | None = None, points: Array | None = None
+    ) -> None:
         self.matrix, self.n, self._uses = matrix, len(matrix), 0
+        self._kernel, self._points = kernel, points
 
     @cached_property
+    def _sketch(self) -> Features | None:
+        """A factor of low rank that leaves out next to nothing, if there is one."""
+        if self._kernel is None or self._points is None or self.n < SKETCH_ROWS:
+            return None
+        pivoted = pivoted_cholesky(self._kernel, self._points, SKETCH_LOSS, 220)
+        return Features.of(pivoted.factor, complete=False) if pivoted.lost <= SKETCH_LOSS else None
+
+    @property
     def is_cheaply_factored(self) -> bool:
+        return self._sketch is not None or self._has_low_rank
+
+    @cached_property
+    def _has_low_rank(self) -> bool:
         """Whether the numerical rank is low, as judged from a sample of the rows."""
         rows = evenly_spaced(self.n, min(self.n // 2, 500))
         sample = self.matrix[np.ix_(rows, rows)]
@@ -88,7 +104,7 @@ class Dense(Gram):
     def inner(self, columns: Array) -> Array:
         # A search asks often enough for a factor to pay.
         self._uses += 1
-        if self._uses < 8 or not self.is_cheaply_factored:
+        if self._uses < 8 or not self._has_low_rank:
             return super().inner(columns)
         projected = columns.T @ self._root
         return projected @ projected.T
@@ -98,7 +114,7 @@ class Dense(Gram):
 
     def quadratic(self, columns: Array) -> Array:
         # For many columns it pays to find out whether K's numerical rank is low.
-        if columns.shape[1] > 100 and self.is_cheaply_factored:
+        if columns.shape[1] > 100 and self._has_low_rank:
             projected = self._root.T @ columns
             return column_dots(projected, projected)
         # A triangular product is a quarter faster, unless SciPy's threads spin against NumPy's.
@@ -125,4 +141,4 @@ class Dense(Gram):
 
     @cached_property
     def _features(self) -> Features:
-        return Features.of(self._root)
+        return self._sketch or Features.of(self._root)

@@ -5,6 +5,7 @@ A factor that is built from another one passes each sum on to it, and so forms n
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, reduce
 from typing import Any
@@ -12,12 +13,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from kmdstats.arrays import Array, Rows, column_dots, evenly_spaced, row_dots, spans
-from kmdstats.parallel import fill_rows, map_jobs, sparse_product, sum_over_rows
-from kmdstats.partialling.annihilator import Annihilator
+from kmdstats.arrays import Array, Rows, row_dots, spans
+from kmdstats.parallel import fill_rows, map_jobs, sum_over_rows
+from kmdstats.sparse_products import by_cluster, cluster_adder, times, transposed_times
 
 
-class Features:
+class Features(ABC):
     """Φ = F ``mix`` for the (n, ``width``) matrix F whose rows ``raw`` gives; None mixes nothing.
 
     Sums over rows use F and apply ``mix`` once at the end. ``complete`` says that ΦΦ′ is the
@@ -27,16 +28,13 @@ class Features:
     #: Whether sums cost far less than forming the rows would.
     has_quick_sums = False
 
-    def __init__(
-        self,
-        n: int,
-        raw: Callable[[Rows], Array],
-        width: int,
-        mix: Array | None = None,
-        complete: bool = True,
-    ) -> None:
-        self.n, self.raw, self.width, self.mix, self.complete = n, raw, width, mix, complete
+    def __init__(self, n: int, width: int, mix: Array | None = None, complete: bool = True) -> None:
+        self.n, self.width, self.mix, self.complete = n, width, mix, complete
         self.rank = width if mix is None else mix.shape[1]
+
+    @abstractmethod
+    def raw(self, rows: Rows) -> Array:
+        """Some ``rows`` of F."""
 
     @staticmethod
     def of(matrix: Array, complete: bool = True) -> Features:
@@ -49,7 +47,7 @@ class Features:
 
     def leading(self, rank: int) -> Features:
         """The first ``rank`` columns."""
-        return Features(
+        return Computed(
             self.n, lambda rows: self.mixed(self.raw(rows))[:, :rank], rank, None, False
         )
 
@@ -66,6 +64,10 @@ class Features:
         """SF for a sparse ``matrix`` S with n columns."""
         matrix, blocks = sparse.csc_array(matrix), spans(self.n, 2_000_000 // max(self.width, 1))
         return reduce(np.add, map_jobs(lambda rows: matrix[:, rows] @ self.raw(rows), blocks))
+
+    def cluster_sums(self, codes: Array, columns: Array) -> Array:
+        """F′v in each cluster for each of m ``columns`` v, as (clusters × m, width)."""
+        return self.sums(cluster_adder(codes, columns))
 
     def moments(self, weights: Array) -> Array:
         """F′ diag(``weights``) F."""
@@ -94,10 +96,31 @@ class Features:
         return row_dots(block, block)
 
 
+class Computed(Features):
+    """Rows that a function computes each time they are needed."""
+
+    def __init__(
+        self,
+        n: int,
+        compute: Callable[[Rows], Array],
+        width: int,
+        mix: Array | None = None,
+        complete: bool = True,
+    ) -> None:
+        super().__init__(n, width, mix, complete)
+        self._compute = compute
+
+    def raw(self, rows: Rows) -> Array:
+        return self._compute(rows)
+
+
 class _Held(Features):
     def __init__(self, matrix: Array, complete: bool) -> None:
-        super().__init__(len(matrix), matrix.__getitem__, matrix.shape[1], None, complete)
+        super().__init__(len(matrix), matrix.shape[1], None, complete)
         self.matrix = matrix
+
+    def raw(self, rows: Rows) -> Array:
+        return self.matrix[rows]
 
     def products(self, columns: Array) -> Array:
         return columns.T @ self.matrix
@@ -110,7 +133,7 @@ class _Held(Features):
         return np.ascontiguousarray(self.matrix)
 
     def sums(self, matrix: Any) -> Array:
-        return sparse_product(matrix, self._by_rows)
+        return times(matrix, self._by_rows) if matrix.format == "csr" else matrix @ self._by_rows
 
 
 class Mapped(Features):
@@ -123,10 +146,10 @@ class Mapped(Features):
     has_quick_sums = True
 
     def __init__(self, base: Features, spread: Any) -> None:
-        super().__init__(spread.shape[0], self._rows, base.width, base.mix, base.complete)
+        super().__init__(spread.shape[0], base.width, base.mix, base.complete)
         self.base, self.spread = base, spread
 
-    def _rows(self, rows: Rows) -> Array:
+    def raw(self, rows: Rows) -> Array:
         own = self.spread[rows]
         if isinstance(self.base, _Held):
             return self.base.sums(own)
@@ -134,10 +157,10 @@ class Mapped(Features):
         return sparse.csr_array((own.data, places, own.indptr)) @ self.base.raw(nodes)
 
     def products(self, columns: Array) -> Array:
-        return self.base.products(sparse_product(self.spread.T, columns))
+        return self.base.products(transposed_times(self.spread, columns))
 
     def combined(self, coefficients: Array) -> Array:
-        return sparse_product(self.spread, self.base.combined(coefficients))
+        return times(self.spread, self.base.combined(coefficients))
 
     def sums(self, matrix: Any) -> Array:
         matrix = sparse.csr_array(matrix)
@@ -147,6 +170,11 @@ class Mapped(Features):
         return np.vstack(
             [*map_jobs(lambda rows: self.base.sums(matrix[rows] @ self.spread), parts)]
         )
+
+    def cluster_sums(self, codes: Array, columns: Array) -> Array:
+        if (table := by_cluster(self.spread, codes, columns)) is None:
+            return super().cluster_sums(codes, columns)
+        return self.base.products(table.T)
 
     def moments(self, weights: Array) -> Array:
         return self.base.moments(self.spread.T @ weights)
@@ -159,19 +187,23 @@ class Scaled(Features):
     """The rows of ``base`` times the (n, 1) ``roots``."""
 
     def __init__(self, base: Features, roots: Array) -> None:
-        super().__init__(
-            base.n, lambda rows: roots[rows] * base.raw(rows), base.width, base.mix, base.complete
-        )
+        super().__init__(base.n, base.width, base.mix, base.complete)
         self.base, self.roots, self.has_quick_sums = base, roots, base.has_quick_sums
+
+    def raw(self, rows: Rows) -> Array:
+        return self.roots[rows] * self.base.raw(rows)
 
     def products(self, columns: Array) -> Array:
         return self.base.products(self.roots * columns)
+
+    def cluster_sums(self, codes: Array, columns: Array) -> Array:
+        return self.base.cluster_sums(codes, self.roots * columns)
 
     def combined(self, coefficients: Array) -> Array:
         return self.roots * self.base.combined(coefficients)
 
     def sums(self, matrix: Any) -> Array:
-        return self.base.sums(_scaled_columns(matrix, self.roots[:, 0]))
+        return self.base.sums(scaled_columns(matrix, self.roots[:, 0]))
 
     def moments(self, weights: Array) -> Array:
         return self.base.moments(weights * self.roots[:, 0] ** 2)
@@ -180,80 +212,8 @@ class Scaled(Features):
         return self.roots[:, 0] ** 2 * self.base.diagonal()
 
 
-class Net(Features):
-    """MF = F − UB − DL, for an annihilator with the basis U and the dummies D.
-
-    ``slopes`` is B, if it is known from more rows than these.
-    """
-
-    def __init__(
-        self, base: Features, annihilator: Annihilator, slopes: Array | None = None
-    ) -> None:
-        super().__init__(base.n, self._rows, base.width, base.mix, base.complete)
-        self.base, self.has_quick_sums = base, base.has_quick_sums
-        self.basis, self.effects = annihilator.basis, annihilator.effects
-        self.slopes = base.products(self.basis) if slopes is None else slopes
-        if self.effects is not None:
-            sample = base.raw(evenly_spaced(self.n, 500))
-            sizes = self.n * np.full(self.width, column_dots(sample, sample).max() / len(sample))
-            self.levels = self.effects.solve(base.sums(self.effects.dummies.T), sizes)
-
-    def _rows(self, rows: Rows) -> Array:
-        found = self.base.raw(rows) - self.basis[rows] @ self.slopes
-        if self.effects is not None:
-            found -= self.effects.dummies[rows] @ self.levels
-        return found
-
-    def products(self, columns: Array) -> Array:
-        found = self.base.products(columns) - (columns.T @ self.basis) @ self.slopes
-        return (
-            found
-            if self.effects is None
-            else found - (self.effects.dummies.T @ columns).T @ self.levels
-        )
-
-    def combined(self, coefficients: Array) -> Array:
-        found = self.base.combined(coefficients) - self.basis @ (self.slopes @ coefficients)
-        return (
-            found
-            if self.effects is None
-            else found - self.effects.dummies @ (self.levels @ coefficients)
-        )
-
-    def sums(self, matrix: Any) -> Array:
-        found = self.base.sums(matrix) - sparse_product(matrix, self.basis) @ self.slopes
-        return (
-            found if self.effects is None else found - (matrix @ self.effects.dummies) @ self.levels
-        )
-
-    def moments(self, weights: Array) -> Array:
-        if not self.has_quick_sums:
-            return super().moments(weights)
-        # With E = UB + DL, the moments are F′wF − E′wF − (MF)′wE.
-        weighted = self.basis * weights[:, None]
-        of_base = self.base.products(weighted)
-        of_net = of_base - (weighted.T @ self.basis) @ self.slopes
-        found = self.base.moments(weights) - self.slopes.T @ of_base
-        if self.effects is not None:
-            dummies = self.effects.dummies
-            by_level, cross = _scaled_columns(dummies.T, weights), dummies.T @ weighted
-            of_net -= cross.T @ self.levels
-            sums = self.base.sums(by_level)
-            net = sums - cross @ self.slopes - (by_level @ dummies) @ self.levels
-            found -= self.levels.T @ sums + net.T @ self.levels
-        return found - of_net.T @ self.slopes
-
-    def diagonal(self) -> Array:
-        if not self.has_quick_sums or self.effects is not None:
-            return super().diagonal()
-        slopes = self.mixed(self.slopes)
-        cross = self.base.expand(slopes.T)
-        return self.base.diagonal() + row_dots(
-            self.basis, self.basis @ (slopes @ slopes.T) - 2 * cross
-        )
-
-
-def _scaled_columns(matrix: Any, factors: Array) -> Any:
+def scaled_columns(matrix: Any, factors: Array) -> Any:
+    """A sparse ``matrix`` times diag(``factors``)."""
     matrix = sparse.csr_array(matrix)
     return sparse.csr_array(
         (matrix.data * factors[matrix.indices], matrix.indices, matrix.indptr), matrix.shape

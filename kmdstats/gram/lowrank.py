@@ -10,7 +10,7 @@ import numpy as np
 from kmdstats.arrays import Array, Rows, column_dots, row_dots, spans
 from kmdstats.gram.base import Gram
 from kmdstats.gram.cholesky import ROUNDING, pivoted_cholesky
-from kmdstats.gram.features import Features
+from kmdstats.gram.features import Computed, Features
 from kmdstats.kernels.base import Kernel
 from kmdstats.parallel import fill_rows, sum_over_rows
 
@@ -53,18 +53,18 @@ class LowRank(Gram):
         self.kernel, self.points, self.landmarks, self.n = kernel, points, landmarks, len(points)
         self._captured: Array | None = None
         self._stored: Features | None = None
-        self._streamed = Features(self.n, self._sections, landmarks.rank, landmarks.mix)
+
+        # No closure holds self, so that the arrays are freed without the cycle collector.
+        def sections(rows: Rows) -> Array:
+            return kernel.evaluate(points[rows], landmarks.points)
+
+        self._features = lambda rows: landmarks.whiten(sections(rows))
+        self._streamed = Computed(self.n, sections, landmarks.rank, landmarks.mix)
         if self.n * landmarks.rank <= STORED_ENTRIES:
             features = fill_rows(np.empty((self.n, landmarks.rank)), self._features, landmarks.rank)
             self._stored, self._captured = Features.of(features), row_dots(features, features)
         else:
             self.batch_entries = 16_000_000
-
-    def _sections(self, rows: Rows) -> Array:
-        return self.kernel.evaluate(self.points[rows], self.landmarks.points)
-
-    def _features(self, rows: Rows) -> Array:
-        return self.landmarks.whiten(self._sections(rows))
 
     def project(self, columns: Array) -> Array:
         """Φ′V. The first sweep also records how much of each row's diagonal Φ captures."""
@@ -115,4 +115,4 @@ class LowRank(Gram):
         # Second moments of unmixed sections lose the digits that mix² would magnify.
         if np.sum(self.landmarks.mix**2) < 1e8:
             return self._streamed
-        return Features(self.n, self._features, self.landmarks.rank)
+        return Computed(self.n, self._features, self.landmarks.rank)

@@ -10,10 +10,12 @@ from scipy import sparse
 
 from kmdstats.arrays import Array, Rows, row_dots, side_by_side
 from kmdstats.gram.base import Gram
-from kmdstats.gram.features import Features, Mapped, Net, Scaled
-from kmdstats.parallel import fill_rows, sparse_product
+from kmdstats.gram.features import Features, Mapped, Scaled
+from kmdstats.gram.net import Net
+from kmdstats.parallel import fill_rows
 from kmdstats.partialling.annihilator import Annihilator
 from kmdstats.partialling.transform import Transform
+from kmdstats.sparse_products import times, transposed_times
 
 
 class Congruent(Gram):
@@ -67,10 +69,10 @@ class Spread(Congruent):
         return cls(base, sparse.csr_array((np.ones(n), codes, np.arange(n + 1)), shape=(n, base.n)))
 
     def _gather(self, columns: Array) -> Array:
-        return sparse_product(self.spread.T, columns)
+        return transposed_times(self.spread, columns)
 
     def _spread(self, columns: Array) -> Array:
-        return sparse_product(self.spread, columns)
+        return times(self.spread, columns)
 
     def _carry(self, diagonal: Array) -> Array:
         return np.maximum(self.spread @ diagonal, 0.0)
@@ -81,6 +83,13 @@ class Spread(Congruent):
     @cached_property
     def _diagonal(self) -> Array:
         return super().diagonal()
+
+    def omitted(self) -> Array | None:
+        return self._omitted
+
+    @cached_property
+    def _omitted(self) -> Array | None:
+        return super().omitted()
 
     def features(self) -> Features:
         return Mapped(self.base.features(), self.spread)

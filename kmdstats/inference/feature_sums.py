@@ -19,8 +19,8 @@ def cluster_sums(features: Features, columns: Array, dependence: Dependence) -> 
     m = columns.shape[1]
     if not isinstance(dependence, Clustered) or dependence.count * m * features.width > HELD_SUMS:
         return None
-    sums = features.mixed(features.sums(dependence.weighted_adder(columns)))
-    return sums.reshape(m, dependence.count, -1).swapaxes(0, 1)
+    sums = features.mixed(features.cluster_sums(dependence.codes, columns))
+    return sums.reshape(dependence.count, m, -1)
 
 
 def _summed(

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -70,7 +70,10 @@ def directions(estimate: KernelEstimate, exogenous: Array, instruments: Array) -
 
     def fitted(columns: Array, *spans: list[Array]) -> Array:
         return side_by_side(
-            [sum(B @ (column @ B) for B in bases) for column, *bases in zip(columns.T, *spans)]
+            [
+                reduce(np.add, (B @ (column @ B) for B in bases))
+                for column, *bases in zip(columns.T, *spans)
+            ]
         )
 
     for row in expansion.to_params[~exogenous]:

@@ -48,6 +48,19 @@ class Distance(Anchored):
     In a model with an intercept this gives the martingale difference divergence
     slopes, and the added 1 makes the residuals sum to zero. Above 20,000 rows, u
     averages over a part of the sample.
+
+    Parameters
+    ----------
+    columns : sequence of str or int, optional
+        As for `Kernel`.
+    reference : ndarray, optional
+        The sample, which a model fills in.
+
+    Examples
+    --------
+    >>> other = kmd("lwage ~ educ | fatheduc", mroz, kernel=kernels.Distance())
+    >>> print(round(other.fit().params["educ"], 3))
+    0.077
     """
 
     def _affordable_rows(self, n: int) -> int:
@@ -78,6 +91,24 @@ class Indicator(Anchored):
 
     This is the criterion of Domínguez and Lobato (2004). Above 2,000 rows, the
     share is taken among 2,000 of them.
+
+    Parameters
+    ----------
+    columns : sequence of str or int, optional
+        As for `Kernel`.
+    reference : ndarray, optional
+        The sample, which a model fills in.
+
+    References
+    ----------
+    Domínguez, M. A. and Lobato, I. N. (2004). Consistent estimation of models defined by
+    conditional moment restrictions. Econometrica 72.
+
+    Examples
+    --------
+    >>> other = kmd("lwage ~ educ | fatheduc", mroz, kernel=kernels.Indicator())
+    >>> print(round(other.fit().params["educ"], 3))
+    0.077
     """
 
     def _below(self, points: Array) -> Array:

@@ -32,6 +32,14 @@ class Kernel(ABC):
     columns : sequence of str or int, optional
         The conditioning variables that the kernel acts on, by name or position.
         The default is those that no other factor of a product claims.
+
+    Examples
+    --------
+    >>> class Quadratic(kernels.Kernel):
+    ...     def evaluate(self, left, right):
+    ...         return (1 + left @ right.T) ** 2
+    >>> Quadratic()([1], [1, 2]).tolist()
+    [[4.0, 9.0]]
     """
 
     columns: Sequence[str | int] | None = field(default=None, kw_only=True)
@@ -52,7 +60,23 @@ class Kernel(ABC):
         return self.evaluate(*(self.embed(self.select(_as_points(rows))) for rows in (A, B)))
 
     def diagonal(self, A: ArrayLike) -> Array:
-        """k(a, a) for each row of ``A``."""
+        """Give k(a, a) for each row a of ``A``.
+
+        Parameters
+        ----------
+        A : array_like
+            (n, d) rows.
+
+        Returns
+        -------
+        ndarray
+            (n,) values.
+
+        Examples
+        --------
+        >>> kernels.Gaussian(bandwidth=2).diagonal([0, 5]).tolist()
+        [1.0, 1.0]
+        """
         return self.evaluate_diagonal(self.embed(self.select(_as_points(A))))
 
     def __mul__(self, other: Kernel) -> Product:
@@ -80,7 +104,28 @@ class Kernel(ABC):
         return type(self).__name__
 
     def select(self, points: Array) -> Array:
-        """The columns of ``points`` that this kernel acts on."""
+        """Pick the columns that this kernel acts on.
+
+        Parameters
+        ----------
+        points : ndarray
+            (n, d) rows.
+
+        Returns
+        -------
+        ndarray
+            Their columns in ``columns``, or all.
+
+        Raises
+        ------
+        OptionError
+            If ``columns`` holds names, which only a model can resolve.
+
+        Examples
+        --------
+        >>> kernels.Laplace(columns=[1]).select(np.eye(2)).tolist()
+        [[0.0], [1.0]]
+        """
         if self.columns is None:
             return points
         if any(isinstance(column, str) for column in self.columns):
@@ -88,30 +133,125 @@ class Kernel(ABC):
         return points[:, np.asarray(self.columns)]
 
     def fitted(self, sample: Array, n: int) -> Kernel:
-        """This kernel with its settings taken from ``sample``, drawn from ``n`` rows."""
+        """Take the kernel's settings from the data.
+
+        Parameters
+        ----------
+        sample : ndarray
+            Some of the scaled conditioning rows.
+        n : int
+            How many rows the data have.
+
+        Returns
+        -------
+        Kernel
+            A kernel with every setting fixed; by default this one.
+
+        Examples
+        --------
+        >>> kernels.Laplace().fitted(np.array([[0.0], [1.0], [3.0]]), 3)
+        Laplace(bandwidth=2.0)
+        """
         return self
 
     def embed(self, points: Array) -> Array:
-        """The coordinates that `evaluate` works on."""
+        """Do each row's share of the work once.
+
+        Parameters
+        ----------
+        points : ndarray
+            (n, d) rows.
+
+        Returns
+        -------
+        ndarray
+            The coordinates that `evaluate` works on; by default the rows themselves.
+
+        Examples
+        --------
+        >>> kernels.Laplace(bandwidth=2).embed(np.array([[3.0]])).tolist()
+        [[1.5]]
+        """
         return points
 
     @abstractmethod
     def evaluate(self, left: Array, right: Array) -> Array:
-        """A new matrix of kernel values between embedded rows."""
+        """Compute the kernel between two sets of embedded rows.
+
+        Parameters
+        ----------
+        left, right : ndarray
+            What `embed` made of each set.
+
+        Returns
+        -------
+        ndarray
+            A new matrix, with a row for each of ``left`` and a column for each of ``right``.
+
+        Examples
+        --------
+        >>> kernels.Laplace().evaluate(np.zeros((1, 1)), np.ones((1, 1))).round(3).tolist()
+        [[0.368]]
+        """
 
     def evaluate_diagonal(self, points: Array) -> Array:
-        """Kernel values of embedded rows with themselves."""
+        """Compute the kernel between each embedded row and itself.
+
+        Parameters
+        ----------
+        points : ndarray
+            What `embed` made of the rows.
+
+        Returns
+        -------
+        ndarray
+            (n,) values.
+
+        Examples
+        --------
+        >>> kernels.Laplace().evaluate_diagonal(np.zeros((2, 1))).tolist()
+        [1.0, 1.0]
+        """
         blocks = (points[rows] for rows in spans(len(points), 64))
         return np.concatenate([np.diag(self.evaluate(block, block)) for block in blocks])
 
     def width(self, n_columns: int) -> int:
-        """How many coordinates `embed` makes of ``n_columns``."""
+        """Count the coordinates that `embed` makes.
+
+        Parameters
+        ----------
+        n_columns : int
+            How many columns the kernel acts on.
+
+        Returns
+        -------
+        int
+            By default the same number.
+
+        Examples
+        --------
+        >>> kernels.Laplace().width(3)
+        3
+        """
         return n_columns
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Product(Kernel):
-    """The elementwise product of kernels, as made by ``first * second``."""
+    """The elementwise product of kernels, as made by ``first * second``.
+
+    Parameters
+    ----------
+    parts : tuple of Kernel
+        The factors.
+    columns : sequence of str or int, optional
+        As for `Kernel`.
+
+    Examples
+    --------
+    >>> (kernels.Gaussian(columns="motheduc") * kernels.Laplace()).label
+    'Gaussian x Laplace'
+    """
 
     parts: tuple[Kernel, ...]
 

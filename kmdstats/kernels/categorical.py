@@ -20,6 +20,13 @@ class SoftCategorical(Kernel):
     ----------
     similarity : float
         At least 0 and below 1. The paper uses 0.5.
+    columns : sequence of str or int, optional
+        As for `Kernel`.
+
+    Examples
+    --------
+    >>> kernels.SoftCategorical(0.25)([1], [1, 2]).tolist()
+    [[1.0, 0.25]]
     """
 
     similarity: float = 0.5

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist, pdist
 from kmdstats.arrays import Array, evenly_spaced, row_dots, spans
 from kmdstats.errors import OptionError
 from kmdstats.kernels.base import Kernel
+from kmdstats.parallel import map_jobs
 
 EXACT_MEDIAN_ROWS = 5_000
 SAMPLED_PAIRS = 200_000
@@ -48,7 +49,7 @@ def _bracketed_median(points: Array) -> float | None:
         zeros = sum(int(np.count_nonzero(block == 0)) for block in blocks)
         return zeros, sum(map(np.count_nonzero, below)), np.concatenate(near)
 
-    zeros, below, near = zip(*map(band, spans(n, 100_000 // n)))
+    zeros, below, near = zip(*map_jobs(band, spans(n, 100_000 // n)))
     return _middle(np.concatenate(near), int(sum(zeros)), n * (n - 1) // 2, sum(below))
 
 
@@ -58,7 +59,7 @@ def median_distance(points: Array) -> float:
         return median
     is_exact = len(points) <= EXACT_MEDIAN_ROWS
     squares = pdist(points, "sqeuclidean") if is_exact else _sampled_squares(points, SAMPLED_PAIRS)
-    zeros = len(squares) - np.count_nonzero(squares)
+    zeros = len(squares) - int(np.count_nonzero(squares))
     if zeros == len(squares):
         distinct = np.unique(points, axis=0)
         if len(distinct) == 1:
@@ -107,7 +108,14 @@ class Gaussian(Radial):
     Parameters
     ----------
     bandwidth : float or "median"
-        m; by default the median of the positive distances between rows.
+        The scale m; by default the median of the positive distances d between rows.
+    columns : sequence of str or int, optional
+        As for `Kernel`.
+
+    Examples
+    --------
+    >>> kernels.Gaussian(bandwidth=2)([0], [0, 2]).round(3).tolist()
+    [[1.0, 0.368]]
     """
 
     def embed(self, points: Array) -> Array:
@@ -134,7 +142,20 @@ class Gaussian(Radial):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Laplace(Radial):
-    """k = exp(−d / m), with ``bandwidth`` m as for `Gaussian`."""
+    """k = exp(−d / m), which gives more weight to local misfit than `Gaussian`.
+
+    Parameters
+    ----------
+    bandwidth : float or "median"
+        The scale m; by default the median of the positive distances d between rows.
+    columns : sequence of str or int, optional
+        As for `Kernel`.
+
+    Examples
+    --------
+    >>> kernels.Laplace(bandwidth=2)([0], [0, 1]).round(3).tolist()
+    [[1.0, 0.607]]
+    """
 
     def evaluate(self, left: Array, right: Array) -> Array:
         return np.exp(-cdist(left, right))
@@ -147,9 +168,16 @@ class Matern(Radial):
     Parameters
     ----------
     bandwidth : float or "median"
-        m, as for `Gaussian`.
+        The scale m; by default the median of the positive distances d between rows.
     nu : {0.5, 1.5, 2.5}
         The smoothness ν.
+    columns : sequence of str or int, optional
+        As for `Kernel`.
+
+    Examples
+    --------
+    >>> kernels.Matern(bandwidth=2, nu=2.5)([0], [0, 1]).round(3).tolist()
+    [[1.0, 0.829]]
     """
 
     nu: float = 1.5

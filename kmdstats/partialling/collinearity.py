@@ -71,8 +71,10 @@ def require_independent(triangle: Array, names: Sequence[str], tolerance: float,
 
 def vanished(before: Array, after: Array, centred: bool) -> Array:
     """Which columns lost all their variation between ``before`` and ``after`` partialling."""
-    spread = column_norms(before - before.mean(axis=0)) if centred else column_norms(before)
-    return column_norms(after) <= 1e-8 * spread + 1e-13 * column_norms(before)
+    spread = whole = column_norms(before)
+    if ((left := column_norms(after)) <= 2e-8 * whole).any() and centred:
+        spread = column_norms(before - before.mean(axis=0))
+    return left <= 1e-8 * spread + 1e-13 * whole
 
 
 @dataclass(frozen=True)

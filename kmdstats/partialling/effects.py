@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from kmdstats.arrays import Array, column_dots, nonzero_or_one, row_dots, spans
+from kmdstats.arrays import Array, column_dots, nonzero_or_one, renumbered, row_dots, spans
 from kmdstats.partialling import solvers
+from kmdstats.sparse_products import times, transposed_times
 
 LEVERAGE_PROBES = 400
 
@@ -72,18 +74,31 @@ class Cells:
         return columns, recipe
 
 
+def _joined(blocks: list[Any]) -> sparse.csr_array:
+    """Matrices from `Cells.spread`, side by side."""
+    if len(blocks) == 1:
+        return blocks[0]
+    n, offsets = blocks[0].shape[0], np.cumsum([0] + [block.shape[1] for block in blocks])
+    values = np.hstack([block.data.reshape(n, -1) for block in blocks])
+    places = np.hstack([b.indices.reshape(n, -1) + first for b, first in zip(blocks, offsets)])
+    starts = values.shape[1] * np.arange(n + 1)
+    return sparse.csr_array((values.ravel(), places.ravel(), starts), (n, offsets[-1]))
+
+
 def _shared_levels(effects: Sequence[Cells]) -> int:
     """Redundant levels, as reghdfe counts them.
 
     Each effect after the first loses one for every connected group that it forms with an
     earlier effect, which is exact for two effects.
     """
-    ones, count = np.ones((len(effects[0].codes), 1)), 0
-    for position, effect in enumerate(effects[1:], start=1):
-        links = [other.spread(ones).T @ effect.spread(ones) for other in effects[:position]]
-        graphs = (sparse.bmat([[None, link], [link.T, None]]) for link in links)
-        count += max(connected_components(graph, directed=False)[0] for graph in graphs)
-    return count
+
+    def groups(first: Cells, second: Cells) -> int:
+        ends, size = (first.codes, second.codes + first.count), first.count + second.count
+        graph = sparse.csr_array((np.ones(len(ends[0]), dtype=bool), ends), (size, size))
+        return connected_components(graph, directed=False)[0]
+
+    later = enumerate(effects[1:], start=1)
+    return sum(max(groups(other, effect) for other in effects[:j]) for j, effect in later)
 
 
 class FixedEffects:
@@ -98,19 +113,19 @@ class FixedEffects:
         self._roots = np.ones(len(effects[0].codes)) if root_weights is None else root_weights
         values, self._recipes = zip(*(effect.orthogonalised(self._roots) for effect in effects))
         blocks = [effect.spread(own) for effect, own in zip(effects, values)]
-        self.dummies = sparse.csr_array(sparse.hstack(blocks, format="csr"))
         sizes = [block.shape[1] for block in blocks]
-        self._ends = np.cumsum(sizes)
+        self._ends, place = np.cumsum(sizes), int(np.argmax(sizes))
         owner = np.repeat(np.arange(len(sizes)), sizes)
-        self._largest = blocks[int(np.argmax(sizes))]
-        self._first = np.flatnonzero(owner == np.argmax(sizes))
-        self._rest = np.flatnonzero(owner != np.argmax(sizes))
-        cross = sparse.csr_array(self.dummies.T @ self.dummies)
-        self._is_used = cross.diagonal() > 0
-        self._totals = nonzero_or_one(cross.diagonal())[:, None]
-        self._links = cross[self._first][:, self._rest]
+        self._first, self._rest = np.flatnonzero(owner == place), np.flatnonzero(owner != place)
+        self._largest_cells, self.dummies = effects[place], _joined(blocks)
+        self.largest = blocks.pop(place)
+        self.others = _joined(blocks) if blocks else sparse.csr_array((len(self._roots), 0))
+        totals = np.bincount(self.dummies.indices, self.dummies.data**2, len(owner))
+        self._is_used, self._totals = totals > 0, nonzero_or_one(totals)[:, None]
+        transposed = sparse.csr_array(self.others.T)
+        self._links = sparse.csr_array((transposed @ self.largest).T)
         self._means = sparse.csr_array(self._links.multiply(1 / self._totals[self._first]))
-        self._rest_cross = cross[self._rest][:, self._rest]
+        self._rest_cross = transposed @ self.others
         self._scale = 1 / np.sqrt(self._totals[self._rest])
 
     def centred_elsewhere(self, values: Array, clusters: Array) -> Array:
@@ -123,7 +138,7 @@ class FixedEffects:
             if cells.is_nested_in(clusters):
                 continue
             pairs = cells.codes.astype(np.int64) * (int(clusters.max()) + 1) + clusters
-            parts = Cells(np.unique(pairs, return_inverse=True)[1])
+            parts = Cells(renumbered(pairs)[1])
             whole = np.bincount(cells.codes, weights)[cells.codes]
             others = whole - np.bincount(parts.codes, weights)[parts.codes]
             sums = (parts.spread(roots).T @ values)[parts.codes]
@@ -185,19 +200,41 @@ class FixedEffects:
             levels[self._first] -= self._means @ levels[self._rest]
         return levels
 
+    def other_levels(self, products: Callable[[Array], Array], width: int) -> Array:
+        """V's coefficients on a few `others`, where ``products(C)`` is C′V with that ``width``."""
+        if not len(self._rest):
+            return np.empty((0, width))
+        assert self._inverse_root is not None
+        within = times(self.largest, -self._means.toarray())
+        own = self.others.tocoo()
+        within[own.row, own.col] += own.data
+        return self._inverse_root @ (self._inverse_root.T @ products(within))
+
+    def cell_means(self, rows: Array) -> sparse.csr_array:
+        """Some ``rows`` of the projection on the `largest` effect."""
+        shares = sparse.csr_array(self.largest[rows].multiply(1 / self._totals[self._first].T))
+        return sparse.csr_array((self.largest @ shares.T).T)
+
+    def largest_cancels(self, clusters: Array, columns: Array) -> bool:
+        """Whether within each cluster, the ``columns`` are orthogonal to the `largest` effect."""
+        sums = transposed_times(self.largest, columns) / np.sqrt(self._totals[self._first])
+        is_free = (column_dots(sums, sums) <= 1e-16 * column_dots(columns, columns)).all()
+        return bool(is_free) and self._largest_cells.is_nested_in(clusters)
+
     def _fit(self, columns: Array) -> Array:
         if self._inverse_root is not None:
-            return self.solve(self.dummies.T @ columns, np.empty(0))
+            return self.solve(transposed_times(self.dummies, columns), np.empty(0))
         # Without its means, a column that lies far from zero keeps its digits.
-        means = self._largest.T @ columns / self._totals[self._first]
-        columns = columns - self._largest @ means
-        levels = self.solve(self.dummies.T @ columns, column_dots(columns, columns))
+        means = transposed_times(self.largest, columns) / self._totals[self._first]
+        columns = columns - times(self.largest, means)
+        levels = self.solve(transposed_times(self.dummies, columns), column_dots(columns, columns))
         levels[self._first] += means
         return levels
 
     def remove(self, columns: Array) -> Array:
         """The residuals of ``columns`` on the dummies."""
-        return columns - self.fitted(columns)
+        fitted = self.fitted(columns)
+        return np.subtract(columns, fitted, out=fitted)
 
     @property
     def basis(self) -> Array:
@@ -207,7 +244,7 @@ class FixedEffects:
         return self.dummies @ (scale * solvers.pseudo_inverse_root(cross))
 
     def fitted(self, columns: Array) -> Array:
-        return self.dummies @ self._fit(columns)
+        return times(self.dummies, self._fit(columns))
 
     def coefficients(self, columns: Array) -> list[Array]:
         """For each effect, (cells, s, m) coefficients of the weighted ``columns``, in some
@@ -221,7 +258,7 @@ class FixedEffects:
     @cached_property
     def leverage(self) -> Array:
         """diag(D(D′D)⁻D′). For a large reduced system, its share is estimated by random probes."""
-        first, rest = self._largest, self.dummies[:, self._rest]
+        first, rest = self.largest, self.others
         within = first.power(2) @ (1 / self._totals[self._first, 0])
         root, rng = self._inverse_root, np.random.default_rng(0)
         # Rows that the first effect takes care of alone, such as a stayer's, need no more work.

@@ -171,7 +171,8 @@ def _unsettled(pvalues: Array, alpha: float, count: int) -> str:
 
     def shape(level: float) -> tuple[int, bool, bool]:
         accepted = pvalues > level
-        return np.count_nonzero(np.diff(accepted, prepend=False) & accepted), *accepted[[0, -1]]
+        pieces = int(np.count_nonzero(np.diff(accepted, prepend=False) & accepted))
+        return pieces, bool(accepted[0]), bool(accepted[-1])
 
     margin = 2 * np.sqrt(alpha * (1 - alpha) / count)
     if len({shape(alpha + side * margin) for side in (-1, 0, 1)}) == 1:

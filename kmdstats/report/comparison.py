@@ -33,6 +33,11 @@ class Comparison(PrintsAsSummary):
         The ``statistic``, ``pvalue`` and ``df`` of four tests, missing where there is nothing to
         test: ``endogeneity`` (OLS against IV), ``curvature`` (2SLS against KMD), ``hansen`` (the
         J of 2SLS) and ``specification`` (`KMDResults.spec_test`).
+
+    Examples
+    --------
+    >>> list(res.compare().results)
+    ['ols', '2sls', 'kmd', 'efficient']
     """
 
     results: dict[str, Any]
@@ -136,6 +141,12 @@ class Comparison(PrintsAsSummary):
         ------
         OptionError
             If ``labels`` is no dict, or ``digits`` no whole number.
+
+        Examples
+        --------
+        >>> table = res.compare().summary(labels={"educ": "Schooling"}, controls=False)
+        >>> "Schooling" in table.as_latex()
+        True
         """
         if not isinstance(labels or {}, Mapping) or type(digits) is not int or digits < 0:
             raise OptionError("labels must be a dict by name, and digits a whole number.")
@@ -164,11 +175,16 @@ class Comparison(PrintsAsSummary):
         Returns
         -------
         Figure
+            The matplotlib figure.
 
         Raises
         ------
         OptionError
             If ``param`` is no parameter.
+
+        Examples
+        --------
+        >>> figure = res.compare().plot()
         """
         known = list(self._first.params.index)
         if param is not None and param not in known:

@@ -59,6 +59,11 @@ class FirstStage(PrintsAsSummary):
     kleibergen_paap : float
         Their rank Wald F, with the small-sample factor of Stata's ivreg2. It is a Series by
         equation if the equations have different regressors.
+
+    Examples
+    --------
+    >>> print(round(res.first_stage().params.loc["fatheduc", "educ"], 3))
+    0.191
     """
 
     params: pd.DataFrame
@@ -76,6 +81,10 @@ class FirstStage(PrintsAsSummary):
         -------
         Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> latex = res.first_stage().summary().as_latex()
         """
         rows, record = [], self._record
         for name in self._excluded[:SHOWN_INSTRUMENTS]:
@@ -117,6 +126,11 @@ class FirstStage(PrintsAsSummary):
         Returns
         -------
         Figure
+            The matplotlib figure.
+
+        Examples
+        --------
+        >>> figure = res.first_stage().plot()
         """
         figure, axes = panels(ax, len(self._panels))
         for panel, shown in zip(axes, self._panels):

@@ -24,6 +24,11 @@ class MarginalEffects(PrintsAsSummary):
         An entry for each equation, level and point of ``at``.
     labels : list of str
         What each entry is.
+
+    Examples
+    --------
+    >>> res.get_margeff("educ").margeff_se.round(3).tolist()
+    [0.032]
     """
 
     margeff: Array
@@ -56,6 +61,11 @@ class MarginalEffects(PrintsAsSummary):
         ------
         OptionError
             If ``alpha`` is not between 0 and 1.
+
+        Examples
+        --------
+        >>> res.get_margeff("educ").conf_int().round(2).tolist()
+        [[0.02, 0.15]]
         """
         if not 0 < alpha < 1:
             raise OptionError(f"alpha must lie between 0 and 1, not {alpha!r}.")
@@ -74,6 +84,11 @@ class MarginalEffects(PrintsAsSummary):
         -------
         DataFrame
             With ``estimate``, ``std_error``, ``pvalue``, ``conf_low`` and ``conf_high``.
+
+        Examples
+        --------
+        >>> list(res.get_margeff("educ").summary_frame().index)
+        ['educ']
         """
         values = np.column_stack(
             [self.margeff, self.margeff_se, self.pvalues, self.conf_int(alpha)]
@@ -89,6 +104,10 @@ class MarginalEffects(PrintsAsSummary):
         -------
         Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> text = res.get_margeff("educ").summary().as_text()
         """
         rows = [
             [

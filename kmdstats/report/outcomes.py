@@ -36,7 +36,7 @@ class PrintsAsSummary:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class HypothesisTest(PrintsAsSummary):
-    """The outcome of ``spec_test`` or ``weak_iv_test``.
+    """The outcome of a test, such as `KMDResults.spec_test`.
 
     Attributes
     ----------
@@ -52,6 +52,11 @@ class HypothesisTest(PrintsAsSummary):
         For the adaptive test, each kernel's own p-value, strongest first.
     equation : str or None
         For the adaptive test of a system, where the strongest kernel sees most.
+
+    Examples
+    --------
+    >>> res.spec_test().method
+    'corrected'
     """
 
     title: str
@@ -80,7 +85,17 @@ class HypothesisTest(PrintsAsSummary):
         return next(iter(self.components), None)
 
     def summary(self) -> Summary:
-        """The test as a table."""
+        """Tabulate the test.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> text = res.spec_test().summary().as_text()
+        """
         rows = [("Null hypothesis:", self.null)]
         if not np.isnan(self.pvalue):
             draws = "" if self.method == "spectral" else f", {len(self.null_distribution):,} draws"
@@ -102,7 +117,27 @@ class HypothesisTest(PrintsAsSummary):
         return Summary(self.title, parts, [self.note] if self.note else [])
 
     def plot(self, ax: Any = None) -> Figure:
-        """The null distribution, with the statistic and the 5% critical value marked."""
+        """Draw the null distribution, with the statistic and the 5% critical value marked.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; by default a new figure is made.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+
+        Raises
+        ------
+        UnsupportedError
+            If there was nothing to test.
+
+        Examples
+        --------
+        >>> figure = res.spec_test().plot()
+        """
         if np.isnan(self.pvalue):
             raise UnsupportedError(self.note)
         critical = self.critical_values[0.05]
@@ -115,10 +150,21 @@ class ConfidenceSet(PrintsAsSummary):
 
     Attributes
     ----------
+    parameter : str
+        The parameter that the set is for.
+    alpha, estimate : float
+        One minus the coverage, and the fit's estimate.
     intervals : list of (low, high)
         In order, with infinite ends where unbounded; empty if every value is rejected.
     grid, pvalues : ndarray
         The p-value curve.
+    note : str
+        Any caveat about the search or the draws.
+
+    Examples
+    --------
+    >>> len(res.weak_iv_conf_set().intervals)
+    1
     """
 
     parameter: str
@@ -133,7 +179,17 @@ class ConfidenceSet(PrintsAsSummary):
         return any(low <= value <= high for low, high in self.intervals)
 
     def summary(self) -> Summary:
-        """The set as a table, saying when it is empty, unbounded or split."""
+        """Tabulate the set, saying when it is empty, unbounded or split.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> text = res.weak_iv_conf_set().summary().as_text()
+        """
         pieces = [
             f"{'(' if np.isinf(low) else '['}{low:.4g}, {high:.4g}{')' if np.isinf(high) else ']'}"
             for low, high in self.intervals
@@ -152,7 +208,22 @@ class ConfidenceSet(PrintsAsSummary):
         return Summary("Weak-instrument-robust confidence set", [Table(rows)], notes)
 
     def plot(self, ax: Any = None) -> Figure:
-        """The p-value curve, with the set shaded."""
+        """Draw the p-value curve, with the set shaded.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; by default a new figure is made.
+
+        Returns
+        -------
+        Figure
+            The matplotlib figure.
+
+        Examples
+        --------
+        >>> figure = res.weak_iv_conf_set().plot()
+        """
         return plots.plot_pvalues(
             self.parameter, self.estimate, self.grid, self.pvalues, self.alpha, ax
         )
@@ -170,14 +241,42 @@ class Prediction:
 
     Attributes
     ----------
-    predicted_mean, se_mean : Series, or DataFrame with a column an equation
+    predicted_mean, se_mean : Series or DataFrame
+        The predictions and their standard errors; a system has a column for each equation.
+
+    Examples
+    --------
+    >>> len(res.get_prediction().se_mean)
+    428
     """
 
     def __init__(self, means: Any, errors: Any, critical: Callable[[float], float]) -> None:
         self.predicted_mean, self.se_mean, self._critical = means, errors, critical
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """mean, mean_se, mean_ci_lower and mean_ci_upper; for a system, under each equation."""
+        """Collect the predictions in a data frame.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            With ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``; for a system, under
+            each equation.
+
+        Raises
+        ------
+        OptionError
+            If ``alpha`` is not between 0 and 1.
+
+        Examples
+        --------
+        >>> res.get_prediction().summary_frame().shape
+        (428, 4)
+        """
         mean, margin = self.predicted_mean, self._critical(alpha) * self.se_mean
         parts = {
             "mean": mean,
@@ -189,6 +288,27 @@ class Prediction:
         return frame.swaplevel(axis=1)[list(mean.columns)] if mean.ndim == 2 else frame
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """(n, 2) pointwise intervals for the mean, or (n, q, 2) for a system."""
+        """Give pointwise intervals for the fitted values.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        ndarray
+            Of shape (n, 2), or (n, q, 2) for q equations.
+
+        Raises
+        ------
+        OptionError
+            If ``alpha`` is not between 0 and 1.
+
+        Examples
+        --------
+        >>> res.get_prediction().conf_int(0.1).shape
+        (428, 2)
+        """
         mean, margin = self.predicted_mean, self._critical(alpha) * self.se_mean
         return np.stack([mean - margin, mean + margin], axis=-1)

@@ -30,6 +30,11 @@ class QuantileProcess(PrintsAsSummary):
         By quantile, in rising order.
     params, bse : DataFrame
         A row for each quantile and a column for each parameter.
+
+    Examples
+    --------
+    >>> list(model.fit_quantiles([0.25, 0.75]).results)
+    [0.25, 0.75]
     """
 
     results: dict[float, Any]
@@ -92,6 +97,11 @@ class QuantileProcess(PrintsAsSummary):
             If ``param`` is unknown or must be named, or ``alpha`` is not between 0 and 1.
         UnsupportedError
             If a fit did not converge.
+
+        Examples
+        --------
+        >>> model.fit_quantiles([0.25, 0.75]).conf_band().shape
+        (2, 2)
         """
         name = self._named(param)
         pointwise = next(iter(self.results.values()))._critical(alpha)
@@ -120,6 +130,11 @@ class QuantileProcess(PrintsAsSummary):
             If ``param`` is unknown or must be named.
         UnsupportedError
             If a fit did not converge.
+
+        Examples
+        --------
+        >>> model.fit_quantiles([0.25, 0.75]).constant_effect_test().pvalue > 0.05
+        False
         """
         name, centring = self._named(param), np.eye(len(self.results)) - 1 / len(self.results)
         covariance = centring @ self._covariances[name] @ centring
@@ -130,7 +145,7 @@ class QuantileProcess(PrintsAsSummary):
             f"{name} is the same at all {len(gaps)} quantiles",
             "largest t ratio",
             statistic,
-            (1 + np.count_nonzero(draws >= statistic)) / (DRAWS + 1),
+            (1 + int(np.count_nonzero(draws >= statistic))) / (DRAWS + 1),
             {level: float(np.quantile(draws, 1 - level)) for level in (0.10, 0.05, 0.01)},
             draws,
         )
@@ -142,6 +157,10 @@ class QuantileProcess(PrintsAsSummary):
         -------
         Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> text = model.fit_quantiles([0.25, 0.75]).summary().as_text()
         """
         parts, notes = [], []
         is_joint = all(result.converged for result in self.results.values())
@@ -192,6 +211,11 @@ class QuantileProcess(PrintsAsSummary):
         Returns
         -------
         Figure
+            The matplotlib figure.
+
+        Examples
+        --------
+        >>> figure = model.fit_quantiles([0.25, 0.75]).plot()
         """
         names, levels = self._main if param is None else [self._named(param)], list(self.results)
         bands, share = [self.conf_band(name, alpha) for name in names], f"{100 * (1 - alpha):g}%"

@@ -29,6 +29,11 @@ class Sensitivity(PrintsAsSummary):
         A row for each ``kernel``, ``bandwidth`` and ``parameter``, with the bandwidth's
         ``multiple`` of the median, and that fit's ``estimate``, ``std_error``, ``strength``,
         ``spec_pvalue`` and any ``warning``.
+
+    Examples
+    --------
+    >>> len(res.sensitivity().table)
+    13
     """
 
     table: pd.DataFrame
@@ -41,6 +46,10 @@ class Sensitivity(PrintsAsSummary):
         -------
         Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> latex = res.sensitivity(bandwidths=[1]).summary().as_latex()
         """
         parts, marks = (
             [],
@@ -75,6 +84,11 @@ class Sensitivity(PrintsAsSummary):
         Returns
         -------
         Figure
+            The matplotlib figure.
+
+        Examples
+        --------
+        >>> figure = res.sensitivity(bandwidths=[1]).plot()
         """
         intervals = {
             str(name): {

@@ -105,6 +105,11 @@ def table_rows(results: Sequence[Any]) -> dict[str, list[str]]:
     -------
     dict
         For each label, a cell for each result.
+
+    Examples
+    --------
+    >>> table_rows([res, res.efficient()])["Estimator"]
+    ['KMD', 'Efficient KMD']
     """
     rows = {
         label: [describe(result) for result in results] for label, describe in TABLE_ROWS.items()

@@ -29,6 +29,13 @@ class Draw:
         The true parameters by label, in the order of the model's ``params``.
     arrays : dict
         What the comparators need, oracle quantities included.
+
+    Examples
+    --------
+    >>> cell = simulation.Cell(simulation.DESIGNS["iv_linear"], n=100, p=3)
+    >>> draw = cell.design.sample(np.random.default_rng(0), cell)
+    >>> draw.model().fit().nobs
+    100
     """
 
     model: Callable[..., Any]
@@ -38,7 +45,20 @@ class Draw:
 
 @dataclass(frozen=True)
 class Design:
-    """A named ``sample(rng, cell)`` that returns a `Draw`."""
+    """A way to draw samples.
+
+    Parameters
+    ----------
+    name : str
+        Its label in the results.
+    sample : callable
+        ``sample(rng, cell)`` returns a `Draw`.
+
+    Examples
+    --------
+    >>> simulation.DESIGNS["iv_linear"].name
+    'iv_linear'
+    """
 
     name: str
     sample: Callable[[np.random.Generator, Cell], Draw]
@@ -46,7 +66,25 @@ class Design:
 
 @dataclass(frozen=True)
 class Cell:
-    """A design at one size, with its kind of ``errors`` and its true model or alternative."""
+    """A design at one size, with its kind of errors and its true model or an alternative.
+
+    Parameters
+    ----------
+    design : Design
+        What to draw.
+    n, p : int
+        The numbers of rows and of conditioning variables.
+    errors : {"homoskedastic", "heteroskedastic"}
+        The kind of errors.
+    data : str
+        "true_model", or the name of one of the design's alternatives.
+
+    Examples
+    --------
+    >>> cell = simulation.Cell(simulation.DESIGNS["iv_linear"], n=100, p=3)
+    >>> cell.n
+    100
+    """
 
     design: Design
     n: int
@@ -65,7 +103,24 @@ class Cell:
         }
 
     def error_scale(self, exponent: Array) -> Array:
-        """exp(``exponent``) under heteroskedasticity, else one."""
+        """Give the errors' standard deviation in this cell.
+
+        Parameters
+        ----------
+        exponent : ndarray
+            Its log under heteroskedasticity.
+
+        Returns
+        -------
+        ndarray
+            exp(``exponent``) under heteroskedasticity, and else ones.
+
+        Examples
+        --------
+        >>> cell = simulation.Cell(simulation.DESIGNS["iv_linear"], n=100, p=3)
+        >>> np.ravel(cell.error_scale(np.ones(1))).tolist()
+        [1.0]
+        """
         return np.exp(exponent * _pick({"homoskedastic": 0, "heteroskedastic": 1}, self.errors))
 
 

@@ -128,6 +128,17 @@ def run(
     DataFrame
         A row for each cell, method and replication, with ``failed`` set where a fit
         raised an error or did not converge. `summarise` condenses it.
+
+    Raises
+    ------
+    OptionError
+        For an unknown method, or a number that is not positive.
+
+    Examples
+    --------
+    >>> cell = simulation.Cell(simulation.DESIGNS["iv_linear"], n=100, p=3)
+    >>> len(simulation.run([cell], reps=2, n_boot=19, n_jobs=1))
+    2
     """
     plan = cells if isinstance(cells, Mapping) else dict.fromkeys(cells, methods)
     used = {method for own in plan.values() for method in own}

@@ -66,10 +66,27 @@ def _figures(rows: pd.DataFrame, alpha: float) -> Iterator[Figure]:
 
 
 def summarise(replications: pd.DataFrame, alpha: float = 0.05) -> pd.DataFrame:
-    """Bias, RMSE, coverage and rejection rates from `run`, one figure a row.
+    """Condense replications into bias, RMSE, coverage and rejection rates.
 
-    ``ours`` uses the fits that worked, ``error`` is its Monte Carlo standard error,
-    and ``failures`` counts the others among ``reps``.
+    Parameters
+    ----------
+    replications : DataFrame
+        What `run` returned.
+    alpha : float
+        The level of the tests and intervals.
+
+    Returns
+    -------
+    DataFrame
+        A row for each figure. ``ours`` uses the fits that worked, ``error`` is its Monte Carlo
+        standard error, and ``failures`` counts the others among ``reps``.
+
+    Examples
+    --------
+    >>> cell = simulation.Cell(simulation.DESIGNS["iv_linear"], n=100, p=3)
+    >>> figures = simulation.summarise(simulation.run([cell], reps=2, n_boot=19, n_jobs=1))
+    >>> int(figures["failures"].max())
+    0
     """
     found = []
     for key, rows in replications.groupby([*CELL, "method"], sort=False):
@@ -97,7 +114,25 @@ def paper_cells(
     designs: Sequence[str] | None = None,
     methods: Sequence[str] | None = None,
 ) -> dict[Cell, list[str]]:
-    """The cells of the "estimation", "coverage" or "rejection" tables, with their methods."""
+    """List the cells of the paper's study.
+
+    Parameters
+    ----------
+    table : {"all", "estimation", "coverage", "rejection"}
+        Which of the paper's tables.
+    designs, methods : sequence of str, optional
+        Keep only these.
+
+    Returns
+    -------
+    dict
+        Each `Cell` with its methods, ready for `run`.
+
+    Examples
+    --------
+    >>> len(simulation.paper_cells("coverage", designs=["iv_linear"]))
+    18
+    """
     layout = _layout(table)
     for column, wanted in (("design", designs), ("method", methods)):
         for name in set(wanted or ()) - set(layout[column]):
@@ -112,10 +147,32 @@ def paper_cells(
 
 
 def compare(summary: pd.DataFrame, table: str = "all") -> pd.DataFrame:
-    """`summarise`'s figures beside the published ones.
+    """Put simulated figures beside the published ones.
 
-    ``z`` is the gap, less half a printed digit, in standard errors of the difference
-    between our run and the paper's 1,000 replications.
+    Parameters
+    ----------
+    summary : DataFrame
+        What `summarise` returned.
+    table : {"all", "estimation", "coverage", "rejection"}
+        Which of the paper's tables.
+
+    Returns
+    -------
+    DataFrame
+        ``z`` is the gap, less half a printed digit, in standard errors of the difference between
+        this run and the paper's 1,000 replications.
+
+    References
+    ----------
+    Li, Y., Lu, H. and Song, X. Kernel minimum distance estimation and testing with conditional
+    moment restrictions: a unified framework. Unpublished.
+
+    Examples
+    --------
+    >>> cell = simulation.Cell(simulation.DESIGNS["iv_linear"], n=100, p=3)
+    >>> figures = simulation.summarise(simulation.run([cell], reps=2, n_boot=19, n_jobs=1))
+    >>> "z" in simulation.compare(figures)
+    True
     """
     merged = _layout(table).merge(summary, on=FIGURE)
     used, is_share = (

@@ -5,11 +5,12 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 from scipy.spatial.distance import pdist
 
-from kmdstats import kmd
+from kmdstats import kmd, sparse_products
 from kmdstats.fitting.partitioned import chunks
-from kmdstats.gram import grid
+from kmdstats.gram import grid, net
 from kmdstats.inference import corrected
 from kmdstats.kernels.radial import median_distance
 from kmdstats.partialling.collinearity import orthonormalise
@@ -82,3 +83,31 @@ def test_tall_columns_are_orthonormalised_to_rounding(gap):
     basis, triangle = orthonormalise(columns)
     assert_allclose(basis.T @ basis, np.eye(3), atol=1e-13)
     assert_allclose(basis @ triangle / [1, 1, 1e8], columns / [1, 1, 1e8], atol=1e-12)
+
+
+@pytest.mark.parametrize("absorb", ["firm", "firm + year", "firm[w] + year + g", "year + worker"])
+@pytest.mark.parametrize("weights", [None, "wt"])
+def test_levels_found_on_demand(make_data, monkeypatch, absorb, weights):
+    data = make_data(24_000).assign(state=lambda d: d.index % 25, worker=lambda d: d.index % 77)
+    data["firm"] = data.index % 500
+
+    def fitted():
+        model = kmd("y ~ x | z", data, controls="z2", absorb=absorb, weights=weights)
+        res = model.fit(cov_type="cluster", cov_kwds={"groups": "state"})
+        mean = res._fit.task.tested.sampled_null_mean
+        return [*res.strength, mean, res.spec_test("spectral", n_boot=1).pvalue]
+
+    expected = fitted()
+    monkeypatch.setattr(net, "MANY_LEVELS", 0)
+    assert_allclose(fitted(), expected, rtol=1e-7)
+
+
+def test_sparse_products_in_blocks():
+    rng = np.random.default_rng(0)
+    matrix = sparse.csr_array(sparse.random(60_000, 40, 0.2, random_state=rng))
+    tall, short, codes = rng.random((60_000, 5)), rng.random((40, 5)), rng.integers(7, size=60_000)
+    assert_allclose(sparse_products.times(matrix, short), matrix @ short)
+    assert_allclose(sparse_products.transposed_times(matrix, tall), matrix.T @ tall)
+    expected = np.vstack([tall[codes == g].T @ matrix[codes == g] for g in range(7)])
+    assert_allclose(sparse_products.by_cluster(matrix, codes, tall), expected)
+    assert_allclose(sparse_products.cluster_adder(codes, tall) @ matrix.toarray(), expected)

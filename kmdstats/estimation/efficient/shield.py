@@ -26,7 +26,7 @@ def shield_columns(
     The first three are plain columns; ``covariates`` are the regressors that count as controls.
     """
     both, none = np.hstack([controls, covariates]), controls[:, :0]
-    if not both.shape[1]:
+    if not np.ptp(both, axis=0).any():
         return none
     within = transform.including(independent_span(covariates, transform))
     numbers = z_scores(instruments[:, ~explained(instruments, within)])

@@ -22,7 +22,7 @@ from kmdstats.kernels.space import SAMPLE_ROWS
 from kmdstats.parallel import map_jobs
 
 FEWEST_ROWS = 3_000_000
-CHUNK_ROWS = 125_000
+CHUNK_ROWS = 100_000
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ from kmdstats.estimation.accuracy import exposure
 from kmdstats.estimation.dependence import Clustered, Dependence, Independent
 from kmdstats.estimation.estimate import contract
 from kmdstats.fitting.partitioned.partition import Partition, add_items
-from kmdstats.gram.features import Net
 from kmdstats.gram.grid import has_grid, low_rank_gram
 from kmdstats.gram.lowrank import STORED_ENTRIES, Landmarks
+from kmdstats.gram.net import Net
 from kmdstats.gram.wrappers import Weighted
 from kmdstats.inference.covariances.effective import ClusterShares
 from kmdstats.inference.covariances.sandwich import with_controls

@@ -7,14 +7,16 @@ An estimate's error is Σᵢ aᵢρᵢ. If residuals have correlation r within c
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_dots, nonzero_or_one, spans
+from kmdstats.arrays import Array, column_dots, nonzero_or_one, renumbered, spans
 from kmdstats.estimation.dependence import Clustered, Dependence, TwoWayClustered
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.serial import Serial
 from kmdstats.inference.covariances.sandwich import influence_map
+from kmdstats.parallel import map_jobs, sum_over_rows
 
 
 def row_weights(
@@ -23,8 +25,10 @@ def row_weights(
     """For each equation, a as (n, m) for m ``combinations`` of the scores, on the given rows."""
     k, c = mixing.shape[2], controls.shape[1]
     return [
-        instruments @ (own @ combinations[:, :k].T)
-        + controls @ combinations[:, k + e * c : k + (e + 1) * c].T
+        (
+            (combinations[:, :k] @ own.T) @ instruments.T
+            + combinations[:, k + e * c : k + (e + 1) * c] @ controls.T
+        ).T
         for e, own in enumerate(mixing)
     ]
 
@@ -52,19 +56,26 @@ class ClusterShares:
     ) -> ClusterShares:
         """Rows that are not in clusters count as one each."""
         totals = dependence.totals if isinstance(dependence, Clustered) else np.asarray
-        n, sums = len(residuals), []
-        for batch in spans(len(to_estimates), 8_000_000 // residuals.size):
-            weights = row_weights(mixing, instruments, controls, to_estimates[batch])
-            p, s = (
-                totals(np.sum(np.square(weights), 0)),
-                np.sum([totals(a) ** 2 for a in weights], 0),
+        n = len(residuals)
+
+        def on(rows: slice, estimates: slice = slice(None)) -> Array:
+            weights = row_weights(
+                mixing, instruments[rows], controls[rows], to_estimates[estimates]
             )
-            sums.append(
+            p = totals(reduce(np.add, map(np.square, weights)))
+            s = reduce(np.add, (totals(a) ** 2 for a in weights))
+            return np.array(
                 [p.sum(0), s.sum(0), column_dots(p, p), column_dots(p, s), column_dots(s, s)]
             )
+
+        if isinstance(dependence, Clustered):
+            batches = spans(len(to_estimates), 4_000_000 // residuals.size)
+            sums = np.hstack([*map_jobs(partial(on, slice(None)), batches)])
+        else:
+            sums = sum_over_rows(on, n, len(to_estimates))
         squares, pairs = np.sum(residuals**2), np.sum(totals(np.ones((n, 1))) ** 2) - n
         within = np.sum(totals(residuals) ** 2) - squares
-        return cls(np.concatenate(sums, axis=1), np.array([within, pairs, squares, n]))
+        return cls(sums, np.array([within, pairs, squares, n]))
 
     def __add__(self, other: ClusterShares) -> ClusterShares:
         return ClusterShares(self.weights + other.weights, self.residuals + other.residuals)
@@ -86,7 +97,7 @@ def effective_clusters(estimate: Estimate, dependence: Dependence) -> Array:
     Under HAC, the rows that share a place in time are a cluster.
     """
     if isinstance(dependence, Serial):
-        dependence = Clustered(dependence.n, np.unique(dependence.places, return_inverse=True)[1])
+        dependence = Clustered(dependence.n, renumbered(dependence.places)[1])
     ways = (
         [dependence.first, dependence.second]
         if isinstance(dependence, TwoWayClustered)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from kmdstats.arrays import Array, side_by_side, symmetric_root
+from kmdstats.arrays import Array, symmetric_root
 from kmdstats.errors import InferenceWarning, warn
 from kmdstats.estimation.dependence import Dependence, Meat
 from kmdstats.estimation.estimate import Estimate
@@ -39,7 +39,12 @@ def with_controls(scores: Array, controls: Array, residuals: Array) -> Array:
     """``scores`` followed by the control basis times each equation's residuals."""
     if not controls.shape[1]:
         return scores
-    return side_by_side([scores, *(controls * column[:, None] for column in residuals.T)])
+    (n, k), c = scores.shape, controls.shape[1]
+    joined = np.empty((n, k + c * residuals.shape[1]), order="F")
+    joined[:, :k] = scores
+    for e, column in enumerate(residuals.T):
+        np.multiply(controls, column[:, None], out=joined[:, k + e * c : k + (e + 1) * c])
+    return joined
 
 
 def influence_of(estimate: Estimate, scores: Array) -> Influence:
