@@ -54,7 +54,7 @@ class Projection(Gram):
     def __init__(self, terms: LinearTerms, transform: Transform) -> None:
         self.n, self._basis = len(terms.numbers), independent_span(terms.numbers, transform)
         self._rest = transform.annihilator.including(self._basis)
-        self._root: Array = np.empty((0, 0))
+        self._root = np.empty((0, 0))
         no_columns = terms.numbers[:, :0]
         self._dummies = Dictionary(
             terms.labels, no_columns.__getitem__, transform.root_weights, self.n
@@ -63,7 +63,7 @@ class Projection(Gram):
             products, squares = self._dummies.products(self._rest)
             scale = 1 / np.sqrt(nonzero_or_one(squares))[:, None]
             factor, pivots = pivoted_factor(scale * products * scale.T, 1e-10)
-            self._root = np.zeros(factor.shape)
+            self._root = np.zeros_like(factor)
             self._root[pivots] = scale[pivots] * np.linalg.inv(factor[pivots]).T
         self.rank = self._basis.shape[1] + self._root.shape[1]
 

@@ -11,7 +11,6 @@ from scipy.spatial.distance import cdist, pdist
 from kmdstats.arrays import Array, evenly_spaced, row_dots, spans
 from kmdstats.errors import OptionError
 from kmdstats.kernels.base import Kernel
-from kmdstats.parallel import map_jobs
 
 EXACT_MEDIAN_ROWS = 5_000
 SAMPLED_PAIRS = 200_000
@@ -35,22 +34,29 @@ def _middle(squares: Array, zeros: int, total: int, skipped: int = 0) -> float |
 
 
 def _bracketed_median(points: Array) -> float | None:
-    """The exact median from those distances alone that a sample shows to be near it."""
+    """The median of all pairs, from those distances alone that a sample shows to be near it."""
     n, sample = len(points), _sampled_squares(points, 10_000)
     if len(sample := sample[sample > 0]) < 2_000:
         return None
-    low, high = np.quantile(sample, [0.475, 0.525])
+    low, high = np.quantile(sample, [0.48, 0.52]) * [1 - 1e-9, 1 + 1e-9]
 
-    def band(rows: slice) -> tuple[int, int, Array]:
-        own = points[rows]
-        blocks = [pdist(own, "sqeuclidean"), cdist(own, points[rows.stop :], "sqeuclidean").ravel()]
-        below = [block < low for block in blocks]
-        near = [block[(block <= high) ^ under] for block, under in zip(blocks, below)]
-        zeros = sum(int(np.count_nonzero(block == 0)) for block in blocks)
-        return zeros, sum(map(np.count_nonzero, below)), np.concatenate(near)
-
-    zeros, below, near = zip(*map_jobs(band, spans(n, 100_000 // n)))
-    return _middle(np.concatenate(near), int(sum(zeros)), n * (n - 1) // 2, sum(below))
+    centred = points - np.median(points, axis=0)
+    if (lengths := row_dots(centred, centred)).max() > 1e4 * low:  # |a|² + |b|² − 2a·b would cancel
+        return None
+    left = np.column_stack([centred, lengths, np.ones(n)])
+    right = np.vstack([-2 * centred.T, np.ones(n), lengths])
+    below, near, size = 0, [], 100_000 // n
+    lower_half = np.tri(size, dtype=bool)
+    for rows in spans(n, size):
+        block = left[rows] @ right[:, rows.start :]
+        block[:, : len(block)][lower_half[: len(block), : len(block)]] = np.inf
+        under = block < low
+        below += int(np.count_nonzero(under))
+        near.append(block.take(np.flatnonzero((block <= high) ^ under)))
+    ordered = points[np.lexsort(points.T)]
+    ties = np.bincount(np.cumsum(np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))))
+    zeros = int(ties @ (ties - 1)) // 2
+    return _middle(np.concatenate(near), zeros, n * (n - 1) // 2, below)
 
 
 def median_distance(points: Array) -> float:
