@@ -49,6 +49,7 @@ def trial(rng, link, shape, n):
         "covers": covers(res.conf_int().loc["x"], truth),
         "test size": res.converged and res.spec_test(n_boot=199).pvalue <= 0.05,
         "warned": is_warned,
+        "silent miss": not (is_warned or covers(res.conf_int().loc["x"], truth)),
         "intercept covers": covers(res.conf_int().loc["Intercept"], intercept(LINKS[link])),
         "robust set": res.weak_iv_test(truth, n_boot=199).pvalue > 0.05,
         "efficient covers": covers(efficient.conf_int().loc["x"], truth),

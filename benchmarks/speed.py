@@ -100,18 +100,9 @@ def sizes():
     return pd.DataFrame(columns, [*(f"{n:,}" for n in SIZES), "worst cliff"]).to_dict("index")
 
 
-def _ratio(ours, reference):
+def ratio(ours, reference):
     first, second = seconds(ours), seconds(reference)
     return {"seconds": first, "reference, seconds": second, "ratio": first / second}
-
-
-def census():
-    """As many men, quarters, years and states of birth as in Angrist and Krueger (1991)."""
-    rng, n = np.random.default_rng(0), 329_509
-    qob, yob, sob = (rng.integers(levels, size=n) for levels in (4, 10, 51))
-    v, e = rng.normal(size=(2, n))
-    x = 0.1 * qob + 0.02 * sob + 3 * v
-    return pd.DataFrame({"y": 0.1 * x + v / 4 + e, "x": x, "qob": qob, "yob": yob, "sob": sob})
 
 
 def others():
@@ -119,25 +110,17 @@ def others():
 
     data, instruments = firms(MILLION, 2)
     data["count"] = np.random.default_rng(1).poisson(np.exp(data.y / 5))
-    men, formula = census(), f"y ~ x | {instruments}"
+    formula = f"y ~ x | {instruments}"
 
     def default():
         return kmd(formula, data).fit()
 
-    def born(*effects):
-        terms = " + ".join(f"C({name})" for name in ("qob", *effects))
-        return kmd(f"y ~ x | {terms}", men, absorb=list(effects)).fit()
-
     return {
-        "efficient / default": _ratio(
+        "efficient / default": ratio(
             lambda: kmd(formula, data).fit(estimator="efficient"), default
         ),
-        "compare() / default": _ratio(lambda: default().compare(), default),
-        "2,040 cells / 40 cells": _ratio(lambda: born("yob", "sob"), lambda: born("yob")),
-        "the same, with summaries": _ratio(
-            lambda: born("yob", "sob").summary(), lambda: born("yob").summary()
-        ),
-        "Poisson / fepois": _ratio(
+        "compare() / default": ratio(lambda: default().compare(), default),
+        "Poisson / fepois": ratio(
             lambda: kmd(f"count ~ 1 | firm + year | x ~ {instruments}", data, family="poisson").fit(
                 **CLUSTERED
             ),

@@ -1,32 +1,58 @@
-"""The paper's Engel curves: the linear form against QUAIDS.
+"""
+Engel curves
+============
 
-The data are Engel95 in the R package np (Blundell, Chen and Kristensen 2007). In R:
-data(Engel95, package = "np"); write.csv(Engel95, "engel95.csv")
+This is the application of Li, Lu and Song. It explains the budget shares of seven goods by log
+total expenditure, which is endogenous, given log wages and whether the household has children.
+The data are those of Blundell, Chen and Kristensen (2007) on 1,655 British households.
 """
 
-import argparse
-from pathlib import Path
+# %%
+# A linear system
+# ---------------
+# Several outcomes left of the tilde make a system. We follow the paper and put ``nkids`` on both
+# sides of the bar, so that the model must hold at every wage in both kinds of household.
 
-import pandas as pd
+import matplotlib.pyplot as plt
+import moderndid
 
 from kmdstats import kmd
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("csv", type=Path, help="the Engel95 data")
-engel = pd.read_csv(parser.parse_args().csv)
+engel = moderndid.load_engel()
 goods = ["food", "catering", "alcohol", "fuel", "motor", "fares", "leisure"]
 shares, given = " + ".join(goods), "logwages + nkids"
-level, square = "I(logexp - theta*nkids)", "I((logexp - theta*nkids)**2)"
-
 linear = kmd(f"{shares} ~ logexp + nkids | {given}", engel).fit()
+print(linear.spec_test("bootstrap", n_boot=2_999))
+print(linear.spec_test("adaptive"))
+
+# %%
+# The paper's test puts the linear form right at the 5% level. The adaptive test, which also looks
+# at finer scales, rejects it clearly and names the equation that fits worst.
+#
+# The quadratic almost ideal system
+# ---------------------------------
+# In this system, known as QUAIDS, each share is quadratic in expenditure per equivalent adult.
+# The parameter ``theta`` is the log cost of having children, and all equations share it. A name
+# becomes a parameter by getting a start value.
+
+level, square = "I(logexp - theta*nkids)", "I((logexp - theta*nkids)**2)"
 quaids = kmd(f"{shares} ~ {level} + {square} + nkids | {given}", engel, start={"theta": 0}).fit()
-for name, res in {"Linear": linear, "QUAIDS": quaids}.items():
-    # The paper's test puts the linear form right at 5%; the adaptive one rejects it clearly.
-    paper, adaptive = res.spec_test("bootstrap", n_boot=2_999), res.spec_test("adaptive")
-    print(f"{name}: the paper's test p = {paper.pvalue:.3f}, adaptive p = {adaptive.pvalue:.3f}")
-print(quaids.equation_table(), "\nWald tests that expenditure does not matter:")
+print(quaids.equation_table())
+print(quaids.t_test("theta = 0"))
+print(quaids.spec_test("bootstrap", n_boot=2_999))
+
+# %%
+# This model is not rejected, with a p-value near 0.7, and the estimates are those of the paper.
+# The cost of children is 0.05 with a standard error of 0.103, so the data say little about it.
+# The level and the square of expenditure move closely together, so the fitted curves and joint
+# tests say more than any single coefficient.
+
+quaids.plot_fit("logexp")
 for good in goods:
     wald = quaids.wald_test(f"{good}_{level} = 0, {good}_{square} = 0")
-    print(f"  {good:10} p = {wald.pvalue:.3f}")
-Path("output").mkdir(exist_ok=True)
-quaids.plot_fit("logexp").savefig("output/engel.png", dpi=110)
+    print(f"{good:10} does not depend on expenditure: p = {wald.pvalue:.3f}")
+plt.show()
+
+# %%
+# The shares of food and fuel fall as households spend more, and that of leisure rises. Only for
+# catering can we not reject a flat curve.

@@ -177,12 +177,13 @@ class KMD(GenericLikelihoodModel):
         equation_weights: str | Sequence[float] | Mapping[str, float] = "equal",
         missing: str = "drop",
     ) -> KMD:
-        """A model from a formula such as ``"y ~ x + w | z + w"``.
+        """A model from a formula such as ``"y ~ x | z1 + z2"``.
 
         Parameters
         ----------
         formula : str or dict of str
-            Right of the bar stands the whole conditioning set. With ``=`` for ``~``
+            Right of the bar stand the instruments; covariates belong in ``controls``.
+            With ``=`` for ``~``
             the equation is plain arithmetic. A dict names the equations of a system.
             linearmodels' ``y ~ w + [x ~ z]`` and fixest's ``y ~ w | firm | x ~ z`` work
             too, with ``w`` as a control; but ``y ~ x | firm`` makes ``firm`` an instrument.

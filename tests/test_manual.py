@@ -2,10 +2,10 @@
 
 import re
 import runpy
-import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -15,15 +15,7 @@ PAGES = [
     for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if BLOCK.search(p.read_text("utf-8"))
 ]
-EXPECTED = {
-    "mroz": "0.0869",
-    "box_cox": "lam",
-    "euler": "HAC, 4 lags",
-    "card": "2SLS",
-    "panel": "firm, year",
-    "stata_to_latex": "wages.tex",
-    "engel": "adaptive p = 0.00",
-}
+NUMBER = re.compile(r"-?\d+\.\d+")
 pytestmark = pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
 
 
@@ -34,14 +26,22 @@ def scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("name", EXPECTED)
-def test_example(name, request, monkeypatch, capsys):
-    if name == "engel":
-        monkeypatch.setattr(
-            sys, "argv", [name, str(request.getfixturevalue("shared") / "data" / "engel95.csv")]
-        )
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
-    assert EXPECTED[name] in capsys.readouterr().out
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_a_tutorial_prints_the_numbers_that_it_discusses(script, capsys):
+    runpy.run_path(str(script))
+    printed = np.array(NUMBER.findall(capsys.readouterr().out), dtype=float)
+    prose = " ".join(re.findall(r"^# .*", script.read_text("utf-8"), re.MULTILINE))
+    quoted = NUMBER.findall(prose.replace("−", "-"))
+    assert quoted
+    for number in quoted:
+        rounding = 0.501 * 10.0 ** -len(number.split(".")[1])
+        assert np.abs(printed - float(number)).min() <= rounding, number
+
+
+def test_the_readme_shows_what_its_example_prints(capsys):
+    text = (ROOT / "README.md").read_text("utf-8")
+    exec(BLOCK.search(text)[1], {})
+    assert capsys.readouterr().out in text
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

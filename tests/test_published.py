@@ -1,5 +1,8 @@
 """The paper's Engel application, and reference values on the Mroz data."""
 
+from pathlib import Path
+
+import moderndid
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -7,13 +10,15 @@ from numpy.testing import assert_allclose
 from kmdstats import kmd
 from kmdstats.errors import IdentificationError
 
+#: The estimates that Li, Lu and Song print for the quadratic system and for QUAIDS.
+TABLES = Path(__file__).parent / "published" / "engel.csv"
 GOODS = "food + catering + alcohol + fuel + motor + fares + leisure"
 U = "I(logexp - t*nkids)"
 pytestmark = pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
 
 
-def engel(shared, right, **options):
-    data = pd.read_csv(shared / "data" / "engel95.csv")
+def engel(right, **options):
+    data = moderndid.load_engel()
     return kmd(f"{GOODS} ~ {right} | logwages + nkids", data, **options).fit()
 
 
@@ -37,8 +42,8 @@ def test_mroz_with_controls(mroz):
     assert_allclose([res.params["educ"], res.bse["educ"]], [0.0834579, 0.0319306], atol=1e-6)
 
 
-def test_linear_engel(shared):
-    res = engel(shared, "logexp + nkids")
+def test_linear_engel():
+    res = engel("logexp + nkids")
     assert res.bandwidth == pytest.approx(2.0635016521, abs=1e-9)
     assert_allclose(res.params.iloc[:3], [0.5921761, -0.0769594, 0.0530422], atol=1e-6)
     assert_allclose(res.bse.iloc[:3], [0.0473481, 0.0087312, 0.0042492], atol=1e-6)
@@ -46,16 +51,16 @@ def test_linear_engel(shared):
 
 
 @pytest.mark.parametrize("model", ["quadratic", "quaids"])
-def test_published_engel_tables(shared, model):
+def test_published_engel_tables(model):
     if model == "quadratic":
-        res = engel(shared, "logexp + I(logexp**2) + nkids")
+        res = engel("logexp + I(logexp**2) + nkids")
         check_test(res, 0.002648315106, 0.783)
     else:
-        res = engel(shared, f"{U} + I((logexp - t*nkids)**2) + nkids", start={"t": 0})
+        res = engel(f"{U} + I((logexp - t*nkids)**2) + nkids", start={"t": 0})
         check_test(res, 0.002555410401, 0.703)
         assert res.params["t"] == pytest.approx(0.0484529, abs=1e-6)
         assert round(res.bse["t"], 3) == 0.103
-    table = pd.read_csv(shared / "published" / "engel.csv").query("model == @model")
+    table = pd.read_csv(TABLES).query("model == @model")
     for row in table.itertuples(index=False):
         names = [name for name in res.params.index if name.startswith(row.good + "_")]
         wald = res.wald_test(f"{names[1]} = 0, {names[2]} = 0").pvalue
@@ -64,6 +69,6 @@ def test_published_engel_tables(shared, model):
         assert_allclose(ours, row[2:], atol=0.00055, rtol=0)
 
 
-def test_equivalence_scale_needs_the_square(shared):
+def test_equivalence_scale_needs_the_square():
     with pytest.raises(IdentificationError, match="Not identified: 't'"):
-        engel(shared, f"{U} + nkids", start={"t": 0})
+        engel(f"{U} + nkids", start={"t": 0})

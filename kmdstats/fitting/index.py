@@ -154,10 +154,10 @@ class Index:
             min(family.level, 1 - family.level) * len(model.outcome),
             len(self.specification.names),
         )
-        if beyond < 5 * size:
+        if beyond < 10 * size:
             text = (
-                f"about {beyond:.0f} rows lie beyond it for {size} parameters, so standard errors "
-                "are unreliable. Choose a level nearer 0.5, or fewer controls."
+                f"about {beyond:.0f} rows lie beyond it for {size} parameters, so intervals cover "
+                "too seldom. Choose a level nearer 0.5, or fewer controls."
             )
             found.append(Caveat.headed("Extreme quantile", text, InferenceWarning))
         return found

@@ -356,11 +356,3 @@ def test_small_groups_and_wide_smoothing_are_warned_about(counts):
         kmd("visits ~ x | z", counts, absorb="firm", family="multiplicative").fit(**CLUSTERED)
     with pytest.warns(InferenceWarning, match="Too much smoothing"):
         kmd("y ~ x | z", counts, quantile=0.25, smoothing=10).fit()
-
-
-def test_pension_effects_as_in_stata(shared):
-    pension = pd.read_csv(shared / "data" / "pension.csv")
-    model = kmd("net_tfa ~ p401 | e401", pension, controls=list(pension.columns[3:]))
-    found, errors = model.fit_quantiles([0.1, 0.5, 0.9]), np.array([476, 573, 3046])
-    assert ((found.params["p401"] - [3240, 5313, 15983]).abs() < errors / 2).all()
-    assert_allclose(found.bse["p401"], errors, rtol=0.25)

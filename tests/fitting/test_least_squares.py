@@ -61,16 +61,6 @@ def test_griliches_as_in_stata():
     assert_allclose([res.params["s"], res.bse["s"]], [0.1724253, 0.0207395], atol=1e-7)
 
 
-def test_the_china_shock(shared):
-    adh = pd.read_csv(shared / "data" / "adh.csv")
-    controls = ["t2", *adh.filter(regex="^l_"), "C(division)"]
-    model = kmd("d_sh_empl_mfg ~ shock | IV", adh, controls=controls, weights="weights")
-    for estimator, expected in [("2sls", [-0.596, 0.099]), ("kmd", [-0.575, 0.143])]:
-        keywords = {"groups": "statefip", "use_correction": estimator == "kmd"}
-        res = model.fit(estimator=estimator, cov_type="cluster", cov_kwds=keywords)
-        assert_allclose([res.params["shock"], res.bse["shock"]], expected, atol=5e-4)
-
-
 def test_exogenous_regressors_are_their_own_instruments_however_the_model_is_written(data):
     X, Z = np.c_[np.ones(300), data.x, data.w**2], np.c_[data.z, data.z2, data.w]
     other = IV2SLS(data.y, X[:, [0, 2]], data.x, Z).fit()

@@ -13,7 +13,7 @@ from kmdstats.estimation.index.model import IndexModel, UnboundedError
 from kmdstats.residuals.families import Poisson, Quantile
 
 #: A band with fewer rows than this is widened, between these factors, to steady the Jacobian.
-BAND_ROWS, WIDENING = 200, (1.5, 4.2)
+BAND_ROWS, WIDENING = 200, (1.5, 3.0)
 
 
 def _projected(model: IndexModel, values: Array) -> Array:
