@@ -138,6 +138,33 @@ def subvector_table(reps):
     return {name: replicate(subvector, (name,), reps).astype(float).mean() for name in SUBVECTORS}
 
 
+def linear_set(rng, instruments, slope, clusters):
+    Z, (w, v, e) = rng.normal(size=(300, instruments)), rng.normal(size=(3, 300))
+    group = np.arange(300) % (clusters or 300)
+    Z, v = Z + rng.normal(size=Z.shape)[group], v + rng.normal(size=300)[group]
+    data = {f"z{j}": z for j, z in enumerate(Z.T)}
+    formula, x = "y ~ x | " + " + ".join(data), slope * Z.sum(axis=1) + w + v
+    data |= {"y": x + w + (0.8 * v + e) * np.exp(Z[:, 0] / 4), "x": x, "w": w, "group": group}
+    res = kmd(formula, data, controls="w").fit(
+        estimator="2sls", **clustering("group") if clusters else {}
+    )
+    return {
+        "interval covers": covers(res.conf_int().loc["x"], 1),
+        "robust set covers": res.weak_iv_test(1, n_boot=199).pvalue > 0.05,
+    }
+
+
+def linear_set_table(reps):
+    """Anderson and Rubin's set for 2SLS, under heteroskedasticity."""
+    return {
+        f"{count} instruments, slope {slope}, {clusters or 'no'} clusters": replicate(
+            linear_set, (count, slope, clusters), reps
+        ).mean()
+        for count, slope in [(1, 0), (4, 0), (4, 0.05)]
+        for clusters in (0, 50)
+    }
+
+
 if __name__ == "__main__":
     tables = {group: partial(design_table, group) for group in DESIGNS}
-    main(tables | {"subvector": subvector_table}, __doc__, reps=500)
+    main(tables | {"subvector": subvector_table, "2sls": linear_set_table}, __doc__, reps=500)

@@ -53,10 +53,13 @@ print(res.weak_iv_conf_set())
 #
 # The table
 # ---------
-# ``compare`` fits four estimators on the same rows, with the same kind of standard errors.
+# ``compare`` fits four estimators on the same rows, with the same kind of standard errors. We add
+# the robust sets as a row. That of 2SLS is Anderson and Rubin's.
 
 comparison = res.compare()
-table = comparison.summary(labels={"educ": "Schooling", "lwage": "log wage"}, controls=False)
+robust = {name: comparison.results[name].weak_iv_conf_set() for name in ("2sls", "kmd")}
+labels = {"educ": "Schooling", "lwage": "log wage"}
+table = comparison.summary(labels=labels, controls=False, rows={"Robust 95% set": robust})
 print(table)
 comparison.plot()
 
@@ -66,6 +69,10 @@ comparison.plot()
 # curvature test finds no gap between 2SLS and KMD. That is to be expected here, since two dummies
 # have hardly any other functions for KMD to use. For the same reason our specification test and
 # Hansen's J say the same. The :doc:`panel tutorial <panel>` has an instrument with more to give.
+#
+# The efficient column has no warning, because its F of 15.6 is that of one combined instrument,
+# and is not divided between two. The data have not become more informative, and its standard error
+# is the largest of the three. Do not pick the column that passes 10: report the robust sets.
 #
 # Does the kernel matter?
 # -----------------------

@@ -47,7 +47,7 @@ class Checks(Coefficients):
 
     @property
     def strength(self) -> pd.Series:
-        """Each endogenous parameter's F given the others: near 1 with no signal, weak under 10."""
+        """Each endogenous parameter's F given the others. It is near 1 with no signal."""
         return pd.Series(self._record.strength, dtype=float, name="strength")
 
     @property
@@ -148,6 +148,8 @@ class Checks(Coefficients):
     @known_keywords
     def weak_iv_test(self, value: Any, *, n_boot: int = 999, rng: Any = 0) -> HypothesisTest:
         """Test endogenous parameters at ``value``, whatever the instruments' strength.
+
+        A 2SLS fit gets Anderson and Rubin's test, and any other fit its kernel form.
 
         Parameters
         ----------

@@ -13,14 +13,14 @@ from kmdstats.errors import DataError, UnsupportedError
 from kmdstats.estimation.accuracy import is_accurate, until_accurate
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.estimation.index.model import IndexModel, with_weighted_gram
-from kmdstats.estimation.index.profile import local_minimum, minimum_index
+from kmdstats.estimation.index.profile import minimum_index
 from kmdstats.estimation.kernel_estimate import KernelEstimate, SingularMomentsError, estimate_at
 from kmdstats.estimation.problem import KernelProblem
+from kmdstats.fitting.null_models import IndexNullModels
 from kmdstats.fitting.task import Minimised, Task
 from kmdstats.gram.backend import Backend
 from kmdstats.gram.base import Gram
 from kmdstats.gram.wrappers import Weighted
-from kmdstats.inference.null_imposed import Restricted, restrict
 
 #: Up to this many rows an exponential mean too is searched globally, and not just on failure.
 SCANNED_ROWS = 20_000
@@ -36,9 +36,9 @@ def estimate_on(
         if convergence.converged:
             raise
         raise SingularMomentsError(
-            "No solution: the instruments are too weak or too few for any coefficients to meet "
-            "the moment conditions. See first_stage() of the fit with estimator='ols', and add an "
-            "instrument; or report weak_iv_conf_set() of the default fit."
+            "No solution: the instruments say too little about this model for any coefficients to "
+            "meet the moment conditions. See first_stage() of the fit with estimator='ols', and "
+            "add an instrument; or report weak_iv_conf_set() of the default fit."
         ) from error
 
 
@@ -98,29 +98,10 @@ class IndexTask(Task):
         """At the tangent's own minimum, which a quantile's wider density moves a little."""
         return self.minimum.minimised()
 
-    @property
-    def is_linear(self) -> bool:
-        return False
-
-    def restricted(self, held: dict[str, float], start: dict[str, float]) -> Restricted:
-        model = self.dataset.index.model
-        index = self.dataset.index.at(held, ~np.isin(model.names, list(held)))
-        problem = model.tangent(index).with_gram(self._minimised.backend.gram)
-        return restrict(problem, held, model.coefficients(index))
-
-    def minimum_given(self, held: dict[str, float]) -> dict[str, float]:
-        model = self.dataset.index.model.fix(held)
-        return model.coefficients(self._profiled(held)[0])
-
-    def _profiled(self, held: dict[str, float]) -> tuple[Array, float]:
-        """The index and ρ′Kρ at the minimum given ``held``."""
-        index, gram = self.dataset.index, self._weighted(self._minimised.backend.gram)
-        pooled = self.exogenous & ~np.isin(index.model.names, list(held))
-        start, model = index.at(self.minimum.params | held, pooled), index.model.fix(held)
-        if not model.names:
-            return start, self.objective_at(held)
-        point = local_minimum(model, gram, start, 50).best.point
-        return point.params, point.value
+    def null_models(self, projection: Gram | None = None) -> IndexNullModels:
+        minimum = self.minimum if projection is None else self.minimise_with(projection)
+        gram = projection or self._weighted(self._minimised.backend.gram)
+        return IndexNullModels(self.dataset, self.dependence, minimum, minimum.problem, gram)
 
     def objective_at(self, params: dict[str, float]) -> float:
         model = self.dataset.index.model
@@ -131,5 +112,6 @@ class IndexTask(Task):
         values = np.full((len(grid), 2), np.nan)
         for row, value in zip(values, grid):
             with suppress(DataError):
-                row[0] = self._profiled({name: value})[1]
+                least = self.null_models().profiled({name: value})[1]
+                row[0] = self.objective_at({name: value}) if least is None else least
         return values

@@ -25,6 +25,7 @@ from kmdstats.estimation.solve import (
     solve_off_diagonal,
 )
 from kmdstats.fitting.dataset import Dataset
+from kmdstats.fitting.null_models import NullModels
 from kmdstats.fitting.solution import Solution, kernel_record
 from kmdstats.gram.backend import Backend
 from kmdstats.gram.base import Gram
@@ -36,8 +37,6 @@ from kmdstats.inference.covariances.sandwich import (
     sandwich,
     small_sample_factor,
 )
-from kmdstats.inference.null_imposed import Restricted, restrict
-from kmdstats.inference.subvector import minimum_under_null
 from kmdstats.options import FitOptions
 from kmdstats.record import KernelRecord
 
@@ -218,18 +217,17 @@ class Task:
     def endogenous(self) -> list[str]:
         return list(compress(self.minimum.problem.model.names, ~self.exogenous))
 
-    @property
-    def is_linear(self) -> bool:
-        """Whether the residuals are a sum of terms, each with its coefficient."""
-        return not len(self.problem.model.start)
-
-    def restricted(self, held: dict[str, float], start: dict[str, float]) -> Restricted:
-        """The residuals with the endogenous parameters ``held``, and the others fitted to them."""
-        return restrict(self.problem, held, start)
-
-    def minimum_given(self, held: dict[str, float]) -> dict[str, float]:
-        """The other parameters that minimise Q, sought from the estimates."""
-        return minimum_under_null(self.problem, held, self.minimum.params)
+    def null_models(self, projection: Gram | None = None) -> NullModels:
+        """For tests through the kernel, or through a ``projection`` on linear instruments."""
+        if projection is None:
+            return NullModels(self.dataset, self.dependence, self.minimum, self.problem)
+        minimum = self.minimise_with(projection)
+        return NullModels(
+            self.dataset,
+            self.dependence,
+            minimum,
+            replace(minimum.problem, model=self.dataset.model),
+        )
 
     def objective_at(self, params: dict[str, float]) -> float:
         """ρ′Kρ at any ``params``."""

@@ -84,6 +84,8 @@ def compare(fit: Fit, as_result: Callable[[Fit], Any]) -> Comparison:
         instrumented = [fits[name] for name in ("2sls", "efficient", "kmd") if name in fits]
         best = max(instrumented, key=lambda each: min(_weakest(each), WEAK), default=None)
         endogenous = [] if best is None else list(best.record.strength)
+        if best is not None and _weakest(best) < WEAK:
+            notes.append("With instruments this weak, the tests reject too often.")
         results = {name: as_result(each) for name, each in fits.items()}
         if "kmd" in fits:
             fits["kmd"].default_test = fit.default_test

@@ -20,8 +20,9 @@ from kmdstats.errors import (
     listing,
     warn,
 )
+from kmdstats.fitting.estimators.two_stage import projection
 from kmdstats.fitting.fit import Fit
-from kmdstats.fitting.task import Task
+from kmdstats.fitting.null_models import NullModels
 from kmdstats.formula.restrictions import parameter_position
 from kmdstats.inference.null_imposed import (
     Intervals,
@@ -43,29 +44,35 @@ from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest
 MAX_SET_DRAWS = 100_000
 
 
-def _endogenous(task: Task) -> list[str]:
-    task.dependence.require_testable()
-    if not (names := [*task.endogenous, *task.minimum.convergence.on_bounds]):
+def _null_models(fit: Fit, what: str) -> NullModels:
+    """A 2SLS fit is tested under its own assumption, with the instruments as they stand."""
+    task = fit.require_task(what)
+    return task.null_models(projection(task.dataset) if fit.estimator == "2sls" else None)
+
+
+def _endogenous(nulls: NullModels) -> list[str]:
+    nulls.dependence.require_testable()
+    if not (names := nulls.endogenous):
         raise UnsupportedError("The model has no endogenous regressor. Use t_test or conf_int.")
     return names
 
 
-def _testable(fit: Fit, task: Task, name: Any) -> str:
+def _testable(fit: Fit, nulls: NullModels, name: Any) -> str:
     """``name`` as the model spells it."""
     name = fit.record.names[parameter_position(str(name), fit.record.names)]
-    if name not in task.problem.model.names:
+    if name not in nulls.problem.model.names:
         raise OptionError(
             f"{name!r} is fixed or a control, so it has no robust test. Choose from "
-            f"{listing(task.problem.model.names)}."
+            f"{listing(nulls.problem.model.names)}."
         )
     return name
 
 
-def _hypothesis(fit: Fit, task: Task, value: Any) -> dict[str, float]:
-    names = _endogenous(task)
+def _hypothesis(fit: Fit, nulls: NullModels, value: Any) -> dict[str, float]:
+    names = _endogenous(nulls)
     if isinstance(value, Mapping | pd.Series) and len(value):
         given = dict(value.items())
-        names, values = [_testable(fit, task, name) for name in given], list(given.values())
+        names, values = [_testable(fit, nulls, name) for name in given], list(given.values())
     else:
         values = list(np.ravel(value))
     if len(values) != len(names) or not all(
@@ -77,18 +84,18 @@ def _hypothesis(fit: Fit, task: Task, value: Any) -> dict[str, float]:
         )
     for name, number in zip(names, values):
         low, high = fit.specification.parameters.bounds.get(name, (-np.inf, np.inf))
-        if len(names) < len(_endogenous(task)) and not low <= number <= high:
+        if len(names) < len(_endogenous(nulls)) and not low <= number <= high:
             raise OptionError(f"{name} = {number} lies outside its bounds. Test a value inside.")
     return {name: float(number) for name, number in zip(names, values)}
 
 
-def _scope(task: Task, held: Collection[str]) -> tuple[list[str], Array | bool]:
+def _scope(nulls: NullModels, held: Collection[str]) -> tuple[list[str], Array | bool]:
     """The other endogenous parameters that matter, and the equations to test.
 
     Equations without a tested parameter would only add noise, in units of their own.
     """
-    others = [name for name in _endogenous(task) if name not in held]
-    estimate = task.minimum
+    others = [name for name in _endogenous(nulls) if name not in held]
+    estimate = nulls.minimum
     enters = dict(
         zip(estimate.problem.model.names, np.transpose(estimate.expansion.slopes.any(axis=1)))
     )
@@ -99,28 +106,32 @@ def _scope(task: Task, held: Collection[str]) -> tuple[list[str], Array | bool]:
 
 
 def _restricted(
-    task: Task, tested: Array | bool, held: dict[str, float], start: dict[str, float]
+    nulls: NullModels, tested: Array | bool, held: dict[str, float], start: dict[str, float]
 ) -> Restricted:
     """The endogenous parameters that are not ``held`` stay at ``start``."""
-    held = {name: start[name] for name in _endogenous(task)} | held
-    return replace(task.restricted(held, start), tested=tested)
+    held = {name: start[name] for name in _endogenous(nulls)} | held
+    return replace(nulls.restricted(held, start), tested=tested)
 
 
-def _null_imposed_test(task: Task, held: dict[str, float], draws: DrawOptions) -> TestResult:
-    fitted, (others, tested) = task.minimum.params, _scope(task, held)
-    if others and not task.is_linear:
-        bounds = task.dataset.specification.parameters.bounds
+def _null_imposed_test(nulls: NullModels, held: dict[str, float], draws: DrawOptions) -> TestResult:
+    fitted, (others, tested) = nulls.minimum.params, _scope(nulls, held)
+    if others and not nulls.is_linear:
+        bounds = nulls.dataset.specification.parameters.bounds
         limits = {name: bounds.get(name, (-np.inf, np.inf)) for name in others}
-        search = NuisanceSearch(partial(_restricted, task, tested), task.dependence, limits)
+        search = NuisanceSearch(partial(_restricted, nulls, tested), nulls.dependence, limits)
         with np.errstate(all="ignore"):
             with suppress(*FAILURES):
-                fitted = fitted | task.minimum_given(held)
+                fitted = fitted | nulls.minimum_given(held)
             at, others = search(held, fitted), []
     else:
-        at = _restricted(task, tested, held, fitted)
-    forms = at.forms(others, Resampler(task.dependence, draws.rng, draws.count))
+        at = _restricted(nulls, tested, held, fitted)
+    forms = at.forms(others, Resampler(nulls.dependence, draws.rng, draws.count))
     values = at_most_favourable(forms) if others else forms[:, 0, 0]
     return TestResult.from_draws(values[0], values[1:])
+
+
+def _kind(fit: Fit) -> str:
+    return "It uses the instruments linearly, as Anderson and Rubin do." * (fit.estimator == "2sls")
 
 
 def _profiled(others: list[str]) -> str:
@@ -128,17 +139,17 @@ def _profiled(others: list[str]) -> str:
 
 
 def weak_iv_test(fit: Fit, value: Any, draws: DrawOptions) -> HypothesisTest:
-    task = fit.require_task("weak_iv_test")
-    held = _hypothesis(fit, task, value)
+    nulls = _null_models(fit, "weak_iv_test")
+    held = _hypothesis(fit, nulls, value)
     null = ", ".join(f"{name} = {number:g}" for name, number in held.items())
     heading = ("Weak-instrument-robust test", f"{null}, and the model holds")
-    found, note = _null_imposed_test(task, held, draws), _profiled(_scope(task, held)[0])
-    return HypothesisTest._of(heading, "null-imposed", found, note=note)
+    found, note = _null_imposed_test(nulls, held, draws), _profiled(_scope(nulls, held)[0])
+    return HypothesisTest._of(heading, "null-imposed", found, note=f"{_kind(fit)} {note}".strip())
 
 
 def weak_iv_conf_set(fit: Fit, param: Any, alpha: float, draws: DrawOptions) -> ConfidenceSet:
-    task, record = fit.require_task("weak_iv_conf_set"), fit.record
-    names = _endogenous(task)
+    nulls, record = _null_models(fit, "weak_iv_conf_set"), fit.record
+    names = _endogenous(nulls)
     if param is None and len(names) > 1:
         raise UnsupportedError(
             f"weak_iv_conf_set is for one endogenous parameter, and {listing(names)} all are. "
@@ -152,15 +163,16 @@ def weak_iv_conf_set(fit: Fit, param: Any, alpha: float, draws: DrawOptions) -> 
         raise OptionError(
             f"With n_boot={draws.count} no p-value can reach alpha={alpha}. Raise n_boot."
         )
-    name = names[0] if param is None else _testable(fit, task, param)
+    name = names[0] if param is None else _testable(fit, nulls, param)
     position = record.names.index(name)
     unit = np.sqrt(record.covariance[position, position])
-    unit = float(unit) if unit > 0 else 0.1 * max(abs(task.minimum.params[name]), 1.0)
-    invert = _linear_set if task.is_linear else _set_on_grid
-    found, scanned = invert(task, name, alpha, unit, draws)
+    unit = float(unit) if unit > 0 else 0.1 * max(abs(nulls.minimum.params[name]), 1.0)
+    invert = _linear_set if nulls.is_linear else _set_on_grid
+    found, scanned = invert(nulls, name, alpha, unit, draws)
     notes = [
+        _kind(fit),
         found.note,
-        _profiled(_scope(task, [name])[0]),
+        _profiled(_scope(nulls, [name])[0]),
         _unsettled(scanned, alpha, draws.count),
     ]
     return replace(found, estimate=fit.params[name], note=" ".join(filter(None, notes)))
@@ -184,12 +196,12 @@ def _unsettled(pvalues: Array, alpha: float, count: int) -> str:
 
 
 def _linear_set(
-    task: Task, name: str, alpha: float, unit: float, draws: DrawOptions
+    nulls: NullModels, name: str, alpha: float, unit: float, draws: DrawOptions
 ) -> tuple[ConfidenceSet, Array]:
     """The set from one pass of draws, and p-values over the whole line."""
-    centre, (others, tested) = task.minimum.params[name], _scope(task, [name])
-    forms = _restricted(task, tested, {}, task.minimum.params).forms(
-        [name, *others], Resampler(task.dependence, draws.rng, draws.count)
+    centre, (others, tested) = nulls.minimum.params[name], _scope(nulls, [name])
+    forms = _restricted(nulls, tested, {}, nulls.minimum.params).forms(
+        [name, *others], Resampler(nulls.dependence, draws.rng, draws.count)
     )
     line = centre + unit * np.sinh(np.linspace(-16, 16, 641))
     if others:
@@ -219,23 +231,23 @@ def _opened(intervals: Intervals, grid: Array, low: float, high: float) -> Inter
 
 
 def _set_on_grid(
-    task: Task, name: str, alpha: float, unit: float, draws: DrawOptions
+    nulls: NullModels, name: str, alpha: float, unit: float, draws: DrawOptions
 ) -> tuple[ConfidenceSet, Array]:
     """Invert the test point by point, within the bounds or else ±100 standard errors."""
-    centre, seed = task.minimum.params[name], draws.rng.bit_generator.state
-    low, high = task.dataset.specification.parameters.bounds.get(name, (-np.inf, np.inf))
+    centre, seed = nulls.minimum.params[name], draws.rng.bit_generator.state
+    low, high = nulls.dataset.specification.parameters.bounds.get(name, (-np.inf, np.inf))
     grid: Array = centre + unit * np.sinh(np.linspace(-5.3, 5.3, 41))
     if np.isfinite(high - low):
         grid = np.append(grid, np.linspace(low, high, 21))
     grid = np.unique(np.clip(grid, low, high))
 
-    can_bound = task.dataset.specification.link is None
+    can_bound = nulls.dataset.specification.link is None
     untested, undefined = list[float](), list[float]()
 
     def pvalue(value: float) -> float:
         draws.rng.bit_generator.state = seed  # the same multipliers at every value
         try:
-            return _null_imposed_test(task, {name: value}, draws).pvalue
+            return _null_imposed_test(nulls, {name: value}, draws).pvalue
         except OutsideDomainError:
             undefined.append(value)
             return 0.0

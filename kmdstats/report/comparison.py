@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from statsmodels.iolib.summary2 import summary_col
 
-from kmdstats.errors import OptionError, suggestion
-from kmdstats.report.outcomes import PrintsAsSummary
+from kmdstats.errors import OptionError, listing, suggestion
+from kmdstats.report.outcomes import ConfidenceSet, PrintsAsSummary
 from kmdstats.report.plots import plot_intervals
-from kmdstats.report.render import Summary, Table, format_pvalue, format_strength
+from kmdstats.report.render import Summary, Table, format_pvalue, format_set, format_strength
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,6 +87,25 @@ class Comparison(PrintsAsSummary):
             if any(cells.values())
         ]
 
+    def _added(self, rows: Mapping[str, Mapping[str, Any]], digits: int) -> list[list[str]]:
+        def shown(cell: Any) -> str:
+            if isinstance(cell, ConfidenceSet):
+                return format_set(cell.intervals, f".{digits}f")
+            return f"{cell:.{digits}f}" if isinstance(cell, float) else str(cell)
+
+        if not isinstance(rows, Mapping) or not all(
+            isinstance(cells, Mapping) and set(cells) <= set(self.results)
+            for cells in rows.values()
+        ):
+            raise OptionError(
+                f"rows must be like {{'label': {{'kmd': cell}}}}, with cells for "
+                f"{listing(self.results)}."
+            )
+        return [
+            [str(label), *(shown(cells.get(name, "")) for name in self.results)]
+            for label, cells in rows.items()
+        ]
+
     def _footnotes(self, stars: bool) -> list[str]:
         records = {result._record.estimator: result._record for result in self.results.values()}
         kinds = "; ".join(dict.fromkeys(record.cov_description for record in records.values()))
@@ -115,6 +134,7 @@ class Comparison(PrintsAsSummary):
         digits: int = 3,
         stars: bool = True,
         title: str | None = None,
+        rows: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> Summary:
         """Tabulate the estimators side by side, with the sample, the strength and the tests.
 
@@ -131,6 +151,9 @@ class Comparison(PrintsAsSummary):
             Whether to mark p-values under 0.1, 0.05 and 0.01.
         title : str, optional
             By default it names the outcome.
+        rows : dict, optional
+            Further rows by their label, each a dict of cells by estimator. A cell is text, a
+            number or a `ConfidenceSet`.
 
         Returns
         -------
@@ -140,7 +163,7 @@ class Comparison(PrintsAsSummary):
         Raises
         ------
         OptionError
-            If ``labels`` is no dict, or ``digits`` no whole number.
+            If ``labels`` is no dict, ``digits`` no whole number, or a cell has no estimator.
 
         Examples
         --------
@@ -153,7 +176,7 @@ class Comparison(PrintsAsSummary):
         shown = {name: str(label) for name, label in (labels or {}).items()}
         coefficients = self._coefficients(shown, controls, digits, stars)
         table = Table(
-            coefficients + self._statistics(shown, controls),
+            coefficients + self._statistics(shown, controls) + self._added(rows or {}, digits),
             ["", *(result._record.estimator for result in self.results.values())],
             rule=len(coefficients),
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -74,8 +75,13 @@ class FirstStage(PrintsAsSummary):
     _panels: list[StagePanel]
     _record: Record
 
-    def summary(self) -> Summary:
+    def summary(self, *, labels: Mapping[str, str] | None = None) -> Summary:
         """Tabulate the excluded instruments' coefficients and the diagnostics.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            Names to print for the instruments, regressors and outcomes. Others are ignored.
 
         Returns
         -------
@@ -86,17 +92,21 @@ class FirstStage(PrintsAsSummary):
         --------
         >>> latex = res.first_stage().summary().as_latex()
         """
+
+        def shown(name: str) -> str:
+            return str((labels or {}).get(name, name))
+
         rows, record = [], self._record
         for name in self._excluded[:SHOWN_INSTRUMENTS]:
-            rows.append([name, *map(format_number, self.params.loc[name])])
+            rows.append([shown(name), *map(format_number, self.params.loc[name])])
             rows.append(["", *(f"({format_number(error)})" for error in self.bse.loc[name])])
         statistics = [
             [label, *map(show, self.diagnostics[key])] for key, (label, show) in ROWS.items()
         ]
         joint = ", ".join(map(format_strength, np.ravel(self.kleibergen_paap)))
         parts = [
-            Table(rows, ["", *self.params.columns]),
-            Table(statistics, ["", *self.diagnostics.index]),
+            Table(rows, ["", *map(shown, self.params.columns)]),
+            Table(statistics, ["", *map(shown, self.diagnostics.index)]),
             Table([("Kleibergen-Paap F:", joint or "not available")]),
         ]
         notes = [

@@ -12,7 +12,7 @@ import pandas as pd
 from kmdstats.arrays import Array
 from kmdstats.errors import UnsupportedError
 from kmdstats.report import plots
-from kmdstats.report.render import Summary, Table, format_pvalue
+from kmdstats.report.render import Summary, Table, format_pvalue, format_set
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -190,20 +190,16 @@ class ConfidenceSet(PrintsAsSummary):
         --------
         >>> text = res.weak_iv_conf_set().summary().as_text()
         """
-        pieces = [
-            f"{'(' if np.isinf(low) else '['}{low:.4g}, {high:.4g}{')' if np.isinf(high) else ']'}"
-            for low, high in self.intervals
-        ]
         notes = [self.note] if self.note else []
-        if not pieces:
+        if not self.intervals:
             notes.append("The set is empty: no value fits the data, so the model is rejected.")
         if np.isinf(self.intervals).any():
             notes.append("The set is unbounded: the instruments do not rule out extreme values.")
-        if len(pieces) > 1:
-            notes.append(f"The set is split into {len(pieces)} pieces.")
+        if len(self.intervals) > 1:
+            notes.append(f"The set is split into {len(self.intervals)} pieces.")
         rows = [
             ("Parameter:", self.parameter),
-            (f"{100 * (1 - self.alpha):g}% set:", " or ".join(pieces) or "empty"),
+            (f"{100 * (1 - self.alpha):g}% set:", format_set(self.intervals, ".4g")),
         ]
         return Summary("Weak-instrument-robust confidence set", [Table(rows)], notes)
 

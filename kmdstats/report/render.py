@@ -206,6 +206,14 @@ def format_number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}f}" if is_plain else f"{value:.{max(digits - 1, 1)}e}"
 
 
+def format_set(intervals: Sequence[tuple[float, float]], style: str) -> str:
+    pieces = (
+        f"[{low:{style}}, {high:{style}}]".replace("[-inf", "(-inf").replace("inf]", "inf)")
+        for low, high in intervals
+    )
+    return " or ".join(pieces) or "empty"
+
+
 def format_pvalue(value: float) -> str:
     return "" if value != value else f"{value:.3f}"
 

@@ -95,3 +95,13 @@ def test_sensitivity_rows_are_refits(data):
 def test_other_tables_get_no_second_n(data):
     rows = table_rows([kmd("y ~ x | z", data).fit()])
     assert "N" not in rows and rows["N"] == ["300"]
+
+
+def test_added_rows_and_labels(data):
+    res = kmd("y ~ x | z", data).fit()
+    robust, comparison = res.weak_iv_conf_set(), res.compare()
+    text = str(comparison.summary(digits=2, rows={"Set": {"kmd": robust}, "Mean": {"ols": 0.126}}))
+    assert "[{:.2f}, {:.2f}]".format(*robust.intervals[0]) in text and " 0.13" in text
+    assert "Distance" in str(res.first_stage().summary(labels={"z": "Distance"}))
+    with pytest.raises(ValueError, match="cells for 'ols'"):
+        comparison.summary(rows={"Set": {"liml": robust}})

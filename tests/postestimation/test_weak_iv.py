@@ -102,3 +102,23 @@ def test_a_subvector_set_ignores_the_units_of_other_equations(data):
     alone = kmd("y ~ x | z", data).fit().weak_iv_conf_set()
     system = kmd("y + I(1000 * y2) ~ x | z", data).fit().weak_iv_conf_set(param="y_x")
     assert_allclose(system.intervals, alone.intervals)
+
+
+@pytest.mark.parametrize("family", [None, "poisson"])
+def test_the_set_of_2sls_is_anderson_and_rubins(make_data, family):
+    data = make_data(1_500).assign(count=lambda d: np.floor(d.ye.clip(0) * 3))
+    res = kmd("count ~ x | z", data, family=family).fit(estimator="2sls")
+    found = res.weak_iv_conf_set(n_boot=1_999)
+    for end in next(piece for piece in found.intervals if piece[0] < res.params["x"] < piece[1]):
+        y, mean = data["count"], np.exp(end * data.x) if family else np.ones(len(data))
+        shifted = y if family else y - end * data.x
+        residuals = shifted - mean * shifted.sum() / mean.sum()
+        scores = (data.z - np.average(data.z, weights=mean)) * residuals
+        assert abs(scores.sum()) / np.linalg.norm(scores) == pytest.approx(1.96, abs=0.15)
+    assert "Anderson and Rubin" in str(found)
+
+
+def test_an_invalid_curve_empties_the_kernels_set_but_not_that_of_2sls(make_data):
+    model = kmd("I(y + z**2) ~ x | z", make_data(1_000))
+    assert not model.fit().weak_iv_conf_set().intervals
+    assert 1 in model.fit(estimator="2sls").weak_iv_conf_set()
