@@ -17,6 +17,9 @@ from kmdstats.estimation.kernel_estimate import KernelEstimate, SingularMomentsE
 
 COEFFICIENT_TOLERANCE = 1e-3  # standard errors
 STATISTIC_TOLERANCE = 1e-3  # share of the statistic's mean under the null
+#: Shortcuts are good to about a millionth of K, so estimation must leave this share of its
+#: diagonal, and K must see each regressor at least this well, where noise has the diagonal.
+LEAST_LEFT, LEAST_SEEN = 1e-3, 0.03
 
 
 def sensitivity(estimate: KernelEstimate) -> Array:
@@ -49,7 +52,20 @@ def is_accurate(estimate: KernelEstimate) -> bool:
     return within_tolerance(exposed, variances, estimate.sampled_null_mean or estimate.null_mean)
 
 
+def allows_shortcuts(estimate: KernelEstimate, null_mean: float | None = None) -> bool:
+    """Whether the fit and its tests rest on far more of K than a grid or a sketch gets wrong."""
+    if estimate.expansion.is_exact_fit:
+        return True
+    if null_mean is None:
+        null_mean = estimate.sampled_null_mean or estimate.null_mean
+    left = null_mean / np.sum(estimate.expansion.residuals**2)
+    return bool(left >= LEAST_LEFT and LEAST_SEEN * np.linalg.norm(estimate.bread, 2) <= 1)
+
+
 class Refinable(Protocol):
+    def without_shortcuts(self) -> Self | None:
+        """The same approximation with no grid and no sketch; None if it has neither."""
+
     def refined(self) -> Self | None:
         """A closer approximation of K, if one is sought and affordable."""
 
@@ -62,6 +78,7 @@ def until_accurate(
     approximation: Approximation,
     solve: Callable[[Approximation], Found],
     accurate: Callable[[Found], bool],
+    allows_shortcuts: Callable[[Found], bool],
 ) -> tuple[Found, Approximation, bool]:
     """``solve`` with ever closer approximations; the flag says whether the last was enough."""
     while True:
@@ -72,6 +89,9 @@ def until_accurate(
             if (closer := approximation.refined()) is None:
                 raise
         else:
+            if (plain := approximation.without_shortcuts()) and not allows_shortcuts(found):
+                approximation = plain
+                continue
             if accurate(found):
                 return found, approximation, True
             if (closer := approximation.refined()) is None:

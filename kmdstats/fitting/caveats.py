@@ -167,6 +167,15 @@ def inference_caveats(
             "standard errors are too small. Use cov_type='HC1' or clusters.",
             InferenceWarning,
         )
+    if kernel is not None and np.linalg.norm(solution.estimate.bread, 2) > max(
+        1e3, 1e10 / sample.nobs
+    ):
+        yield Caveat.headed(
+            "Kernel too smooth",
+            "it can barely tell some combination of the regressors from zero, so rounding may "
+            "show in the estimates and tests. Use a smaller bandwidth or fewer terms.",
+            InferenceWarning,
+        )
     if kernel is not None and kernel.truncated:
         yield Caveat(
             "truncated kernel",

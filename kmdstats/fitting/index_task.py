@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from kmdstats.arrays import Array
 from kmdstats.errors import DataError, UnsupportedError
-from kmdstats.estimation.accuracy import is_accurate, until_accurate
+from kmdstats.estimation.accuracy import allows_shortcuts, is_accurate, until_accurate
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.estimation.index.model import IndexModel, with_weighted_gram
 from kmdstats.estimation.index.profile import minimum_index
@@ -82,14 +82,15 @@ class IndexTask(Task):
             )
 
         if saved is not None:
-            backend = replace(
-                Backend.exact(dataset.space, dataset.kernel_map), landmarks=saved.landmarks
-            )
+            backend = saved.backend(dataset)
             found, accurate = minimum(backend), not saved.is_truncated
         else:
             is_automatic = dataset.options.approximation == "auto"
             found, backend, accurate = until_accurate(
-                dataset.backend, minimum, lambda each: not is_automatic or is_accurate(each)
+                dataset.backend,
+                minimum,
+                lambda each: not is_automatic or is_accurate(each),
+                allows_shortcuts,
             )
         return Minimised(found, found.problem, backend, not accurate)
 

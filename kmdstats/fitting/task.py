@@ -11,7 +11,7 @@ import numpy as np
 
 from kmdstats.arrays import Array
 from kmdstats.errors import OptionError, UnsupportedError
-from kmdstats.estimation.accuracy import is_accurate, until_accurate
+from kmdstats.estimation.accuracy import allows_shortcuts, is_accurate, until_accurate
 from kmdstats.estimation.dependence import Clustered, Dependence, Independent, TwoWayClustered
 from kmdstats.estimation.estimate import Convergence, Estimate
 from kmdstats.estimation.kernel_estimate import KernelEstimate
@@ -50,6 +50,11 @@ class SavedMinimum:
     equation_roots: Array
     landmarks: Landmarks | None
     is_truncated: bool
+    takes_shortcuts: bool = False
+
+    def backend(self, dataset: Dataset) -> Backend:
+        exact = Backend.exact(dataset.space, dataset.kernel_map)
+        return replace(exact, landmarks=self.landmarks, takes_shortcuts=self.takes_shortcuts)
 
 
 class Minimised(NamedTuple):
@@ -160,11 +165,11 @@ class Task:
         def accurate(estimate: KernelEstimate) -> bool:
             return dataset.options.approximation != "auto" or is_accurate(estimate)
 
-        found = until_accurate(backend, minimise, accurate)
+        found = until_accurate(backend, minimise, accurate, allows_shortcuts)
         if not dataset.options.reweighs:
             return found
         problem = self._reweighed(found[0])
-        return until_accurate(found[1], minimise, accurate)
+        return until_accurate(found[1], minimise, accurate, allows_shortcuts)
 
     @cached_property
     def _minimised(self) -> Minimised:
@@ -175,9 +180,7 @@ class Task:
             if is_off_diagonal:
                 minimum = solve_off_diagonal(problem, minimum, self.options.maxiter)
             return Minimised(minimum, problem, backend, not accurate)
-        backend = replace(
-            Backend.exact(dataset.space, dataset.kernel_map), landmarks=saved.landmarks
-        )
+        backend = saved.backend(dataset)
         problem = dataset.problem(saved.equation_roots).with_gram(backend.gram)
         minimised = problem.off_diagonal if is_off_diagonal else problem
         minimum = estimate_by_name(minimised, saved.params, saved.convergence)
@@ -253,6 +256,7 @@ class Task:
             problem.equation_roots,
             backend.landmarks,
             is_truncated,
+            backend.takes_shortcuts,
         )
         return replace(
             self, dataset=replace(self.dataset, saved_map=self.dataset.kernel_map), saved=saved

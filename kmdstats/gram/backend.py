@@ -10,7 +10,7 @@ import numpy as np
 from kmdstats.arrays import Array, evenly_spaced
 from kmdstats.errors import OptionError
 from kmdstats.gram.base import Gram
-from kmdstats.gram.exact import Dense, Tiled
+from kmdstats.gram.exact import SKETCH_ROWS, Dense, Tiled
 from kmdstats.gram.grid import low_rank_gram
 from kmdstats.gram.lowrank import Landmarks
 from kmdstats.gram.refinement import Attempt
@@ -75,7 +75,7 @@ class Backend:
     """The embedded distinct rows, and the landmarks if K is of low rank.
 
     ``pool`` holds the candidate landmarks. ``attempt`` is None where no better
-    approximation is to be sought.
+    approximation is to be sought. ``takes_shortcuts`` allows a grid, and a dense matrix's sketch.
     """
 
     kernel: Kernel
@@ -84,6 +84,7 @@ class Backend:
     pool: Array
     landmarks: Landmarks | None = None
     attempt: Attempt | None = None
+    takes_shortcuts: bool = False
 
     @classmethod
     def exact(cls, space: Space, kernel_map: KernelMap) -> Backend:
@@ -99,7 +100,7 @@ class Backend:
         cls, space: Space, kernel_map: KernelMap, approximation: str, rank: int | None = None
     ) -> Backend:
         """The back end for the ``approximation`` and ``rank`` options."""
-        backend = cls.exact(space, kernel_map)
+        backend = replace(cls.exact(space, kernel_map), takes_shortcuts=approximation != "none")
         if approximation == "none" or (rank is None and len(backend.points) <= ALWAYS_DENSE_ROWS):
             return backend
         backend = backend._with_candidates(edge_rows(backend.points))
@@ -140,6 +141,15 @@ class Backend:
             return replace(self, landmarks=None, attempt=None)
         return replace(self, landmarks=attempt.landmarks, attempt=attempt)
 
+    def without_shortcuts(self) -> Backend | None:
+        gram = self._on_distinct_rows
+        is_sketched = self.takes_shortcuts and isinstance(gram, Dense) and gram.n >= SKETCH_ROWS
+        return (
+            replace(self, takes_shortcuts=False)
+            if is_sketched or isinstance(gram, Spread)
+            else None
+        )
+
     def refined(self) -> Backend | None:
         """A closer approximation or the exact matrix; None if neither is sought or affordable."""
         omitted = self._on_distinct_rows.omitted()
@@ -152,10 +162,10 @@ class Backend:
     def _on_distinct_rows(self) -> Gram:
         n = len(self.points)
         if self.landmarks is not None:
-            return low_rank_gram(self.kernel, self.points, self.landmarks)
+            return low_rank_gram(self.kernel, self.points, self.landmarks, self.takes_shortcuts)
         if n > DENSE_ROWS:
             return Tiled(self.kernel, self.points)
-        return dense_gram(self.kernel, self.points)
+        return dense_gram(self.kernel, self.points, self.takes_shortcuts)
 
     @cached_property
     def gram(self) -> Gram:
@@ -177,10 +187,10 @@ class Backend:
         return float(1 / (1 + omitted.sum() / self.gram.diagonal().sum()))
 
 
-def dense_gram(kernel: Kernel, points: Array) -> Dense:
+def dense_gram(kernel: Kernel, points: Array, may_sketch: bool = False) -> Dense:
     """Evaluate K on all pairs of ``points``."""
     n = len(points)
     if n <= 512:
         return Dense(kernel.evaluate(points, points))
     matrix = fill_rows(np.empty((n, n)), lambda rows: kernel.evaluate(points[rows], points), n)
-    return Dense(matrix, kernel, points)
+    return Dense(matrix, kernel, points) if may_sketch else Dense(matrix)

@@ -72,7 +72,7 @@ class Tiled(Gram):
 
 
 class Dense(Gram):
-    """K held in memory, with the ``kernel`` and ``points`` that it came from, if any."""
+    """K held in memory. Given its ``kernel`` and ``points``, tests may use a sketch of it."""
 
     def __init__(
         self, matrix: Array, kernel: Kernel | None = None, points: Array | None = None

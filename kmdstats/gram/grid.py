@@ -72,8 +72,10 @@ def has_grid(kernel: Kernel) -> bool:
     return not others and type(first) is Gaussian and len(first.columns or ()) in (1, 2)
 
 
-def low_rank_gram(kernel: Kernel, points: Array, landmarks: Landmarks) -> Gram:
+def low_rank_gram(
+    kernel: Kernel, points: Array, landmarks: Landmarks, may_interpolate: bool
+) -> Gram:
     """The Nyström matrix of the embedded ``points``, through a grid where the kernel allows."""
-    if not has_grid(kernel) or (grid := grid_of(points[:, :-2])) is None:
+    if not (may_interpolate and has_grid(kernel)) or (grid := grid_of(points[:, :-2])) is None:
         return LowRank(kernel, points, landmarks)
     return Spread(LowRank(kernel, Gaussian(bandwidth=1.0).embed(grid[0]), landmarks), grid[1])

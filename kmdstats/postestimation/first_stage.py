@@ -10,6 +10,7 @@ import pandas as pd
 
 from kmdstats.arrays import Array, column_norms, side_by_side
 from kmdstats.errors import DataError, IdentificationError, UnsupportedError
+from kmdstats.estimation.accuracy import allows_shortcuts, until_accurate
 from kmdstats.estimation.kernel_estimate import KernelEstimate, estimate_at
 from kmdstats.estimation.problem import KernelProblem, Problem
 from kmdstats.estimation.projection import Identity, independent_span
@@ -90,9 +91,13 @@ def _curvature_pvalue(task: Task, column: Array, instruments: Array) -> float:
     """The specification test of the linear first stage; NaN if there is none."""
     with suppress(UnsupportedError, IdentificationError):
         task.dependence.require_testable()
-        estimate = estimate_at(
-            _problem(task, column, instruments).with_gram(task.dataset.backend.gram)
-        )
+        problem = _problem(task, column, instruments)
+        estimate = until_accurate(
+            task.dataset.backend,
+            lambda backend: estimate_at(problem.with_gram(backend.gram)),
+            lambda _: True,  # any kernel gives a valid test
+            allows_shortcuts,
+        )[0]
         if not nothing_to_test(estimate):
             resampler = Resampler(task.dependence, np.random.default_rng(0), 999)
             if estimate.n > BOOTSTRAP_ROWS:

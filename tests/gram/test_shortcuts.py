@@ -9,8 +9,9 @@ from scipy import sparse
 from scipy.spatial.distance import pdist
 
 from kmdstats import kmd, sparse_products
+from kmdstats.errors import InferenceWarning
 from kmdstats.fitting.partitioned import chunks
-from kmdstats.gram import grid, net
+from kmdstats.gram import exact, grid, net
 from kmdstats.inference import corrected
 from kmdstats.kernels.radial import median_distance
 from kmdstats.partialling.collinearity import orthonormalise
@@ -111,3 +112,56 @@ def test_sparse_products_in_blocks():
     expected = np.vstack([tall[codes == g].T @ matrix[codes == g] for g in range(7)])
     assert_allclose(sparse_products.by_cluster(matrix, codes, tall), expected)
     assert_allclose(sparse_products.cluster_adder(codes, tall) @ matrix.toarray(), expected)
+
+
+def little_left(case, n):
+    """Models whose parameters or effects use up nearly all of the kernel."""
+    rng = np.random.default_rng(0)
+    z, (u, v), c = rng.uniform(-2, 2, n), rng.normal(size=(2, n)), rng.integers(4, size=n)
+    data = {
+        "y": z + 2 * u + v,
+        "x": z + u + v,
+        "z": z,
+        "c": c,
+        "far": z + 1_000 * c,
+        "q": z // 0.34,
+    }
+    formula, options = {
+        "spline": ("I(z + u) ~ bs(z, df=11) | z", {}),
+        "bins": ("I(z + u) ~ C(q) | z", {}),
+        "wide": ("y ~ x + I(x**2) | z", {"bandwidth": 30}),
+        "within": ("y ~ x | far", {"absorb": "c"}),
+    }[case]
+    return kmd(formula, data | {"u": u}, **options).fit()
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.KMDWarning")
+@pytest.mark.parametrize("n", [1_500, 21_000])
+@pytest.mark.parametrize("case", ["spline", "bins", "wide", "within"])
+def test_no_shortcut_where_little_of_the_kernel_is_left(monkeypatch, case, n):
+    def numbers():
+        res = little_left(case, n)
+        return [*res.params, res.spec_test().pvalue, res.spec_test("spectral").pvalue]
+
+    found = numbers()
+    monkeypatch.setattr(grid, "FEWEST_ROWS", np.inf)
+    monkeypatch.setattr(exact, "SKETCH_ROWS", np.inf)
+    assert_allclose(found, numbers(), atol=1e-4)  # the low rank may be refined along another path
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.KMDWarning")
+def test_nor_in_chunks(monkeypatch):
+    expected = little_left("wide", 21_000)
+    monkeypatch.setattr(chunks, "FEWEST_ROWS", 0)
+    found = little_left("wide", 21_000)
+    assert found._fit.task.saved and not found._fit.task.saved.takes_shortcuts
+    assert found.spec_test().pvalue == pytest.approx(
+        expected.spec_test("spectral").pvalue, abs=0.01
+    )
+
+
+def test_a_kernel_too_smooth_for_the_regressors_is_warned_about():
+    rng = np.random.default_rng(0)
+    z = rng.uniform(-2, 2, 1_000)
+    with pytest.warns(InferenceWarning, match="Kernel too smooth"):
+        kmd("y ~ bs(z, df=15) | z", {"y": z + rng.normal(size=1_000), "z": z}).fit()

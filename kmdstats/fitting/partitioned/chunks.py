@@ -108,6 +108,7 @@ def findings_in_chunks(task: Task) -> Findings:
         estimate.problem.equation_roots,
         projection.landmarks,
         is_truncated,
+        projection.takes_shortcuts,
     )
     return replace(
         found,

@@ -6,7 +6,7 @@ import numpy as np
 
 from kmdstats.arrays import Array, evenly_spaced
 from kmdstats.data.clusters import require_clusters
-from kmdstats.estimation.accuracy import until_accurate
+from kmdstats.estimation.accuracy import allows_shortcuts, until_accurate
 from kmdstats.estimation.dependence import Meat
 from kmdstats.fitting.partitioned.partition import Passes
 from kmdstats.fitting.partitioned.solve import Projection, Scored
@@ -56,6 +56,7 @@ def findings_in_passes(
         _first_projection(passes, space, edges, options),
         lambda projection: Scored(projection, roots, groups, n),
         lambda scored: bool(options.rank) or scored.is_accurate(),
+        lambda scored: allows_shortcuts(scored.estimate, scored.null_mean),
     )
     clusters, estimate = [scored.clusters] * bool(groups), scored.estimate
     for count in clusters:

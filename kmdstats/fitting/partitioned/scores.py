@@ -40,6 +40,7 @@ class ScorePass:
     space: Space
     kernel_map: KernelMap
     landmarks: Landmarks
+    takes_shortcuts: bool
     residuals: Array
     basis: Array
     controls: Array
@@ -60,7 +61,7 @@ class ScorePass:
         """Rows whose features fit in memory, never splitting a cluster."""
         size = (
             CHUNK_ROWS
-            if has_grid(self.kernel_map.kernel)
+            if self.takes_shortcuts and has_grid(self.kernel_map.kernel)
             else STORED_ENTRIES // self.landmarks.rank // 4
         )
         if codes is None:
@@ -74,7 +75,8 @@ class ScorePass:
     def _sums(self, part: Partition, dependence: Dependence) -> tuple[Any, ...]:
         points = self.kernel_map.embed(part.conditioning)
         gram = Weighted(
-            low_rank_gram(self.kernel_map.kernel, points, self.landmarks), part.root_weights
+            low_rank_gram(self.kernel_map.kernel, points, self.landmarks, self.takes_shortcuts),
+            part.root_weights,
         )
         columns = part.with_instruments(self.space)
         residuals, basis, controls = (

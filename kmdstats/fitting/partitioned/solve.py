@@ -16,7 +16,7 @@ from kmdstats.fitting.partitioned.partition import Partition, Passes
 from kmdstats.fitting.partitioned.scores import ScorePass
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.gram.backend import worst_rows
-from kmdstats.gram.grid import low_rank_gram
+from kmdstats.gram.grid import has_grid, low_rank_gram
 from kmdstats.gram.lowrank import Landmarks
 from kmdstats.gram.refinement import Attempt
 from kmdstats.inference.bootstrap import why_untestable
@@ -38,15 +38,17 @@ class Projection:
     kernel_map: KernelMap
     landmarks: Landmarks
     attempt: Attempt | None
+    takes_shortcuts: bool = True
 
     @cached_property
     def sums(self) -> tuple[Array, float, Array, Array]:
         """Φ′√w Z, the share of the trace that Φ keeps, the points that it serves worst, and R."""
         space, kernel_map, landmarks = self.space, self.kernel_map, self.landmarks
+        takes_shortcuts = self.takes_shortcuts
 
         def work(part: Partition) -> tuple[object, ...]:
             points = kernel_map.embed(part.conditioning)
-            gram = low_rank_gram(kernel_map.kernel, points, landmarks)
+            gram = low_rank_gram(kernel_map.kernel, points, landmarks, takes_shortcuts)
             columns = part.with_instruments(space)
             projected, omitted = gram.project(part.root_weights[:, None] * columns), gram.omitted()
             assert omitted is not None
@@ -63,6 +65,10 @@ class Projection:
         projected, kept, omitted, worst, triangles = self.partitions.sums(work)
         rows, triangle = np.concatenate(worst), orthonormalise(np.concatenate(triangles))[1]
         return projected, kept / (kept + omitted), rows[worst_rows(rows[:, 0]), 1:], triangle
+
+    def without_shortcuts(self) -> Projection | None:
+        has_any = self.takes_shortcuts and has_grid(self.kernel_map.kernel)
+        return replace(self, takes_shortcuts=False) if has_any else None
 
     def refined(self) -> Projection | None:
         if self.attempt is None or (closer := self.attempt.closer(self.sums[2])) is None:
@@ -98,6 +104,7 @@ class Scored:
             space,
             projection.kernel_map,
             projection.landmarks,
+            projection.takes_shortcuts,
             to_rows @ expansion.residuals,
             to_rows @ expansion.basis,
             to_rows @ controls,
