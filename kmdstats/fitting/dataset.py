@@ -113,9 +113,11 @@ class Dataset:
         within, columns = self.within, self.evaluation.stacked()
         norms, spreads = column_norms(within.weigh(columns)), np.zeros(columns.shape[1])
         if within.partials:
-            spreads = column_norms(within.weigh(columns - columns.mean(axis=0)))
+            spreads = np.array(
+                [np.linalg.norm(within.weigh(c - c.mean())) for c in columns.T[:, :, None]]
+            )
         basis, triangle = orthonormalise(within(columns))
-        controls = basis[:, : len(self.specification.controls.names)].copy("F")
+        controls = basis[:, : len(self.specification.controls.names)]
         return controls, Factorised(triangle, norms, spreads, len(columns))
 
     @property

@@ -67,12 +67,19 @@ class Design:
 
     def full_matrix(self, values: Callable[[str], Array], n: int) -> Array:
         """`matrix` with the omitted columns."""
+        return side_by_side(self._full_parts(values, n))
+
+    def parts(self, values: Callable[[str], Array], n: int) -> list[Array]:
+        """`matrix` in pieces, for a caller that joins it to more columns."""
+        return [self.matrix(values, n)] if self.omitted else self._full_parts(values, n)
+
+    def _full_parts(self, values: Callable[[str], Array], n: int) -> list[Array]:
         parts = [np.empty((n, 0))]
         for block in self.blocks:
             pairs = zip(block.codes, block.contrasts)
             coded = [values(code) if C is None else C[values(code)] for code, C in pairs]
             parts.append(row_products(coded) if coded else np.ones((n, 1)))
-        return side_by_side(parts)
+        return parts
 
 
 def row_products(matrices: list[Array]) -> Array:

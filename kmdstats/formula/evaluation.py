@@ -159,7 +159,8 @@ class Evaluation:
             self.specification.equations,
         )
         designs = {eq.design.names: X for eq, X in zip(equations, terms.regressors)}
-        return side_by_side([self.controls(), *designs.values(), *terms.outcomes])
+        controls = self.specification.controls.parts(self.values, self.n)
+        return side_by_side([*controls, *designs.values(), *terms.outcomes])
 
     def conditioning(self) -> Array:
         """(n, d) conditioning values, as laid out by `conditioning_layout`."""

@@ -155,7 +155,10 @@ class Space:
     @classmethod
     def of(cls, values: Array, names: Sequence[str], categorical: Array) -> Space:
         summary = ColumnSummary.of(values)
-        return cls(values, tuple(names), categorical, summary, sort_keys(values, summary).argsort())
+        order = (
+            sort_keys(values, summary).argsort().astype(np.int32 if len(values) < 2**31 else int)
+        )
+        return cls(values, tuple(names), categorical, summary, order)
 
     def variable(self, column: int) -> Space:
         """The space of one variable alone."""
