@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from kmdstats.arrays import Array
-from kmdstats.errors import DataError, InferenceWarning
+from kmdstats.errors import DataError, InferenceWarning, listing
 from kmdstats.estimation.expansion import expand
 from kmdstats.estimation.index.model import IndexModel, UnboundedError
 from kmdstats.estimation.index.regression import (
@@ -32,6 +32,8 @@ DESCRIPTIONS = {
     "poisson": ("Poisson", "exponential mean, additive error"),
     "multiplicative": ("Gamma", "exponential mean, multiplicative error"),
 }
+#: The rows that must lie beyond a quantile, for each parameter and in each dummy.
+FEWEST_BEYOND = 10
 
 
 def require_outcome(specification: Specification, outcome: Array) -> None:
@@ -51,11 +53,15 @@ def require_outcome(specification: Specification, outcome: Array) -> None:
 
 @dataclass(frozen=True)
 class Index:
-    """The ``model``, and the index at which all regressors are taken as exogenous."""
+    """The ``model``, and the index at which all regressors are taken as exogenous.
+
+    ``rare`` names the columns that are zero in too many rows to have a quantile of their own.
+    """
 
     model: IndexModel
     start: Array
     specification: Specification
+    rare: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, specification: Specification, evaluation: Evaluation, linear: Problem) -> Index:
@@ -79,7 +85,11 @@ class Index:
         model = replace(
             model, family=Quantile(link.quantile, width, max(width, automatic.density_width))
         )
-        return cls(model, quantile_regression(model, start, automatic.width), specification)
+        columns = [*model.regressors.T, *evaluation.controls().T]
+        least = FEWEST_BEYOND / min(link.quantile, 1 - link.quantile)
+        names = zip([*model.names, *specification.control_names], map(np.count_nonzero, columns))
+        rare = tuple(name for name, rows in names if rows < least and rows < len(outcome))
+        return cls(model, quantile_regression(model, start, automatic.width), specification, rare)
 
     @cached_property
     def regression(self) -> Index:
@@ -88,8 +98,8 @@ class Index:
         if not isinstance(family, Quantile) or (link and link.smoothing):
             return self
         model = replace(self.model, family=replace(family, width=SHARPER * family.width))
-        return Index(
-            model, quantile_regression(model, self.start, family.width), self.specification
+        return replace(
+            self, model=model, start=quantile_regression(model, self.start, family.width)
         )
 
     def at(self, params: Mapping[str, float], pooled: Array | None = None) -> Array:
@@ -154,10 +164,17 @@ class Index:
             min(family.level, 1 - family.level) * len(model.outcome),
             len(self.specification.names),
         )
-        if beyond < 10 * size:
+        if beyond < FEWEST_BEYOND * size:
             text = (
                 f"about {beyond:.0f} rows lie beyond it for {size} parameters, so intervals cover "
                 "too seldom. Choose a level nearer 0.5, or fewer controls."
             )
             found.append(Caveat.headed("Extreme quantile", text, InferenceWarning))
+        if self.rare:
+            text = (
+                f"too few rows have {listing(self.rare, 3)} for this quantile, so the standard "
+                "errors of those coefficients are too small. Merge such levels, or leave them "
+                "unreported."
+            )
+            found.append(Caveat.headed("Rare level", text, InferenceWarning))
         return found

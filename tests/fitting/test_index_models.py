@@ -356,3 +356,10 @@ def test_small_groups_and_wide_smoothing_are_warned_about(counts):
         kmd("visits ~ x | z", counts, absorb="firm", family="multiplicative").fit(**CLUSTERED)
     with pytest.warns(InferenceWarning, match="Too much smoothing"):
         kmd("y ~ x | z", counts, quantile=0.25, smoothing=10).fit()
+
+
+def test_a_dummy_with_few_rows_beyond_the_quantile_is_warned_about(make_data):
+    data = make_data(1_000).assign(few=lambda d: d.index < 30)
+    kmd("y ~ x | z", data, controls="few", quantile=0.5).fit()
+    with pytest.warns(InferenceWarning, match=r"Rare level.*'few\[T.True\]'"):
+        kmd("y ~ x | z", data, controls="few", quantile=0.1).fit()
