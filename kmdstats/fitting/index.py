@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,6 +20,7 @@ from kmdstats.estimation.index.regression import (
 )
 from kmdstats.estimation.problem import Problem
 from kmdstats.fitting.solution import Caveat
+from kmdstats.formula.design import Design
 from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.specification import Specification
 from kmdstats.residuals.families import EXPONENTIAL, Poisson, Quantile
@@ -51,11 +52,23 @@ def require_outcome(specification: Specification, outcome: Array) -> None:
         raise DataError(f"The outcome {label!r} is constant, which leaves nothing to explain.")
 
 
+def _rare(design: Design, columns: Array, least: float) -> Iterator[str]:
+    """Columns that under ``least`` rows have, or whose term has so rare a reference level."""
+    terms, n = design.column_terms, len(columns)
+    common = {}
+    for term in dict.fromkeys(terms):
+        own = columns[:, [each == term for each in terms]]
+        common[term] = not (np.isin(own, (0, 1)).all() and 0 < n - own.any(axis=1).sum() < least)
+    for name, term, rows in zip(design.names, terms, np.count_nonzero(columns, axis=0)):
+        if rows < min(least, n) or not common[term]:
+            yield name
+
+
 @dataclass(frozen=True)
 class Index:
     """The ``model``, and the index at which all regressors are taken as exogenous.
 
-    ``rare`` names the columns that are zero in too many rows to have a quantile of their own.
+    ``rare`` names the coefficients that rest on too few rows to have a quantile of their own.
     """
 
     model: IndexModel
@@ -85,11 +98,15 @@ class Index:
         model = replace(
             model, family=Quantile(link.quantile, width, max(width, automatic.density_width))
         )
-        columns = [*model.regressors.T, *evaluation.controls().T]
         least = FEWEST_BEYOND / min(link.quantile, 1 - link.quantile)
-        names = zip([*model.names, *specification.control_names], map(np.count_nonzero, columns))
-        rare = tuple(name for name, rows in names if rows < least and rows < len(outcome))
-        return cls(model, quantile_regression(model, start, automatic.width), specification, rare)
+        rare = (
+            *_rare(
+                specification.equations[0].design, evaluation.matrices(evaluation.values)[0], least
+            ),
+            *_rare(specification.controls, evaluation.controls(), least),
+        )
+        free = tuple(name for name in rare if name not in specification.parameters.fixed)
+        return cls(model, quantile_regression(model, start, automatic.width), specification, free)
 
     @cached_property
     def regression(self) -> Index:
@@ -172,9 +189,9 @@ class Index:
             found.append(Caveat.headed("Extreme quantile", text, InferenceWarning))
         if self.rare:
             text = (
-                f"too few rows have {listing(self.rare, 3)} for this quantile, so the standard "
-                "errors of those coefficients are too small. Merge such levels, or leave them "
-                "unreported."
+                f"too few rows have {listing(self.rare, 3)}, or its reference level, for this "
+                "quantile, so the standard errors of those coefficients are too small. Merge such "
+                "levels, or leave them unreported."
             )
             found.append(Caveat.headed("Rare level", text, InferenceWarning))
         return found

@@ -363,3 +363,18 @@ def test_a_dummy_with_few_rows_beyond_the_quantile_is_warned_about(make_data):
     kmd("y ~ x | z", data, controls="few", quantile=0.5).fit()
     with pytest.warns(InferenceWarning, match=r"Rare level.*'few\[T.True\]'"):
         kmd("y ~ x | z", data, controls="few", quantile=0.1).fit()
+
+
+@pytest.mark.parametrize(
+    ("formula", "controls", "named"),
+    [
+        ("y ~ x | z", "most", "'most'"),
+        ("y ~ x | z", "C(g)", r"T.a.*T.b.*T.c"),
+        ("y ~ x + most | z + most", None, "'most'"),
+    ],
+)
+def test_so_is_a_rare_reference_level(make_data, formula, controls, named):
+    data = make_data(1_000).assign(most=lambda d: 1.0 * (d.index >= 4))
+    data.loc[:3, "g"] = "0"
+    with pytest.warns(InferenceWarning, match=f"Rare level.*{named}"):
+        kmd(formula, data, controls=controls, quantile=0.5).fit()
