@@ -41,7 +41,8 @@ def test_a_tutorial_prints_the_numbers_that_it_discusses(script, capsys):
 def test_the_readme_shows_what_its_example_prints(capsys):
     text = (ROOT / "README.md").read_text("utf-8")
     exec(BLOCK.search(text)[1], {})
-    assert capsys.readouterr().out in text
+    printed = capsys.readouterr().out
+    assert printed and printed in text
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

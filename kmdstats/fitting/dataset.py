@@ -11,6 +11,7 @@ from kmdstats.arrays import Array, column_norms, evenly_spaced, renumbered, side
 from kmdstats.data.sample import Sample
 from kmdstats.estimation.dictionary import LinearTerms
 from kmdstats.estimation.efficient.usable import covariates, explained
+from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.problem import Problem
 from kmdstats.estimation.projection import independent_span
 from kmdstats.fitting.index import Index
@@ -200,6 +201,10 @@ class Dataset:
     def exogenous(self, model: ResidualModel, params: Array) -> Array:
         """Which of the parameters of ``model`` are exogenous."""
         return ~np.isin(model.names, list(self._endogenous_parameters(model, params)))
+
+    def exogenous_at(self, estimate: Estimate) -> Array:
+        """`exogenous` for the free parameters of an ``estimate``."""
+        return self.exogenous(estimate.problem.model, estimate.expansion.params)
 
     def _endogenous_parameters(self, model: ResidualModel, params: Array) -> set[str]:
         """By the formula's rule; without a formula, by the values of the Jacobian."""

@@ -99,9 +99,10 @@ class IndexTask(Task):
         """At the tangent's own minimum, which a quantile's wider density moves a little."""
         return self.minimum.minimised()
 
-    def null_models(self, projection: Gram | None = None) -> IndexNullModels:
-        minimum = self.minimum if projection is None else self.minimise_with(projection)
-        gram = projection or self._weighted(self._minimised.backend.gram)
+    def null_models(self, linear: KernelEstimate | None = None) -> IndexNullModels:
+        minimum = linear or self.minimum
+        assert minimum.problem.tangent is not None
+        gram = minimum.problem.tangent.projection or self._weighted(self._minimised.backend.gram)
         return IndexNullModels(self.dataset, self.dependence, minimum, minimum.problem, gram)
 
     def objective_at(self, params: dict[str, float]) -> float:
@@ -110,9 +111,9 @@ class IndexTask(Task):
         return float(self._minimised.backend.gram.inner((model.weights * residuals)[:, None])[0, 0])
 
     def objectives_along(self, name: str, grid: Array) -> Array:
-        values = np.full((len(grid), 2), np.nan)
+        values, nulls = np.full((len(grid), 2), np.nan), self.null_models()
         for row, value in zip(values, grid):
             with suppress(DataError):
-                least = self.null_models().profiled({name: value})[1]
+                least = nulls.profiled({name: value})[1]
                 row[0] = self.objective_at({name: value}) if least is None else least
         return values

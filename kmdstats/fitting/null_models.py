@@ -31,7 +31,7 @@ class NullModels:
 
     @cached_property
     def exogenous(self) -> Array:
-        return self.dataset.exogenous(self.minimum.problem.model, self.minimum.expansion.params)
+        return self.dataset.exogenous_at(self.minimum)
 
     @property
     def endogenous(self) -> list[str]:

@@ -214,23 +214,17 @@ class Task:
     @cached_property
     def exogenous(self) -> Array:
         """Which of `minimum`'s free parameters are exogenous."""
-        return self.dataset.exogenous(self.minimum.problem.model, self.minimum.expansion.params)
+        return self.dataset.exogenous_at(self.minimum)
 
     @property
     def endogenous(self) -> list[str]:
         return list(compress(self.minimum.problem.model.names, ~self.exogenous))
 
-    def null_models(self, projection: Gram | None = None) -> NullModels:
-        """For tests through the kernel, or through a ``projection`` on linear instruments."""
-        if projection is None:
-            return NullModels(self.dataset, self.dependence, self.minimum, self.problem)
-        minimum = self.minimise_with(projection)
-        return NullModels(
-            self.dataset,
-            self.dependence,
-            minimum,
-            replace(minimum.problem, model=self.dataset.model),
-        )
+    def null_models(self, linear: KernelEstimate | None = None) -> NullModels:
+        """For tests through the kernel, or through the instruments of the ``linear`` estimate."""
+        minimum = linear or self.minimum
+        problem = replace(linear.problem, model=self.dataset.model) if linear else self.problem
+        return NullModels(self.dataset, self.dependence, minimum, problem)
 
     def objective_at(self, params: dict[str, float]) -> float:
         """ρ′Kρ at any ``params``."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +14,8 @@ from kmdstats.sparse_products import by_cluster, cluster_adder
 
 #: With few columns beside an effect that has many levels, those are found only on demand.
 FEW_OTHERS, MANY_LEVELS = 60, 10_000
+#: Up to this many rows come from their own cells, without the levels of all.
+FEW_ROWS = 2_000
 
 
 class Net(Features):
@@ -59,7 +60,7 @@ class Net(Features):
         found = self.base.raw(rows) - self.basis[rows] @ self.slopes
         if (effects := self.effects) is None:
             return found
-        if isinstance(rows, slice) or len(rows) > 2_000 or not self._can_wait:
+        if isinstance(rows, slice) or len(rows) > FEW_ROWS or not self._can_wait:
             return found - effects.dummies[rows] @ self.levels
         means = effects.cell_means(rows)
         within = effects.others[rows] - means @ effects.others
@@ -73,12 +74,6 @@ class Net(Features):
     def combined(self, coefficients: Array) -> Array:
         found = self.base.combined(coefficients) - self.basis @ (self.slopes @ coefficients)
         return found if self.effects is None else self.effects.remove(found)
-
-    def sums(self, matrix: Any) -> Array:
-        found = self.base.sums(matrix) - (matrix @ self.basis) @ self.slopes
-        if self.effects is not None:
-            found -= (sparse.csr_array(matrix) @ self.effects.dummies) @ self.levels
-        return found
 
     def cluster_sums(self, codes: Array, columns: Array) -> Array:
         adder, effects = cluster_adder(codes, columns), self.effects

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from kmdstats.arrays import Array, column_dots, nonzero_or_one, renumbered, row_dots, spans
 from kmdstats.partialling import solvers
-from kmdstats.sparse_products import times, transposed_times
+from kmdstats.sparse_products import cluster_adder, times, transposed_times
 
 LEVERAGE_PROBES = 400
 
@@ -49,9 +49,7 @@ class Cells:
 
     def spread(self, values: Array) -> sparse.csr_array:
         """The (n, cells × s) matrix with each row's s ``values`` in its cell's columns."""
-        n, s = values.shape
-        places = (self.codes[:, None] * s + np.arange(s)).ravel()
-        return sparse.csr_array((values.ravel(), places, s * np.arange(n + 1)), (n, s * self.count))
+        return cluster_adder(self.codes, values).T
 
     def orthogonalised(self, root_weights: Array) -> tuple[Array, Array]:
         """(n, s) columns that are orthogonal in each cell, and (cells, s, s) their coefficients
@@ -75,14 +73,7 @@ class Cells:
 
 
 def _joined(blocks: list[Any]) -> sparse.csr_array:
-    """Matrices from `Cells.spread`, side by side."""
-    if len(blocks) == 1:
-        return blocks[0]
-    n, offsets = blocks[0].shape[0], np.cumsum([0] + [block.shape[1] for block in blocks])
-    values = np.hstack([block.data.reshape(n, -1) for block in blocks])
-    places = np.hstack([b.indices.reshape(n, -1) + first for b, first in zip(blocks, offsets)])
-    starts = values.shape[1] * np.arange(n + 1)
-    return sparse.csr_array((values.ravel(), places.ravel(), starts), (n, offsets[-1]))
+    return sparse.csr_array(sparse.hstack(blocks, format="csr"))
 
 
 def _shared_levels(effects: Sequence[Cells]) -> int:

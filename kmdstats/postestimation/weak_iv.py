@@ -20,7 +20,8 @@ from kmdstats.errors import (
     listing,
     warn,
 )
-from kmdstats.fitting.estimators.two_stage import projection
+from kmdstats.estimation.kernel_estimate import KernelEstimate
+from kmdstats.fitting.estimators import solution_of
 from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.null_models import NullModels
 from kmdstats.formula.restrictions import parameter_position
@@ -47,7 +48,11 @@ MAX_SET_DRAWS = 100_000
 def _null_models(fit: Fit, what: str) -> NullModels:
     """A 2SLS fit is tested under its own assumption, with the instruments as they stand."""
     task = fit.require_task(what)
-    return task.null_models(projection(task.dataset) if fit.estimator == "2sls" else None)
+    if fit.estimator != "2sls":
+        return task.null_models()
+    linear = solution_of(task, "2sls").estimate
+    assert isinstance(linear, KernelEstimate)
+    return task.null_models(linear)
 
 
 def _endogenous(nulls: NullModels) -> list[str]:

@@ -61,7 +61,7 @@ def solve(task: Task) -> Solution:
         estimate = task.minimise_with(gram)
     except SingularMomentsError:
         raise too_few from None
-    exogenous = dataset.exogenous(estimate.problem.model, estimate.expansion.params)
+    exogenous = dataset.exogenous_at(estimate)
     # First-stage residuals sum to zero in such a dummy's cluster, so a clustered F is unbounded.
     is_nested = any(
         cells.inside(task.groups).mean() > 0.5 and _adds_to(cells, dataset)
