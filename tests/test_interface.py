@@ -10,15 +10,16 @@ from kmdstats import kmd
 from kmdstats.errors import OptionError
 from kmdstats.simulation.__main__ import main
 
-RELEASED = json.loads((Path(__file__).parent / "interface-0.1.0.json").read_text())
 
-
-def test_released_names_keep_their_parameters():
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_released_names_keep_their_parameters(release):
+    released = json.loads((Path(__file__).parent / f"interface-{release}.json").read_text())
     current = public_interface()
-    for name, (positional, keywords) in RELEASED.items():
+    for name, (positional, keywords) in released.items():
         assert name in current
         now_positional, now_keywords = current[name]
-        assert now_positional[: len(positional)] == positional, name
+        for then, now in zip(positional, now_positional[: len(positional)], strict=True):
+            assert then in (now, now.partition("=")[0]), name  # it may gain a default
         assert set(keywords) <= {*now_positional, *now_keywords}, name
         assert all("=" in added for added in now_positional[len(positional) :]), name
 

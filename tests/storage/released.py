@@ -4,6 +4,7 @@ To add a format's files, install its release and run ``python released.py FOLDER
 """
 
 import json
+import pickle
 import sys
 import warnings
 from pathlib import Path
@@ -38,7 +39,60 @@ def simulated():
         "grade": pd.Categorical.from_codes(row % 3, ["low", "mid", "high"], ordered=True),
         "date": pd.Timestamp("2020-01-01") + pd.to_timedelta(40 * (row % 5), "D"),
     }
-    return pd.DataFrame(columns)
+    return with_more_types(pd.DataFrame(columns))
+
+
+def with_more_types(data):
+    """Columns of the types that format 2 added, in a panel of 15 units and 6 periods."""
+    row = np.arange(N)
+    return data.assign(
+        count=np.round(np.exp(0.5 + 0.15 * data.x) * (1 + row % 3) / 2),
+        unit=row % 15,
+        month=pd.Timestamp("2020-01-31") + pd.to_timedelta(28 * (row // 15), "D"),
+        quarter=pd.period_range("2020Q1", periods=6, freq="Q")[row // 15],
+        spell=pd.to_timedelta(row % 4, "D"),
+        band=pd.cut(data.w, [-9, 0, 9]).astype("interval"),
+        kids=pd.array(np.where(row == 7, None, row % 3), "Int64"),
+        town=pd.array(np.array(["north", "south"])[row % 2], "string"),
+        rare=pd.arrays.SparseArray(1.0 * (row % 9 == 0)),
+    )
+
+
+def later_results(data):
+    """What release 0.2.0 added: estimators, families, time, slopes and more column types."""
+    by_unit = {"cov_type": "cluster", "cov_kwds": {"groups": "unit"}}
+    return {
+        "poisson": kmd("count ~ x | z", data, controls="w", absorb="g", family="poisson").fit(
+            **by_unit
+        ),
+        "multiplicative": kmd("ye ~ x | z", data, family="multiplicative").fit(estimator="2sls"),
+        "quantile": kmd("y ~ x | z", data, controls="w", quantile=0.5).fit(estimator="efficient"),
+        "panel": kmd("y ~ x | z + lag(z2)", data, absorb="g[w]", time="month", unit="unit").fit(
+            estimator="2sls", cov_type="HAC"
+        ),
+        "periods": kmd("y ~ x | z", data, controls="diff(w)", time="quarter", unit="unit").fit(
+            cov_type="hac-groupsum", cov_kwds={"maxlags": 1}
+        ),
+        "types": kmd(
+            "y ~ x | z",
+            data,
+            controls="spell.dt.days + C(band) + kids + town + rare + pd.cut(z2, [-9, 0, 9])",
+            standardize="whiten",
+        ).fit(estimator="ols", cov_type="cluster-crv3", cov_kwds={"groups": "unit"}),
+    }
+
+
+def outcomes(res, data):
+    """What users pickle beside a result."""
+    return {
+        "comparison": res.compare(),
+        "first_stage": res.first_stage(),
+        "margins": res.get_margeff("x"),
+        "prediction": res.get_prediction(data[:3]),
+        "robust_set": res.weak_iv_conf_set(),
+        "contrast": res.t_test("x = 1"),
+        "summary": res.summary(),
+    }
 
 
 def results(data):
@@ -92,6 +146,8 @@ def results(data):
 
 
 def new_rows(name, data):
+    if name == "periods":
+        return data[data.unit == 3]  # a difference needs the period before
     return np.c_[np.ones(5), data.x[6:11]] if name == "arrays" else data[6:11]
 
 
@@ -109,18 +165,22 @@ def answers(name, res, data, has_rows):
     if has_rows:
         found["resid"] = np.asarray(res.resid)[:5]
         found["spectral_test"] = res.spec_test("spectral").pvalue
-        found["weak_iv_test"] = res.weak_iv_test(res.params[res.strength.index]).statistic
+        value = res.params[res.strength.index] if len(res.strength) else 1.0
+        found["weak_iv_test"] = res.weak_iv_test(value).statistic
     return {key: np.ravel(value).tolist() for key, value in found.items()}
 
 
 def write(folder):
     data, expected = simulated(), {}
-    for name, res in results(data).items():
+    for name, res in (results(data) | later_results(data)).items():
         expected[name] = answers(name, res, data, True)
         expected[name]["index"] = [str(label) for label in res.resid.index[:3]]
         res.save(folder / f"{name}.pickle")
-        if name in ("effects", "labels"):
+        if name in ("effects", "labels", "poisson"):
             res.save(folder / f"{name}-bare.pickle", remove_data=True)
+    model = kmd("y ~ x | z + z2", data, controls="w")
+    (folder / "model.pkl").write_bytes(pickle.dumps(model))
+    (folder / "outcomes.pkl").write_bytes(pickle.dumps(outcomes(model.fit(), data)))
     lines = (f"{json.dumps(name)}: {json.dumps(values)}" for name, values in expected.items())
     (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
