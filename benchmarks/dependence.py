@@ -87,5 +87,40 @@ def series_table(reps):
     return {name: replicate(serial, cell, reps).mean() for name, cell in SERIES.items()}
 
 
+def long_run(rng, phi):
+    """A regression on an AR(0.95) variable and its lag, with AR(``phi``) errors, on 400 rows."""
+    x, u = (lfilter([(1 - p**2) ** 0.5], [1, -p], rng.normal(size=600))[200:] for p in (0.95, phi))
+    data = {"x": x, "y": 0.5 * (x + np.roll(x, 1)) + u, "w": rng.normal(size=400)}
+    res = kmd("y ~ x + lag(x)", data, controls="w").fit(estimator="ols", cov_type="HAC")
+    tests = {"impact": "x = 0.5", "long run": "x + lag(x) = 1"}
+    rejects = {name: float(res.t_test(text).pvalue <= 0.05) for name, text in tests.items()}
+    return rejects | {"both": float(res.wald_test("x = 0.5, lag(x) = 0.5").pvalue <= 0.05)}
+
+
+def long_run_table(reps):
+    return {f"AR({phi})": replicate(long_run, (phi,), reps).mean() for phi in (0.0, 0.5, 0.9)}
+
+
+def count_effect(rng, effects, cov_type):
+    """The average effect of x on a count, over 100 clusters of 20 rows, with absorbed effects."""
+    n = 2_000
+    cluster = np.arange(n) // 20
+    cell = cluster if effects == "nested" else rng.integers(5, size=n)
+    x = 1.5 * rng.normal(size=n)
+    mean = np.exp(-1 + 0.5 * rng.normal(size=cell.max() + 1)[cell] + x)
+    data = {"y": rng.poisson(mean), "x": x, "cell": cell, "cluster": cluster}
+    keywords = {"groups": "cluster"} if cov_type == "cluster" else None
+    model = kmd("y ~ x", data, absorb="cell", family="poisson")
+    res = model.fit(estimator="ols", cov_type=cov_type, cov_kwds=keywords)
+    truth = mean[res.resid.index].mean()  # the coefficient is 1
+    return {"covers": covers(res.get_margeff("x").conf_int(), truth)}
+
+
+def count_effect_table(reps):
+    cells = [("crossing", "HC1"), ("crossing", "cluster"), ("nested", "cluster")]
+    return {", ".join(cell): replicate(count_effect, cell, reps).mean() for cell in cells}
+
+
 if __name__ == "__main__":
-    main({"clusters": cluster_table, "series": series_table}, __doc__)
+    tables = {"clusters": cluster_table, "series": series_table}
+    main(tables | {"long-run": long_run_table, "count-effects": count_effect_table}, __doc__)

@@ -9,10 +9,12 @@ import pandas as pd
 
 from kmdstats.arrays import Array
 from kmdstats.coefficients import Coefficients
+from kmdstats.formula.link import outcome_scale
 from kmdstats.options import known_keywords
 from kmdstats.postestimation import curves, prediction
 from kmdstats.postestimation.margins import marginal_effects
 from kmdstats.report import plots
+from kmdstats.report.band import Band
 from kmdstats.report.margins import MarginalEffects
 from kmdstats.report.outcomes import Prediction, labelled
 
@@ -73,7 +75,8 @@ class Predictions(Coefficients):
         Returns
         -------
         Prediction
-            With intervals for the fitted value, and not for a new outcome.
+            With intervals for the fitted value, and not for a new outcome. Those of an
+            exponential mean are the index's, exponentiated.
 
         Raises
         ------
@@ -86,10 +89,17 @@ class Predictions(Coefficients):
         [[1.0, 1.17]]
         """
         rows = prediction.rows_to_predict(self._fit, exog)
-        errors, means = rows.standard_errors(self._record), rows.means(self._fit.params, [])
-        errors[np.isnan(means)] = np.nan
-        labelled_means, labelled_errors = (self._labelled(v, rows.index) for v in (means, errors))
-        return Prediction(labelled_means, labelled_errors, self._critical)
+        link = self._fit.specification.link
+        index_errors = rows.standard_errors(self._record)
+        index = rows.right_sides(self._fit.params, [])
+        means, slopes = outcome_scale(link, index)
+        errors = np.where(np.isnan(means), np.nan, slopes * index_errors)
+        return Prediction(
+            self._labelled(means, rows.index),
+            self._labelled(errors, rows.index),
+            self._critical,
+            Band(index, index_errors, link),
+        )
 
     @property
     def fittedvalues(self) -> Any:
@@ -145,19 +155,22 @@ class Predictions(Coefficients):
     @property
     def rsquared_adj(self) -> float:
         """`rsquared` adjusted for the parameters and absorbed levels."""
-        has_level = bool(self._fit.specification.intercepts or self._record.sample.absorbed)
+        has_level = prediction.has_constant(self._fit)
         return 1 - (1 - self.rsquared) * (self.nobs - has_level) / self.df_resid
 
     @known_keywords
-    def get_margeff(self, variable: str, method: str = "dydx", at: Any = None) -> MarginalEffects:
+    def get_margeff(
+        self, variable: str | None = None, method: str = "dydx", at: Any = None
+    ) -> MarginalEffects:
         """Average the effect of a column on the right side, through every term that uses it.
 
         A column with two values or with levels gets differences from its first level.
 
         Parameters
         ----------
-        variable : str
-            A column of the data.
+        variable : str, optional
+            A column of the data. By default each one gets its effects, and the summary says why
+            any has none.
         method : {"dydx", "eyex", "eydx", "dyex"}
             The slope, the elasticity, or a semi-elasticity: an "e" takes the log of y or of x.
             Where the left side is ``log(y)``, "ey" is about y, and "dy" about its log.
@@ -168,7 +181,8 @@ class Predictions(Coefficients):
         Returns
         -------
         MarginalEffects
-            With delta-method errors, which take the rows' covariates as given.
+            With delta-method errors, which take the rows' covariates as given and count the noise
+            of absorbed effects. An effect that the fit does not identify is NaN.
 
         Raises
         ------

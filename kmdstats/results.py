@@ -78,7 +78,7 @@ class KMDResults(Checks, Predictions):
         """
         task = self._fit.require_task("efficient")
         with reporting("Estimating optimal instruments"):
-            return KMDResults(self.model, refit(task, "efficient"))
+            return self._sibling(refit(task, "efficient"))
 
     def _sibling(self, fit: Fit) -> KMDResults:
         sibling = KMDResults(self.model, fit)
@@ -254,6 +254,7 @@ class KMDResults(Checks, Predictions):
             kernel_view(self._fit)
         with suppress(AttributeError):
             prediction.rsquared(self._fit)
+            prediction.has_constant(self._fit)
         specification = without_rows(self._fit.specification, self.nobs)
         return self._twin(self.model._of(specification), specification=specification, task=None)
 
@@ -280,6 +281,7 @@ class KMDResults(Checks, Predictions):
             default_test=fit.default_test,
             kernel_view=fit.kernel_view,
             rsquared=fit.rsquared,
+            has_constant=fit.has_constant,
             effects=prediction.absorbed_effects(fit),
         )
         return self.model._loader, (state,)

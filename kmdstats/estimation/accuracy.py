@@ -15,7 +15,9 @@ import numpy as np
 from kmdstats.arrays import Array
 from kmdstats.estimation.kernel_estimate import KernelEstimate, SingularMomentsError
 
-COEFFICIENT_TOLERANCE = 1e-3  # standard errors
+#: In standard errors. The bound is on a shift's standard deviation, and five of those must fit in
+#: the promised 0.001, which leaves room for the grid's own error.
+COEFFICIENT_TOLERANCE = 2e-4
 STATISTIC_TOLERANCE = 1e-3  # share of the statistic's mean under the null
 #: Shortcuts are good to about a millionth of K, so estimation must leave this share of its
 #: diagonal, and K must see each regressor at least this well, where noise has the diagonal.

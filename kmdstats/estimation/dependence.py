@@ -199,9 +199,14 @@ class Clustered(Dependence):
     def restore(self, residuals: Array, annihilator: Annihilator) -> Array:
         """(I − Pᵍᵍ)^(−1/2) rᵍ in each cluster g, as in Bell and McCaffrey's CR2.
 
-        Absorbed effects are left out of P: those nested in a cluster shrink nothing
-        that a whole cluster's multiplier can see.
+        The controls and each absorbed effect are undone in turn. An effect that is nested in
+        the clusters shrinks nothing that a whole cluster's multiplier can see.
         """
+        restored = self._restore_controls(residuals, annihilator)
+        effects = annihilator.effects
+        return restored if effects is None else effects.restored(restored, self.codes, 0.5)
+
+    def _restore_controls(self, residuals: Array, annihilator: Annihilator) -> Array:
         restored = residuals.copy()
         if not annihilator.basis.shape[1]:
             return restored
@@ -216,8 +221,10 @@ class Clustered(Dependence):
         return restored
 
     def unpartial(self, residuals: Array, annihilator: Annihilator) -> Array:
-        found, effects = super().unpartial(residuals, annihilator), annihilator.effects
-        return found if effects is None else effects.centred_elsewhere(found, self.codes)
+        once = self._restore_controls(residuals, annihilator)
+        twice = self._restore_controls(once, annihilator)
+        effects = annihilator.effects
+        return twice if effects is None else effects.restored(twice, self.codes, 1.0)
 
 
 @dataclass(frozen=True)

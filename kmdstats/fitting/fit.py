@@ -40,6 +40,7 @@ class Fit:
     effects: EffectValues | None = None
     kernel_view: tuple[float, float | None, int | None] | None = None
     rsquared: float | None = None
+    has_constant: bool | None = None
 
     @property
     def params(self) -> dict[str, float]:

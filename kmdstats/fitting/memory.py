@@ -27,6 +27,7 @@ from kmdstats.formula.specification import Specification
 from kmdstats.inference.covariances import COVARIANCES
 from kmdstats.inference.covariances.effective import effective_clusters
 from kmdstats.inference.covariances.persistence import Persistence, chosen_lags
+from kmdstats.inference.covariances.sandwich import corrected_map
 from kmdstats.options import FitOptions, ModelOptions
 
 
@@ -126,14 +127,19 @@ def findings_of(task: Task, estimator: str) -> Findings:
     """Run an estimator on a task, which may already have served another."""
     if task.options.chooses_lags and task.options.maxlags is None:
         pilot = solution_of(task, estimator).estimate
-        lags = chosen_lags(pilot, Serial(pilot.n, 0, task.times))
+        lags = chosen_lags(pilot.scores(), Serial(pilot.n, 0, task.times))
         task = task.with_lags(lags)
     dependence, sample = task.dependence, task.dataset.sample
     solution = solution_of(task, estimator)
     influence = task.influence(solution.estimate)
+    persistence = None
+    if isinstance(dependence, Serial):
+        own = slice(influence.leading)
+        to_params = influence.to_estimates[own, own]
+        persistence = Persistence.of(influence.scores[:, own], to_params, dependence)
     return Findings(
         solution,
-        influence.to_estimates,
+        corrected_map(influence, dependence),
         dependence.meats(influence.scores),
         len(sample),
         sample.dropped,
@@ -141,9 +147,7 @@ def findings_of(task: Task, estimator: str) -> Findings:
         dependence.clusters,
         task.cautions,
         effective_clusters(solution.estimate, dependence),
-        persistence=Persistence.of(influence, dependence)
-        if isinstance(dependence, Serial)
-        else None,
+        persistence=persistence,
         n_unnested=task.n_unnested,
         task=task,
     )

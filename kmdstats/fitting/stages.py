@@ -71,7 +71,6 @@ class Stage:
             np.arange(len(names)) >= len(self.endogenous),
             terms,
             space,
-            dataset.evaluation.controls(),
             own[:, ~explained(own, transform)],
             known[:, :0],
             task.dependence,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats.arrays import Array, renumbered
 from kmdstats.errors import OptionError, UnsupportedError
 from kmdstats.estimation.accuracy import allows_shortcuts, is_accurate, until_accurate
 from kmdstats.estimation.dependence import Clustered, Dependence, Independent, TwoWayClustered
@@ -25,6 +25,7 @@ from kmdstats.estimation.solve import (
     solve_off_diagonal,
 )
 from kmdstats.fitting.dataset import Dataset
+from kmdstats.fitting.dummies import dummy_cells
 from kmdstats.fitting.null_models import NullModels
 from kmdstats.fitting.solution import Solution, kernel_record
 from kmdstats.gram.backend import Backend
@@ -33,11 +34,13 @@ from kmdstats.gram.lowrank import Landmarks
 from kmdstats.inference.covariances import COVARIANCES
 from kmdstats.inference.covariances.sandwich import (
     Influence,
+    corrected_map,
     parameter_counts,
     sandwich,
     small_sample_factor,
 )
 from kmdstats.options import FitOptions
+from kmdstats.partialling.effects import Cells, FixedEffects
 from kmdstats.record import KernelRecord
 
 
@@ -106,6 +109,35 @@ class Task:
         effects = self.dataset.transform.annihilator.effects
         return 0 if effects is None else effects.n_parameters_outside(self.groups)
 
+    @cached_property
+    def groupings(self) -> list[Array]:
+        """Codes of the groups within which rows may depend on each other."""
+        if self.times is None:
+            return self.groups
+        units, periods = self.times
+        pools_units = COVARIANCES[self.options.cov_type].pools_units
+        return [renumbered(periods if pools_units else units)[1]]
+
+    @cached_property
+    def nested_cells(self) -> list[Cells]:
+        """The effects, absorbed or entered as dummies, whose cells each lie in one such group."""
+        if not self.groupings:
+            return []
+        effects = self.dataset.transform.annihilator.effects
+        every = [*(effects.effects if effects else ()), *dummy_cells(self.dataset)]
+        return [cells for cells in every if any(map(cells.is_nested_in, self.groupings))]
+
+    @property
+    def n_crossing(self) -> int:
+        """The controls and `n_unnested`, less the dummies that are nested in the clusters.
+
+        Those too leave the sums over clusters as noisy as they were.
+        """
+        count = len(self.dataset.transform.to_controls) + self.n_unnested
+        dummies = dummy_cells(self.dataset) if self.groups else []
+        nested = [cells for cells in dummies if any(map(cells.is_nested_in, self.groups))]
+        return count - (FixedEffects(nested, None).n_parameters - 1 if nested else 0)
+
     def covariance(self, estimate: Estimate, influence: Influence | None = None) -> Array:
         """Under this task's options: of ``estimate``, or of another ``influence`` like its own."""
         if influence is None:
@@ -120,7 +152,7 @@ class Task:
             else 1.0
             for meat in meats
         ]
-        return sandwich(influence.to_estimates, meats, factors)
+        return sandwich(corrected_map(influence, self.dependence), meats, factors)
 
     def influence(self, estimate: Estimate) -> Influence:
         return COVARIANCES[self.options.cov_type].influence(estimate, self.dependence)

@@ -1,7 +1,7 @@
 """The Gaussian kernel of many rows in one or two dimensions, interpolated from a fine grid.
 
 A product with K then costs three or nine multiplications a row, and no exponential. Quadratic
-interpolation between nodes 1/24 of a bandwidth apart is off by at most 2e-5, with an error that
+interpolation between nodes 1/32 of a bandwidth apart is off by at most 1e-5, with an error that
 averages to zero over each cell. The result is again positive semidefinite.
 """
 
@@ -18,7 +18,8 @@ from kmdstats.kernels.base import Kernel
 from kmdstats.kernels.radial import Gaussian
 from kmdstats.parallel import sum_over_rows
 
-NODES_A_BANDWIDTH = 24
+#: By dimension. A wiggly first stage needs the finer grid, which costs nothing along one variable.
+NODES_A_BANDWIDTH = {1: 64, 2: 32}
 FEWEST_ROWS = 20_000
 MOST_CELLS = 2_000_000
 
@@ -29,9 +30,8 @@ def grid_of(coordinates: Array) -> tuple[Array, sparse.csr_array] | None:
     It is None where that would save little. Nodes lie at the same places for any rows.
     """
     (n, d), columns = coordinates.shape, coordinates.T
-    low, high = (
-        np.rint(NODES_A_BANDWIDTH * np.array([*map(end, columns)])) for end in (np.min, np.max)
-    )
+    density = NODES_A_BANDWIDTH[d]
+    low, high = (np.rint(density * np.array([*map(end, columns)])) for end in (np.min, np.max))
     if n < FEWEST_ROWS or np.prod(high - low + 3) > min(MOST_CELLS, 50 * n):
         return None
     shape, values = (high - low + 3).astype(int), np.empty((n, *[3] * d))
@@ -40,7 +40,7 @@ def grid_of(coordinates: Array) -> tuple[Array, sparse.csr_array] | None:
     def locate(rows: slice) -> float:
         weights = []
         for column, first, size in zip(columns, low, shape):
-            places = NODES_A_BANDWIDTH * column[rows]
+            places = density * column[rows]
             nearest = np.rint(places)
             t = places - nearest
             weights.append([t * (t - 1) / 2, 1 - t * t, t * (t + 1) / 2])
@@ -63,7 +63,7 @@ def grid_of(coordinates: Array) -> tuple[Array, sparse.csr_array] | None:
     spread = sparse.csr_array(
         (values.ravel(), table.take(cells, axis=0).ravel(), starts), (n, len(nodes))
     )
-    return (np.transpose(np.unravel_index(nodes, shape)) + low - 1) / NODES_A_BANDWIDTH, spread
+    return (np.transpose(np.unravel_index(nodes, shape)) + low - 1) / density, spread
 
 
 def has_grid(kernel: Kernel) -> bool:

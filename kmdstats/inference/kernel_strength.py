@@ -149,10 +149,11 @@ class NoiseSums:
         trust = np.clip(signal_to_noise(1.0, self.noise[0, 0]) - NO_SIGNAL, 0, 1)
         mix = np.array([[1 - trust, trust, -trust * slope, 0], [0, 0, 0, 1]])
         covariance = mix @ self.noise @ mix.T
-        units, spent = (min(clusters), 0) if clusters else (n, used)
-        left = (units - spent) * max(1 - trust * linear / (units - spent), 0.5)
-        f = signal_to_noise(left / units, covariance[0, 0])
-        combined = signal_to_noise(left / units, mix[0] @ self.meat @ mix[0])
+        # Fitting shrinks the noise, so the signal is scaled by the degrees of freedom left.
+        units = min(clusters) if clusters else n - used
+        share_left = (1 - used / n) * max(1 - trust * linear / units, 0.5)
+        f = signal_to_noise(share_left, covariance[0, 0])
+        combined = signal_to_noise(share_left, mix[0] @ self.meat @ mix[0])
         # As in Nagar's formula, two of the combined / f effective instruments cause no bias.
         pull = covariance[0, 1] * max(1 - 2 * f / combined, 0)
         return Strength(
@@ -160,18 +161,15 @@ class NoiseSums:
             correlation_in(covariance),
             float((gradient - pull) / (np.sqrt(abs(self.meat[3, 3])) or np.inf)),
             combined,
-            signal_to_noise(line**2 * left / units / linear, line_noise)
+            signal_to_noise(line**2 * share_left / linear, line_noise)
             if line and trust == 1
             else 0.0,
         )
 
 
-def used_columns(estimate: KernelEstimate, exogenous: Array) -> int:
-    """The controls, absorbed levels and exogenous regressors of the largest equation."""
-    transform, own = estimate.problem.transform, exogenous_coordinates(estimate, exogenous)
-    return (
-        transform.annihilator.basis.shape[1] + transform.n_absorbed + max(W.shape[1] for W in own)
-    )
+def used_columns(estimate: KernelEstimate, exogenous: Array, n_nuisance: int) -> int:
+    """The exogenous regressors of the largest equation, and ``n_nuisance`` controls and levels."""
+    return n_nuisance + max(W.shape[1] for W in exogenous_coordinates(estimate, exogenous))
 
 
 def _traces(estimate: KernelEstimate, dependence: Dependence) -> Traces:
@@ -187,17 +185,22 @@ def _traces(estimate: KernelEstimate, dependence: Dependence) -> Traces:
 
 
 def kernel_strength(
-    estimate: KernelEstimate, exogenous: Array, space: Space, dependence: Dependence
+    estimate: KernelEstimate,
+    exogenous: Array,
+    space: Space,
+    dependence: Dependence,
+    n_nuisance: int,
 ) -> list[Strength]:
     """For each parameter that is not ``exogenous``.
 
     The bias is that of wherever ``estimate`` stands, which may be the U-statistic's minimum.
+    ``n_nuisance`` counts the controls and absorbed levels that are not nested in clusters.
     """
     if exogenous.all():
         return []
     expansion, traces = estimate.expansion, _traces(estimate, dependence)
     rows = (estimate.instruments, expansion.loadings, expansion.residuals, traces, dependence)
-    counts = (estimate.n, min(used_columns(estimate, exogenous), estimate.n - 1))
+    counts = (estimate.n, min(used_columns(estimate, exogenous, n_nuisance), estimate.n - 1))
     return [
         NoiseSums.of(each, *rows).strength(each.linear, *counts, dependence.clusters)
         for each in directions(estimate, exogenous, linear_instruments(space.values, space))

@@ -91,16 +91,16 @@ def instrument_f(
 
 
 def effective_f(
-    estimate: Estimate, gram: Projection, exogenous: Array, dependence: Dependence
+    estimate: Estimate, gram: Projection, exogenous: Array, dependence: Dependence, n_levels: int
 ) -> dict[str, Strength]:
     """Montiel Olea and Pflueger's x̃′Px̃ / tr Var(Q′v), for an orthonormal basis Q of the
     instruments that the other parameters leave over.
 
-    With k instruments, Nagar's bias is (k − 2) / √(kF) times the correlation.
+    With k instruments, Nagar's bias is (k − 2) / √(kF) times the correlation. The
+    small-sample factor counts ``n_levels`` absorbed levels.
     """
     found, transform, n = {}, estimate.problem.transform, estimate.n
-    used = gram.rank + transform.annihilator.basis.shape[1]
-    used += transform.n_absorbed * (not dependence.clusters)
+    used = gram.rank + transform.annihilator.basis.shape[1] + n_levels
     enters = np.asarray(estimate.expansion.slopes.any(axis=1))
     count = 1 + max(
         gram.rank - enters[enters[:, ~exogenous].any(axis=1)].sum(axis=1).min(initial=n), 0

@@ -119,24 +119,29 @@ class FixedEffects:
         self._rest_cross = transposed @ self.others
         self._scale = 1 / np.sqrt(self._totals[self._rest])
 
-    def centred_elsewhere(self, values: Array, clusters: Array) -> Array:
-        """Partialled (n, m) ``values`` as if each cell's mean came from the other ``clusters``.
+    def restored(self, residuals: Array, clusters: Array, power: float) -> Array:
+        """(I − Pᵍᵍ)^(−``power``) times the (n, m) ``residuals`` in each cluster g.
 
-        Cells that lie in one cluster stay as they are, and effects are taken one at a time.
+        P is the projection on one effect, or one of its slopes, and these are taken in turn. If a
+        cluster holds the share s of a cell, its part of that cell's dummy is stretched by
+        (1 − s)^(−power). With a power of 1, each cell's mean then comes from the other clusters.
+        A cell that lies in one cluster stays as it is.
         """
-        weights, roots = self._roots**2, self._roots[:, None]
-        for cells in (effect for effect in self.effects if effect.has_level):
+        for cells in self.effects:
             if cells.is_nested_in(clusters):
                 continue
             pairs = cells.codes.astype(np.int64) * (int(clusters.max()) + 1) + clusters
             parts = Cells(renumbered(pairs)[1])
-            whole = np.bincount(cells.codes, weights)[cells.codes]
-            others = whole - np.bincount(parts.codes, weights)[parts.codes]
-            sums = (parts.spread(roots).T @ values)[parts.codes]
-            values = (
-                values + roots * sums / np.where(others > 1e-9 * whole, others, np.inf)[:, None]
-            )
-        return values
+            for dummy in cells.orthogonalised(self._roots)[0].T:
+                own = np.bincount(parts.codes, dummy**2)[parts.codes]
+                whole = np.bincount(cells.codes, dummy**2)[cells.codes]
+                elsewhere = 1 - own / nonzero_or_one(whole)
+                stretch = np.where(elsewhere > 1e-9, elsewhere, 1.0) ** -power
+                sums = (parts.spread(dummy[:, None]).T @ residuals)[parts.codes]
+                residuals = (
+                    residuals + ((stretch - 1) * dummy / nonzero_or_one(own))[:, None] * sums
+                )
+        return residuals
 
     @cached_property
     def n_parameters(self) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,10 +15,13 @@ from kmdstats.arrays import Array
 from kmdstats.errors import DataError, IdentificationError, UnsupportedError, quietly
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.kernel_estimate import KernelEstimate
+from kmdstats.estimation.projection import independent_span
 from kmdstats.fitting.estimators import solution_of
+from kmdstats.fitting.estimators.two_stage import projection
 from kmdstats.fitting.fit import Fit, refit
 from kmdstats.fitting.task import Task
 from kmdstats.inference.covariances.sandwich import Influence
+from kmdstats.inference.hausman import distinct_directions
 from kmdstats.inference.overidentification import hansen_j
 from kmdstats.inference.strength import WEAK
 from kmdstats.inference.wald import wald_statistic
@@ -32,33 +36,55 @@ def _estimate(fit: Fit) -> Estimate:
 
 
 def _difference(
-    task: Task, first: Fit | None, second: Fit | None, names: list[str]
+    first: Fit | None, second: Fit | None, names: list[str], most: int | None = None
 ) -> tuple[float, ...]:
-    """Hausman's test on the parameters ``names``, from the difference of the two influences."""
+    """Hausman's test on ``names``, with at ``most`` that many degrees of freedom.
+
+    It uses the ``second`` fit's covariance type.
+    """
     if first is None or second is None or not (first.record.converged and second.record.converged):
         return NO_TEST
+    task = second.require_task("compare")
     names = [name for name in names if name not in first.record.held | second.record.held]
+    if not names or _estimate(first).expansion.is_exact_fit:
+        return NO_TEST
 
     def influence(fit: Fit) -> Array:
         whole, free = task.influence(_estimate(fit)), _estimate(fit).problem.model.names
         return whole.scores @ whole.to_estimates[[free.index(name) for name in names]].T
 
     one, other = influence(first), influence(second)
-    differs = np.linalg.norm(one - other, axis=0) > 1e-5 * np.linalg.norm(one, axis=0)
-    if not differs.any():
+    directions = distinct_directions(_estimate(first), _estimate(second), names)[:, :most]
+    if not (rank := directions.shape[1]):
         return NO_TEST
-    gaps = np.array([first.params[name] - second.params[name] for name in names])[differs]
-    joint = Influence((one - other)[:, differs], np.eye(len(gaps)))
+    gaps = np.array([first.params[name] - second.params[name] for name in names]) @ directions
+    joint = Influence((one - other) @ directions, np.eye(rank), rank, np.empty(0))
     statistic, df = wald_statistic(gaps, task.covariance(_estimate(first), joint))
-    return statistic, stats.f.sf(statistic / df, df, first.record.sample.df_inference), df
+    return statistic, stats.f.sf(statistic / df, df, second.record.sample.df_inference), df
 
 
-def _hansen(task: Task, fit: Fit | None) -> tuple[float, ...]:
+def _endogenous_rank(task: Task, names: list[str]) -> int | None:
+    """In an index model, how many combinations of regressors the linear instruments leave open.
+
+    Its estimators linearise at different points, so their row weights never quite agree.
+    """
+    dataset = task.dataset
+    if dataset.specification.link is None:
+        return None
+    model = dataset.index.model
+    regressors = independent_span(model.regressors[:, np.isin(model.names, names)], model.base)
+    with suppress(DataError):  # too many dummies
+        unexplained = regressors - projection(dataset).apply(regressors)
+        return int(np.linalg.matrix_rank(unexplained, tol=1e-6))
+    return None
+
+
+def _hansen(fit: Fit | None) -> tuple[float, ...]:
     if fit is None or not fit.record.converged:
         return NO_TEST
     estimate = _estimate(fit)
     assert isinstance(estimate, KernelEstimate)
-    statistic, df = hansen_j(estimate, task.dependence)
+    statistic, df = hansen_j(estimate, fit.require_task("compare").dependence)
     return statistic, stats.chi2.sf(statistic, df), df
 
 
@@ -87,13 +113,16 @@ def compare(fit: Fit, as_result: Callable[[Fit], Any]) -> Comparison:
         if best is not None and _weakest(best) < WEAK:
             notes.append("With instruments this weak, the tests reject too often.")
         results = {name: as_result(each) for name, each in fits.items()}
-        if "kmd" in fits:
+        # With chosen lags each estimator has its own, and so its own specification test.
+        if "kmd" in fits and fits["kmd"].require_task("compare").options == task.options:
             fits["kmd"].default_test = fit.default_test
         test = results["kmd"]._test_if_possible() if "kmd" in fits else None
         tests = {
-            "endogeneity": _difference(task, fits.get("ols"), best, endogenous),
-            "curvature": _difference(task, fits.get("2sls"), fits.get("kmd"), endogenous),
-            "hansen": _hansen(task, fits.get("2sls")),
+            "endogeneity": _difference(
+                fits.get("ols"), best, endogenous, _endogenous_rank(task, endogenous)
+            ),
+            "curvature": _difference(fits.get("2sls"), fits.get("kmd"), endogenous),
+            "hansen": _hansen(fits.get("2sls")),
             "specification": (*(getattr(test, a, np.nan) for a in ("statistic", "pvalue")), np.nan),
         }
     frame = pd.DataFrame.from_dict(tests, orient="index", columns=["statistic", "pvalue", "df"])

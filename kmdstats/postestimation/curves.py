@@ -13,7 +13,6 @@ from kmdstats.errors import OptionError, UnsupportedError, listing, suggestion
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.expression import parse
-from kmdstats.formula.link import outcome_scale
 from kmdstats.formula.specification import Specification
 from kmdstats.inference.misfit import smoothed_misfit
 from kmdstats.postestimation.prediction import (
@@ -23,6 +22,7 @@ from kmdstats.postestimation.prediction import (
     right_side_codes,
     standard_errors,
 )
+from kmdstats.report.band import Band
 from kmdstats.report.plots import Curves
 
 SHOWN_POINTS = 5_000
@@ -123,18 +123,17 @@ def fitted_curves(fit: Fit, variable: str) -> Curves:
         slopes = [
             (where, g - centre.mean(axis=0)) for (where, g), (_, centre) in zip(slopes, centres)
         ]
-    means, stretch = outcome_scale(specification.link, means)
+    band = Band(means, standard_errors(slopes, record), specification.link)
     is_exponential = bool(specification.link and specification.link.family)
     shown = evenly_spaced(len(values), SHOWN_POINTS)
     outcomes, labels_of_y = dataset.evaluation.outcomes(params)[shown], record.outcomes
     if specification.controls.codes or specification.absorb:
-        on_curve = np.transpose([np.interp(values[shown], grid, mean) for mean in means.T])
+        on_curve = np.transpose([np.interp(values[shown], grid, mean) for mean in band.at(0).T])
         fitted = outcomes - deviations(fit)[shown]
         outcomes = outcomes * on_curve / fitted if is_exponential else outcomes + on_curve - fitted
         labels_of_y = [f"{label}, net of the other terms" for label in labels_of_y]
     points = (values[shown], outcomes)
-    errors = stretch * standard_errors(slopes, record)
-    return Curves(axis, labels_of_y, grid, means, errors, points, labels, discrete)
+    return Curves(axis, labels_of_y, grid, band, points, labels, discrete)
 
 
 def misfit_curves(fit: Fit, variable: str) -> Curves:
@@ -168,4 +167,4 @@ def misfit_curves(fit: Fit, variable: str) -> Curves:
         spread = min(values.std(), (upper - lower) / 1.35 or np.inf)
         grid, bandwidth = np.linspace(low, high, 60), spread * len(values) ** -0.2
     means, errors = smoothed_misfit(task.tested, task.dependence, values, grid, bandwidth)
-    return Curves(variable, fit.record.outcomes, grid, means, errors, None, labels, discrete)
+    return Curves(variable, fit.record.outcomes, grid, Band(means, errors), None, labels, discrete)

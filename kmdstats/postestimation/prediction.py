@@ -215,19 +215,13 @@ class PredictionRows:
         return self._in_place(compute)
 
     def standard_errors(self, record: Record) -> Array:
-        """(rows, q) delta-method errors of `means`."""
+        """(rows, q) delta-method errors of `right_sides`."""
         if record.sample.absorbed:
             raise UnsupportedError(
                 "get_prediction is not available with absorb=, since the absorbed effects have no "
                 "standard errors. Use predict, or move them to controls=."
             )
-        errors = self._in_place(lambda: standard_errors(gradients(self.evaluation, record), record))
-        if (link := self.evaluation.specification.link) is None:
-            return errors
-        return (
-            errors
-            * outcome_scale(link, self.right_sides(dict(zip(record.names, record.params)), []))[1]
-        )
+        return self._in_place(lambda: standard_errors(gradients(self.evaluation, record), record))
 
 
 def gradients(evaluation: Evaluation, record: Record) -> list[tuple[list[int], Array]]:
@@ -296,6 +290,15 @@ def absorbed_parts(fit: Fit, dataset: Dataset) -> Array:
     return whole - dataset.evaluation.right_sides(fit.params)
 
 
+def has_constant(fit: Fit) -> bool:
+    """Whether the model has an intercept, or terms that add up to one as all dummies do."""
+    if fit.has_constant is None:
+        specification = fit.specification
+        is_written = bool(specification.intercepts or specification.absorb)
+        fit.has_constant = is_written or (fit.task is not None and fit.task.dataset.spans_constant)
+    return fit.has_constant
+
+
 def rsquared(fit: Fit) -> float:
     """One less the residuals' weighted squares over the outcomes', averaged over equations."""
     if fit.rsquared is None:
@@ -304,12 +307,7 @@ def rsquared(fit: Fit) -> float:
         if not all(side and side.columns for side in sides):
             raise AttributeError("Only a model with an outcome on its left side has an R-squared.")
         outcomes, weights = dataset.evaluation.outcomes(fit.params), dataset.sample.weights
-        if (
-            specification.intercepts
-            or specification.absorb
-            or specification.parameters.start
-            or dataset.spans_constant
-        ):
+        if specification.parameters.start or has_constant(fit):
             outcomes = outcomes - np.average(outcomes, axis=0, weights=weights)
         left, total = (
             np.average(v**2, axis=0, weights=weights) for v in (deviations(fit), outcomes)

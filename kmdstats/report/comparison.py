@@ -2,22 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary2 import summary_col
 
 from kmdstats.errors import OptionError, listing, suggestion
+from kmdstats.report.labels import Labels
 from kmdstats.report.outcomes import ConfidenceSet, PrintsAsSummary
 from kmdstats.report.plots import plot_intervals
-from kmdstats.report.render import Summary, Table, format_pvalue, format_set, format_strength
+from kmdstats.report.render import (
+    Summary,
+    Table,
+    format_pvalue,
+    format_set,
+    format_strength,
+    format_together,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 NAMES = {"ols": "OLS", "2sls": "2SLS", "kmd": "KMD", "efficient": "Efficient KMD"}
+
+
+def _star_levels(stars: Any) -> list[float]:
+    """The p-values under which an estimate gets one more star, largest first."""
+    if isinstance(stars, bool | np.bool_) or stars is None:
+        return [0.1, 0.05, 0.01] if stars else []
+    levels: list[Any] = list(stars) if isinstance(stars, list | tuple | np.ndarray) else [None]
+    if len(levels) > 3 or not all(isinstance(level, float) and 0 < level < 1 for level in levels):
+        raise OptionError(f"stars must be True, False or up to three p-values, not {stars!r}.")
+    return sorted(levels, reverse=True)
+
+
+def _cells(row: pd.Series, digits: int, stars: list[float]) -> tuple[str, str]:
+    """A row of ``summary_frame`` as its estimate with stars, and its error in parentheses."""
+    estimate, error = format_together([row.estimate, row.std_error], digits)
+    marks = "*" * sum(row.pvalue < level for level in stars)
+    return estimate + marks, f"({error})" if error else ""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -52,24 +77,24 @@ class Comparison(PrintsAsSummary):
         return next(iter(self.results.values()))
 
     def _coefficients(
-        self, labels: Mapping[str, str], controls: bool, digits: int, stars: bool
+        self, labels: Labels, controls: bool, digits: int, stars: list[float]
     ) -> list[list[str]]:
-        columns, names, rows = list(self.results.values()), list(self._first.params.index), []
-        cells = summary_col(columns, f"%.{digits}f", list(self.results), stars, include_r2=False)
-        pairs = cells.tables[0].replace("(nan)", "").to_numpy().reshape(len(names), 2, -1)
-        for name, (estimates, errors) in sorted(
-            zip(names, pairs), key=lambda pair: pair[0] not in self._endogenous
-        ):
+        columns = [result.summary_frame() for result in self.results.values()]
+        rows = []
+        for name in sorted(self._first.params.index, key=lambda n: n not in self._endogenous):
             if controls or name not in self._controls:
-                rows += [[labels.get(name, name), *estimates], ["", *errors]]
+                estimates, errors = zip(
+                    *(_cells(each.loc[name], digits, stars) for each in columns)
+                )
+                rows += [[labels(name), *estimates], ["", *errors]]
         return rows
 
-    def _statistics(self, labels: Mapping[str, str], controls: bool) -> list[list[str]]:
+    def _statistics(self, labels: Labels, controls: bool) -> list[list[str]]:
         sample, pvalues = self._first._record.sample, self.tests["pvalue"].map(format_pvalue)
         everywhere = {
             "N": f"{sample.nobs:,}",
             "Controls": "Yes" * bool(self._controls and not controls),
-            **{f"{labels.get(effect, effect)} effects": "Yes" for effect in sample.absorbed},
+            **{f"{labels(effect)} effects": "Yes" for effect in sample.absorbed},
             "Clusters": " x ".join(f"{count:,}" for count in sample.clusters),
         }
         rows = {label: dict.fromkeys(self.results, cell) for label, cell in everywhere.items()} | {
@@ -90,8 +115,8 @@ class Comparison(PrintsAsSummary):
     def _added(self, rows: Mapping[str, Mapping[str, Any]], digits: int) -> list[list[str]]:
         def shown(cell: Any) -> str:
             if isinstance(cell, ConfidenceSet):
-                return format_set(cell.intervals, f".{digits}f")
-            return f"{cell:.{digits}f}" if isinstance(cell, float) else str(cell)
+                return format_set(cell.intervals, digits)
+            return format_together([cell], digits)[0] if isinstance(cell, float) else str(cell)
 
         if not isinstance(rows, Mapping) or not all(
             isinstance(cells, Mapping) and set(cells) <= set(self.results)
@@ -106,13 +131,13 @@ class Comparison(PrintsAsSummary):
             for label, cells in rows.items()
         ]
 
-    def _footnotes(self, stars: bool) -> list[str]:
+    def _footnotes(self, stars: list[float]) -> list[str]:
         records = {result._record.estimator: result._record for result in self.results.values()}
         kinds = "; ".join(dict.fromkeys(record.cov_description for record in records.values()))
-        note = (
-            f"Standard errors in parentheses: {kinds}."
-            + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
-        )
+        note = f"Standard errors in parentheses: {kinds}."
+        if stars:
+            keys = (f"{'*' * count} p < {level:g}" for count, level in enumerate(stars, start=1))
+            note += f" {', '.join(keys)}."
         note += " Sampling weights are used." * self._first._record.sample.weighted
         pvalues = self.tests["pvalue"]
         note += " Endogeneity tests its column against the first." * bool(
@@ -132,7 +157,7 @@ class Comparison(PrintsAsSummary):
         labels: Mapping[str, str] | None = None,
         controls: bool = True,
         digits: int = 3,
-        stars: bool = True,
+        stars: bool | Sequence[float] = True,
         title: str | None = None,
         rows: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> Summary:
@@ -141,14 +166,14 @@ class Comparison(PrintsAsSummary):
         Parameters
         ----------
         labels : dict, optional
-            Names to print for parameters, absorbed effects and the outcome. Others are ignored,
-            so one dict can serve a whole paper.
+            Names to print for parameters, absorbed effects and the outcome. A column's label also
+            reaches its levels and interactions. Others are ignored, so one dict can serve a paper.
         controls : bool
             False hides the coefficients of ``controls=``, and adds a row that says so.
         digits : int
-            The number of decimals.
-        stars : bool
-            Whether to mark p-values under 0.1, 0.05 and 0.01.
+            The number of decimals. A number that would show too few digits gets more.
+        stars : bool or sequence of float
+            Whether to mark p-values under 0.1, 0.05 and 0.01, or up to three other levels.
         title : str, optional
             By default it names the outcome.
         rows : dict, optional
@@ -171,17 +196,19 @@ class Comparison(PrintsAsSummary):
         >>> "Schooling" in table.as_latex()
         True
         """
-        if not isinstance(labels or {}, Mapping) or type(digits) is not int or digits < 0:
-            raise OptionError("labels must be a dict by name, and digits a whole number.")
-        shown = {name: str(label) for name, label in (labels or {}).items()}
-        coefficients = self._coefficients(shown, controls, digits, stars)
+        if type(digits) is not int or digits < 0:
+            raise OptionError(f"digits must be a whole number, not {digits!r}.")
+        outcomes = self._first._record.outcomes
+        shown = Labels(labels, outcomes if self._first._fit.specification.is_system else ())
+        levels = _star_levels(stars)
+        coefficients = self._coefficients(shown, controls, digits, levels)
         table = Table(
             coefficients + self._statistics(shown, controls) + self._added(rows or {}, digits),
             ["", *(result._record.estimator for result in self.results.values())],
             rule=len(coefficients),
         )
-        outcomes = ", ".join(shown.get(name, name) for name in self._first._record.outcomes)
-        return Summary(title or f"Dependent variable: {outcomes}", [table], self._footnotes(stars))
+        heading = title or f"Dependent variable: {', '.join(map(shown, outcomes))}"
+        return Summary(heading, [table], self._footnotes(levels))
 
     def plot(self, param: str | None = None, *, ax: Any = None, alpha: float = 0.05) -> Figure:
         """Draw each estimator's estimate and interval.

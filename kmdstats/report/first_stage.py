@@ -11,6 +11,7 @@ import pandas as pd
 
 from kmdstats.arrays import Array
 from kmdstats.record import Record
+from kmdstats.report.labels import Labels
 from kmdstats.report.outcomes import PrintsAsSummary
 from kmdstats.report.plots import ACCENT, GREY, INK, panels, plain_text
 from kmdstats.report.render import Summary, Table, format_number, format_pvalue, format_strength
@@ -92,10 +93,7 @@ class FirstStage(PrintsAsSummary):
         --------
         >>> latex = res.first_stage().summary().as_latex()
         """
-
-        def shown(name: str) -> str:
-            return str((labels or {}).get(name, name))
-
+        shown = Labels(labels, self._record.outcomes)
         rows, record = [], self._record
         for name in self._excluded[:SHOWN_INSTRUMENTS]:
             rows.append([shown(name), *map(format_number, self.params.loc[name])])

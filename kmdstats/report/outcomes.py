@@ -12,6 +12,7 @@ import pandas as pd
 from kmdstats.arrays import Array
 from kmdstats.errors import UnsupportedError
 from kmdstats.report import plots
+from kmdstats.report.band import Band
 from kmdstats.report.render import Summary, Table, format_pvalue, format_set
 
 if TYPE_CHECKING:
@@ -199,7 +200,7 @@ class ConfidenceSet(PrintsAsSummary):
             notes.append(f"The set is split into {len(self.intervals)} pieces.")
         rows = [
             ("Parameter:", self.parameter),
-            (f"{100 * (1 - self.alpha):g}% set:", format_set(self.intervals, ".4g")),
+            (f"{100 * (1 - self.alpha):g}% set:", format_set(self.intervals)),
         ]
         return Summary("Weak-instrument-robust confidence set", [Table(rows)], notes)
 
@@ -246,8 +247,15 @@ class Prediction:
     428
     """
 
-    def __init__(self, means: Any, errors: Any, critical: Callable[[float], float]) -> None:
-        self.predicted_mean, self.se_mean, self._critical = means, errors, critical
+    _band: Band | None = None  # a prediction that release 0.2 pickled has none
+
+    def __init__(
+        self, means: Any, errors: Any, critical: Callable[[float], float], band: Band | None = None
+    ) -> None:
+        self.predicted_mean = means
+        self.se_mean = errors
+        self._critical = critical
+        self._band = band
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Collect the predictions in a data frame.
@@ -273,12 +281,13 @@ class Prediction:
         >>> res.get_prediction().summary_frame().shape
         (428, 4)
         """
-        mean, margin = self.predicted_mean, self._critical(alpha) * self.se_mean
+        mean = self.predicted_mean
+        low, high = np.moveaxis(self.conf_int(alpha), -1, 0)
         parts = {
             "mean": mean,
             "mean_se": self.se_mean,
-            "mean_ci_lower": mean - margin,
-            "mean_ci_upper": mean + margin,
+            "mean_ci_lower": 0 * mean + low,
+            "mean_ci_upper": 0 * mean + high,
         }
         frame = pd.concat(parts, axis=1)
         return frame.swaplevel(axis=1)[list(mean.columns)] if mean.ndim == 2 else frame
@@ -306,5 +315,7 @@ class Prediction:
         >>> res.get_prediction().conf_int(0.1).shape
         (428, 2)
         """
-        mean, margin = self.predicted_mean, self._critical(alpha) * self.se_mean
-        return np.stack([mean - margin, mean + margin], axis=-1)
+        band = self._band or Band(self.predicted_mean.to_numpy(), self.se_mean.to_numpy())
+        critical = self._critical(alpha)
+        ends = np.stack([band.at(-critical), band.at(critical)], axis=-1)
+        return ends.reshape(*self.predicted_mean.shape, 2)

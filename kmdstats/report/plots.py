@@ -9,6 +9,7 @@ import numpy as np
 
 from kmdstats.arrays import Array
 from kmdstats.errors import OptionError, require_extra
+from kmdstats.report.band import Band
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,13 +19,12 @@ INK, ACCENT, GREY = "#16365c", "#b5451b", "0.6"
 
 @dataclass(frozen=True)
 class Curves:
-    """(grid, q) means and errors along a variable; ``labels`` names its levels, if any."""
+    """A (grid, q) ``band`` along a variable; ``labels`` names its levels, if any."""
 
     variable: str
     equations: list[str]
     grid: Array
-    means: Array
-    errors: Array
+    band: Band
     points: tuple[Array, Array] | None
     labels: list[str]
     discrete: bool
@@ -57,8 +57,10 @@ def _draw_curves(
 ) -> tuple[Figure, list[Any]]:
     figure, axes = panels(ax, len(curves.equations))
     band = f"{100 * (1 - alpha):g}% band"
-    for panel, mean, margin in zip(axes, curves.means.T, critical * curves.errors.T):
+    lines = (curves.band.at(multiple).T for multiple in (0, -critical, critical))
+    for panel, mean, low, high in zip(axes, *lines):
         if curves.discrete:
+            margin = [mean - low, high - mean]
             panel.errorbar(
                 curves.grid, mean, margin, fmt="o", color=INK, capsize=3, label=f"{label}, {band}"
             )
@@ -68,8 +70,8 @@ def _draw_curves(
             panel.plot(curves.grid, mean, color=INK, linewidth=1.6, label=label)
             panel.fill_between(
                 curves.grid,
-                mean - margin,
-                mean + margin,
+                low,
+                high,
                 color=INK,
                 alpha=0.22,
                 linewidth=0,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import html
 import io
+import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +17,9 @@ from statsmodels.iolib.table import SimpleTable
 from kmdstats.report.escaping import escape_csv, escape_latex
 
 WIDTH = 78
+#: Beyond these, a number is easier to read with an exponent.
+MOST_DECIMALS = 6
+LARGEST_PLAIN = 1e9
 
 
 def _text(cell: Any) -> str:
@@ -206,11 +210,31 @@ def format_number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}f}" if is_plain else f"{value:.{max(digits - 1, 1)}e}"
 
 
-def format_set(intervals: Sequence[tuple[float, float]], style: str) -> str:
-    pieces = (
-        f"[{low:{style}}, {high:{style}}]".replace("[-inf", "(-inf").replace("inf]", "inf)")
-        for low, high in intervals
-    )
+def format_together(values: Sequence[float], digits: int) -> list[str]:
+    """Numbers in one notation, such as an estimate and its error; empty where missing.
+
+    They get ``digits`` decimals, or more if the largest or the last would show under two digits.
+    """
+    finite = [abs(value) for value in values if math.isfinite(value) and value]
+    # An estimate may well be zero to the digits of its error, which comes last.
+    scale = min(max(finite), finite[-1]) if finite else 1.0
+    needed = 1 - math.floor(math.log10(scale)) if scale < 0.5 * 10.0 ** (1 - digits) else digits
+    if needed > max(digits, MOST_DECIMALS) or max(finite, default=0) >= LARGEST_PLAIN:
+        style = ".2e"
+    else:
+        style = f".{needed}f"
+    return ["" if value != value else format(value, style) for value in values]
+
+
+def format_set(intervals: Sequence[tuple[float, float]], digits: int | None = None) -> str:
+    """Intervals with ``digits`` decimals or more, or by default with four significant digits."""
+    pieces = []
+    for low, high in intervals:
+        if digits is None:
+            ends = [f"{low:.4g}", f"{high:.4g}"]
+        else:
+            ends = format_together([low, high, high - low], digits)[:2]
+        pieces.append(f"[{ends[0]}, {ends[1]}]".replace("[-inf", "(-inf").replace("inf]", "inf)"))
     return " or ".join(pieces) or "empty"
 
 

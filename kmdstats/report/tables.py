@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kmdstats.record import Record
-from kmdstats.report.render import Summary, Table, format_pvalue, format_strength
+from kmdstats.report.render import Summary, Table, format_pvalue, format_strength, format_together
 
 
 def tidy(
@@ -41,7 +41,8 @@ def by_equation(record: Record, frame: pd.DataFrame, digits: int) -> Summary:
         if position is None:
             return "", ""
         row, held = frame.iloc[position], record.held.get(record.names[position])
-        return f"{row.estimate:.{digits}f}", f"({held or format(row.std_error, f'.{digits}f')})"
+        estimate, error = format_together([row.estimate, row.std_error], digits)
+        return estimate, f"({held or error})"
 
     blocks = {label: dict(rows) for label, rows in record.blocks.items() if label}
     terms, rows = list(dict.fromkeys(term for block in blocks.values() for term in block)), []

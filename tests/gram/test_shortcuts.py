@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.spatial.distance import pdist
+from scipy.special import gammaln
 
 from kmdstats import kmd, sparse_products
 from kmdstats.errors import InferenceWarning
@@ -165,3 +166,19 @@ def test_a_kernel_too_smooth_for_the_regressors_is_warned_about():
     z = rng.uniform(-2, 2, 1_000)
     with pytest.warns(InferenceWarning, match="Kernel too smooth"):
         kmd("y ~ bs(z, df=15) | z", {"y": z + rng.normal(size=1_000), "z": z}).fit()
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.KMDWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_wiggly_first_stage_stays_within_a_thousandth_of_an_error(seed):
+    z, v, e = np.random.default_rng(seed).standard_normal((3, 20_100))
+    x = np.sin(6 * z) + v
+    y = x + 0.5 * v + e
+    res = kmd("y ~ x | z", {"y": y, "x": x, "z": z}).fit()
+    # exp(−(s − t)²) = exp(−s²) exp(−t²) Σ (2st)ᵏ / k!, which gives the exact kernel a factor.
+    s, k = (z - z.mean())[:, None] / z.std(ddof=1) / res.bandwidth, np.arange(150)
+    factor = np.exp(k * np.log(2**0.5 * abs(s)) - s**2 - gammaln(k + 1) / 2) * np.sign(s) ** k
+    X = np.c_[np.ones(len(x)), x]
+    instruments = factor @ (factor.T @ X)
+    exact = np.linalg.solve(instruments.T @ X, instruments.T @ y)[1]
+    assert abs(res.params.x - exact) < 1e-3 * res.bse.x

@@ -107,3 +107,16 @@ def test_a_rejection_points_to_the_form_of_the_controls():
     assert "form of the controls" in kmd("y ~ x | z", frame, controls="w").fit().spec_test().note
     invalid = kmd("I(y + s**2) ~ x | s", frame.assign(s=s), controls="w").fit().spec_test()
     assert invalid.pvalue < 0.01 and not invalid.note
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.KMDWarning")
+@pytest.mark.parametrize("estimator", ["kmd", "2sls", "efficient"])
+def test_effects_that_cross_the_clusters_count_against_the_strength(make_data, estimator):
+    """With independent rows, clustering must not raise it; a third of the rows go to effects."""
+    ratios = []
+    for seed in range(8):
+        data = make_data(450, seed).assign(cell=np.random.default_rng(seed).permutation(450) // 3)
+        model = kmd("y ~ x | z", data, absorb="cell")
+        by_firm = model.fit(estimator=estimator, cov_type="cluster", cov_kwds={"groups": "firm"})
+        ratios.append(by_firm.strength.x / model.fit(estimator=estimator).strength.x)
+    assert 0.8 < np.mean(ratios) < 1.2

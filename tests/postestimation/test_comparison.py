@@ -105,3 +105,18 @@ def test_added_rows_and_labels(data):
     assert "Distance" in str(res.first_stage().summary(labels={"z": "Distance"}))
     with pytest.raises(ValueError, match="cells for 'ols'"):
         comparison.summary(rows={"Set": {"liml": robust}})
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.KMDWarning")
+@pytest.mark.parametrize("family", [None, "poisson"])
+def test_degrees_of_freedom_are_the_rank(data, family):
+    """The two regressors add up to an instrument, so only one of them can be endogenous."""
+    data = data.assign(rest=data.w - data.x, y=np.exp(0.2 * data.y))
+    tests = kmd("y ~ x + rest | z + w", data, family=family).fit().compare().tests
+    assert tests.df["endogeneity"] == 1
+
+
+def test_efficient_keeps_a_later_choice_of_t(data):
+    res = kmd("y ~ x | z", data).fit()
+    res.use_t = True
+    assert res.efficient().use_t

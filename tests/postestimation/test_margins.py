@@ -4,10 +4,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import patsy
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from comparing import clustered
 from numpy.testing import assert_allclose
 
 from kmdstats import kmd
-from kmdstats.errors import OptionError, UnsupportedError
+from kmdstats.errors import InferenceWarning, OptionError, UnsupportedError
 
 
 def assert_equal(found, res, function):
@@ -71,7 +74,7 @@ def test_absorbed_effects_give_the_level_of_an_elasticity(data):
         for role in ("controls", "absorb")
     )
     assert_allclose(absorbed.margeff, dummies.margeff)
-    assert_allclose(absorbed.margeff_se, dummies.margeff_se, rtol=0.03)
+    assert_allclose(absorbed.margeff_se, dummies.margeff_se)
 
 
 @pytest.mark.parametrize(
@@ -81,6 +84,7 @@ def test_absorbed_effects_give_the_level_of_an_elasticity(data):
         ("y ~ x + lag(x)", ["x"], UnsupportedError, "reads other rows"),
         ("y ~ x + I(x > 0)", ["x"], UnsupportedError, "step function"),
         ("y ~ x + I(1*(wt > 2))", ["wt"], UnsupportedError, "step function"),
+        ("y ~ x + sqrt(wt - 1)", ["wt"], UnsupportedError, "no finite derivative at wt = 1"),
         ("y ~ x + np.round(w)", ["w"], UnsupportedError, "step function"),
         ("y ~ x", ["x", "eyex"], UnsupportedError, "zero or negative"),
         ("np.arcsinh(y) ~ x", ["x", "eydx"], UnsupportedError, "neither an outcome nor its log"),
@@ -103,3 +107,93 @@ def test_plot_fit_shows_the_data_net_of_the_controls(data):
     expected = res.rsquared
     res.remove_data()
     assert res.rsquared == expected > 0.99
+
+
+@pytest.fixture
+def counts(data):
+    means = np.exp(0.5 + 0.4 * data.x + 0.2 * data.w + 0.3 * (data.g == "b"))
+    return data.assign(visits=np.random.default_rng(1).poisson(means))
+
+
+@pytest.mark.filterwarnings("ignore:Few effective")
+@pytest.mark.parametrize("role", ["controls", "absorb"])
+def test_poisson_effects_of_all_variables_equal_statsmodels(counts, role):
+    theirs = smf.glm("visits ~ x + w + g", counts, family=sm.families.Poisson()).fit(cov_type="HC0")
+    expected = theirs.get_margeff().summary_frame().loc[["x", "w"]].iloc[:, :2]
+    res = kmd("visits ~ x + w", counts, family="poisson", **{role: "g"}).fit(estimator="ols")
+    assert_allclose(res.get_margeff().summary_frame().loc[["x", "w"]].iloc[:, :2], expected, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.errors.InferenceWarning")
+@pytest.mark.parametrize("role", [{"absorb": "firm"}, {"controls": "C(firm)"}])
+def test_effects_nested_in_the_clusters_add_their_noise(counts, role):
+    """The effect is b times the mean count, whose noise the clusters' sums cancel."""
+    model = kmd("visits ~ x", counts, family="poisson", **role)
+    res = model.fit(estimator="ols", cov_type="cluster", cov_kwds={"groups": "firm"})
+    share = res.fittedvalues / res.fittedvalues.groupby(counts.firm).transform("sum")
+    of_mean = np.sum(res.resid**2 / (1 - share)) / res.nobs**2
+    expected = np.hypot(res.bse.x * res.fittedvalues.mean(), res.params.x * of_mean**0.5)
+    assert_allclose(res.get_margeff("x").margeff_se, expected, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Few effective")
+@pytest.mark.parametrize(
+    ("term", "slope"),
+    [
+        ("np.log1p(pay)", lambda pay: 1 / (1 + pay)),
+        ("np.arcsinh(pay)", lambda pay: (1 + pay**2) ** -0.5),
+        ("log(pay + 1e-9)", lambda pay: 1 / (pay + 1e-9)),
+        ("I(pay**1.5)", lambda pay: 1.5 * pay**0.5),
+    ],
+)
+def test_each_row_gets_a_step_that_suits_it(data, term, slope):
+    data["pay"] = np.where(data.d, np.exp(11 + 2 * data.w), 0)
+    res = kmd(f"y ~ {term}", data).fit(estimator="ols")
+    assert_allclose(
+        res.get_margeff("pay").margeff, res.params.iloc[1] * slope(data.pay).mean(), 1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "variable"),
+    [
+        ({"controls": "age + I(age**2)", "absorb": "firm + t"}, "age"),
+        ({"controls": "I(age**2)", "absorb": "firm + t"}, "age"),
+        ({"controls": "C(firm) + C(t) + treated:w"}, "treated"),
+        ({"controls": "w + twice"}, "w"),
+        ({"controls": "w + twice"}, "twice"),
+    ],
+)
+def test_an_effect_that_is_not_identified_gets_no_number(data, options, variable):
+    data = data.assign(t=data.index // 50, twice=2 * data.w, treated=data.firm % 2)
+    data["age"] = 20 + data.firm % 7 + data.t
+    res = kmd("y ~ x | z", data, **options).fit(**clustered("year"))
+    with pytest.warns(InferenceWarning, match=f"Not identified.*{variable}"):
+        assert res.get_margeff(variable).summary_frame().isna().all(axis=None)
+    assert_allclose(res.get_margeff("x").margeff, res.params.x)
+
+
+def test_a_repeated_control_leaves_its_effect_identified(data):
+    res = kmd("y ~ x | z", data, controls="w + I(2 * w)").fit()
+    assert_allclose(res.get_margeff("w").margeff, res.params.w)
+
+
+def test_all_effects_say_which_variables_have_none(data):
+    found = kmd("y ~ x + I(w > 0) + d", data).fit().get_margeff()
+    assert found.labels == ["x", "d: 1 against 0"]
+    assert "w is left out" in str(found)
+
+
+def test_an_elasticity_with_a_lead_on_the_left(data):
+    res = kmd("log(lead(p)) ~ x", data.assign(p=np.exp(data.y))).fit(estimator="ols")
+    assert_allclose(res.get_margeff("x", "eydx").margeff, res.params.x)
+
+
+@pytest.mark.filterwarnings("ignore:Few effective")
+def test_intervals_of_an_exponential_mean_equal_statsmodels(counts):
+    far = {"x": [-30.0, 0.0, 9.0]}
+    theirs = smf.glm("visits ~ x", counts, family=sm.families.Poisson()).fit(cov_type="HC0")
+    res = kmd("visits ~ x", counts, family="poisson").fit(estimator="ols")
+    assert_allclose(
+        res.get_prediction(far).summary_frame(), theirs.get_prediction(far).summary_frame(), 1e-5
+    )

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from kmdstats import kmd
@@ -19,3 +20,10 @@ def test_prediction(data):
         frame.loc["q"], [*expected.effect, *expected.sd, *expected.conf_int()[0]], rtol=1e-7
     )
     assert res.predict({"x": 2.0}).item() == pytest.approx(expected.effect[0])
+
+
+def test_a_full_set_of_dummies_is_a_constant_for_the_adjusted_rsquared(data):
+    res = kmd("y ~ 0 + g + w", data).fit(estimator="ols")
+    expected = smf.ols("y ~ 0 + g + w", data).fit().rsquared_adj
+    res.remove_data()
+    assert res.rsquared_adj == pytest.approx(expected)

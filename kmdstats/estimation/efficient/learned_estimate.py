@@ -72,11 +72,14 @@ def with_instruments(
     return LearnedEstimate(problem, expansion, stacked, mixing, bread, convergence, shield)
 
 
+def influences(estimate: Estimate) -> Array:
+    """Each row's (n, k) contribution to the parameters' error, up to its sign."""
+    return estimate.scores() @ (estimate.expansion.to_params @ estimate.bread).T
+
+
 def joint_covariance(estimates: list[Estimate], dependence: Dependence) -> Array:
     """The covariance of several estimates of the parameters, stacked."""
-    parts = [each.scores() @ (each.expansion.to_params @ each.bread).T for each in estimates]
-    influences = side_by_side(parts)
-    return dependence.covariance(influences)
+    return dependence.covariance(side_by_side([influences(each) for each in estimates]))
 
 
 def _diagonal_bias(first: KernelEstimate) -> Array:

@@ -26,8 +26,8 @@ from kmdstats.partialling.transform import Transform
 class Learner:
     """Learns from the Jacobian in ``expansion``, whose ``exogenous`` columns need no learning.
 
-    ``controls`` are the plain columns, ``covariates`` the regressors that are shielded like
-    them, and ``indices`` further variables to take functions of.
+    ``covariates`` are the regressors that are shielded like
+    controls, and ``indices`` further variables to take functions of.
     """
 
     problem: Problem
@@ -35,7 +35,6 @@ class Learner:
     exogenous: Array
     terms: LinearTerms
     space: Space
-    controls: Array
     covariates: Array
     indices: Array
     dependence: Dependence
@@ -51,9 +50,7 @@ class Learner:
         expansion, transform = self.expansion, self.problem.transform
         known = expansion.basis @ np.hstack(list(expansion.slopes[:, :, self.exogenous]))
         exogenous = independent_span(transform.unweigh(known), transform)
-        return shield_columns(
-            self.terms.numbers, self.controls, self.covariates, transform, exogenous
-        )
+        return shield_columns(self.terms.numbers, self.covariates, transform, exogenous)
 
     def first_stages(self, may_curve: bool = True) -> tuple[list[Array], list[FirstStage | None]]:
         """For each equation, E[g | X] as (n, k), and what was learned for it."""

@@ -19,30 +19,29 @@ DIRECTIONS = 3
 
 
 def shield_columns(
-    instruments: Array, controls: Array, covariates: Array, transform: Transform, exogenous: Array
+    instruments: Array, covariates: Array, transform: Transform, exogenous: Array
 ) -> Array:
     """An orthonormal basis, free of the controls, the effects and the ``exogenous`` regressors.
 
-    The first three are plain columns; ``covariates`` are the regressors that count as controls.
+    The first two are plain columns; ``covariates`` are the regressors that count as controls.
     """
-    both, none = np.hstack([controls, covariates]), controls[:, :0]
-    if not np.ptp(both, axis=0).any():
-        return none
+    none = instruments[:, :0]
     within = transform.including(independent_span(covariates, transform))
     numbers = z_scores(instruments[:, ~explained(instruments, within)])
-    if not numbers.shape[1]:
+    if not numbers.shape[1] or not within.partials:
         return none
-    centred, spreads = both - both.mean(axis=0), z_scores(within.unweigh(within(numbers)) ** 2)
+    noise = within.unweigh(within(numbers))
+    spreads = z_scores(noise**2)
 
-    def leading(columns: Array, count: int) -> Array:
-        """The main directions of the columns' linear prediction from the controls."""
-        own = np.linalg.lstsq(transform(covariates), transform.weigh(columns), rcond=1e-9)[0]
-        rest = transform.annihilator.basis.T @ transform.weigh(columns - covariates @ own)
-        predictions = centred @ np.vstack([transform.to_controls @ rest, own])
-        directions, sizes, _ = np.linalg.svd(predictions, full_matrices=False)
-        return directions[:, :count][:, sizes[:count] > 1e-8 * np.sqrt(len(columns))]
+    def leading(predictions: Array, count: int) -> Array:
+        """The main directions of ``predictions`` from the controls and effects."""
+        centred = predictions - predictions.mean(axis=0)
+        directions, sizes, _ = np.linalg.svd(centred, full_matrices=False)
+        return directions[:, :count][:, sizes[:count] > 1e-8 * np.sqrt(len(centred))]
 
-    indices = np.hstack([leading(numbers, DIRECTIONS), leading(spreads, 1)])
+    means = leading(numbers - noise, DIRECTIONS)
+    variances = leading(spreads - within.unweigh(within(spreads)), 1)
+    indices = np.hstack([means, variances])
     if not indices.shape[1]:
         return none
     powers = np.hstack([indices**2, indices**3, indices**4])

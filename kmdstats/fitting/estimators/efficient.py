@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy.stats import chi2
 
 from kmdstats.arrays import Array
-from kmdstats.errors import IdentificationError, InferenceWarning, UnsupportedError, listing
+from kmdstats.errors import (
+    IdentificationError,
+    InferenceWarning,
+    UnsupportedError,
+    listing,
+    quietly,
+)
 from kmdstats.estimation.efficient.first_stage import FirstStage
 from kmdstats.estimation.efficient.learned_estimate import (
     LearnedEstimate,
     blended,
+    influences,
     joint_covariance,
     with_instruments,
 )
@@ -23,7 +31,9 @@ from kmdstats.fitting.estimators.excluded import excluded_instruments
 from kmdstats.fitting.estimators.learning import learned_strength, make_learner
 from kmdstats.fitting.solution import Caveat, Solution
 from kmdstats.fitting.task import Task
+from kmdstats.inference.hausman import distinct_directions
 from kmdstats.inference.strength import WEAK
+from kmdstats.inference.wald import wald_statistic
 from kmdstats.partialling.annihilator import Annihilator
 
 #: Heavy tails flatter the unweighted sandwich, so weights go only if theirs is this much larger.
@@ -79,11 +89,15 @@ def _curvature_pvalue(learner: Learner, curved: LearnedEstimate) -> float:
     if min(each.f for each in learned_strength(linear, learner).values()) < WEAK:
         return np.nan
     gap = (curved.solved().expansion.params - linear.solved().expansion.params)[~learner.exogenous]
-    difference = np.kron([1, -1], np.eye(len(curved.bread))[~learner.exogenous])
-    covariance = difference @ joint_covariance([curved, linear], learner.dependence) @ difference.T
-    scale = np.sqrt(np.abs(covariance.diagonal()))
-    inverse = np.linalg.pinv(covariance / scale / scale[:, None], rcond=1e-8)
-    return float(chi2.sf((gap / scale) @ inverse @ (gap / scale), len(gap)))
+    one, other = (influences(each)[:, ~learner.exogenous] for each in (curved, linear))
+    names = list(compress(learner.problem.model.names, ~learner.exogenous))
+    directions = distinct_directions(curved, linear, names)
+    if not directions.size:
+        return np.nan
+    covariance = learner.dependence.covariance((one - other) @ directions)
+    with quietly():
+        statistic, df = wald_statistic(gap @ directions, covariance)
+    return float(chi2.sf(statistic, df))
 
 
 def _stepped(estimate: LearnedEstimate, is_linear: bool) -> LearnedEstimate:

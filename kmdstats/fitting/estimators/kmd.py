@@ -10,7 +10,9 @@ from kmdstats.inference.kernel_strength import kernel_strength
 
 def solve(task: Task) -> Solution:
     estimate, is_off_diagonal = task.minimum, task.options.statistic == "U"
-    strengths = kernel_strength(task.tested, task.exogenous, task.dataset.space, task.dependence)
+    strengths = kernel_strength(
+        task.tested, task.exogenous, task.dataset.space, task.dependence, task.n_crossing
+    )
     excluded, caveats = excluded_instruments(task)
     return Solution(
         "KMD (U-statistic)" if is_off_diagonal else "KMD",

@@ -66,7 +66,6 @@ def make_learner(task: Task, first: KernelEstimate | None) -> tuple[Learner, lis
         exogenous,
         terms,
         space,
-        dataset.evaluation.controls(),
         shielded,
         side_by_side(indices),
         task.dependence,

@@ -68,7 +68,8 @@ def solve(task: Task) -> Solution:
         for cells in dataset.linear_terms.labels
     )
     dependence = Independent(gram.n) if is_nested else task.dependence
-    strength = effective_f(estimate, gram, exogenous, dependence)
+    n_levels = transform.n_absorbed if is_nested else task.n_unnested
+    strength = effective_f(estimate, gram, exogenous, dependence, n_levels)
     caveats = (
         [Caveat("nested instruments", NESTED, InferenceWarning)] if is_nested and strength else []
     )

@@ -127,7 +127,8 @@ class Scored:
         return expansion.is_exact_fit or within_tolerance(self.exposed, variances, self.null_mean)
 
     def strength(self, clusters: list[int]) -> dict[str, Strength]:
-        used = used_columns(self.estimate, self.exogenous)
+        n_controls = self.estimate.expansion.controls.shape[1]
+        used = used_columns(self.estimate, self.exogenous, n_controls)
         return {
             name: sums.strength(direction.linear, self.n, used, clusters)
             for name, direction, sums in zip(self.endogenous, self.directions, self.noises)

@@ -9,7 +9,6 @@ from kmdstats.estimation.dependence import Dependence
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.inference.covariances.jackknife import jackknife_influence
 from kmdstats.inference.covariances.misspecified import misspecified_influence
-from kmdstats.inference.covariances.persistence import serial_influence
 from kmdstats.inference.covariances.sandwich import Influence, plain_influence
 
 
@@ -43,9 +42,9 @@ COVARIANCES = {
     "cluster-crv3": CovarianceType(
         jackknife_influence, ("groups",), "groups", False, is_jackknife=True
     ),
-    "HAC": CovarianceType(serial_influence, LAGS, chooses_lags=True),
+    "HAC": CovarianceType(plain_influence, LAGS, chooses_lags=True),
     "hac-groupsum": CovarianceType(
-        serial_influence, LAGS, None, True, chooses_lags=True, pools_units=True
+        plain_influence, LAGS, None, True, chooses_lags=True, pools_units=True
     ),
     "misspecified": CovarianceType(misspecified_influence, ("groups", *LAGS), fixed_kernel=True),
 }

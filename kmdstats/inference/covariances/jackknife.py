@@ -118,6 +118,6 @@ def jackknife_influence(estimate: Estimate, dependence: Dependence) -> Influence
     errors = whole = left_out(estimate.score_residuals, estimate.nuisance)
     if estimate.nuisance.shape != controls.shape:  # the controls are estimated without a shield
         whole = left_out(estimate.expansion.residuals, controls)
-    for_controls = replace(estimate, expansion=replace(estimate.expansion, residuals=whole))
-    influence = influence_of(for_controls, estimate.scores(errors))
-    return replace(influence, to_estimates=np.sqrt(factor) * influence.to_estimates)
+    root = np.sqrt(factor)
+    for_controls = replace(estimate, expansion=replace(estimate.expansion, residuals=root * whole))
+    return influence_of(for_controls, root * estimate.scores(errors))

@@ -12,17 +12,23 @@ from kmdstats.errors import InferenceWarning, warn
 from kmdstats.estimation.dependence import Dependence, Meat
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.expansion import Expansion
+from kmdstats.estimation.serial import Serial
+from kmdstats.inference.covariances.persistence import correction
 
 
 @dataclass(frozen=True)
 class Influence:
     """Estimation error ≈ ``to_estimates`` @ Σᵢ ``scores[i]``.
 
-    The estimates are the parameters, then each equation's control coefficients.
+    The estimates are the parameters, then each equation's control coefficients. The first
+    ``leading`` scores are the parameters' own. The others are a control times the (n, q)
+    ``residuals``, which the jackknife has replaced by its prediction errors.
     """
 
     scores: Array
     to_estimates: Array
+    leading: int
+    residuals: Array
 
 
 def influence_map(estimate: Estimate) -> Array:
@@ -50,13 +56,22 @@ def with_controls(scores: Array, controls: Array, residuals: Array) -> Array:
 def influence_of(estimate: Estimate, scores: Array) -> Influence:
     """The influence of an estimate whose parameters have the (n, k) ``scores``."""
     controls = estimate.problem.transform.annihilator.basis
-    scores = with_controls(scores, controls, estimate.expansion.residuals)
-    return Influence(scores, influence_map(estimate))
+    residuals = estimate.expansion.residuals
+    every = with_controls(scores, controls, residuals)
+    return Influence(every, influence_map(estimate), scores.shape[1], residuals)
 
 
 def plain_influence(estimate: Estimate, dependence: Dependence) -> Influence:
     """The influence in a correct model, with the residuals as they are."""
     return influence_of(estimate, estimate.scores())
+
+
+def corrected_map(influence: Influence, dependence: Dependence) -> Array:
+    """`Influence.to_estimates`, with the correction that goes with lags which the data chose."""
+    if isinstance(dependence, Serial) and dependence.is_chosen:
+        stretch = correction(influence.scores, influence.leading, dependence)
+        return influence.to_estimates @ stretch.T
+    return influence.to_estimates
 
 
 def sandwich(to_estimates: Array, meats: list[Meat], factors: list[float]) -> Array:

@@ -18,13 +18,15 @@ from kmdstats.errors import OptionError, UnsupportedError, listing, suggestion
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.evaluation import Evaluation
-from kmdstats.formula.link import outcome_scale
 from kmdstats.postestimation.prediction import absorbed_parts, gradients, right_side_codes
 
 
 @dataclass(frozen=True)
 class Response:
-    """The (n, q) right sides, and for each equation their (n, k) derivatives in ``params``."""
+    """The (n, q) right sides, and for each equation their (n, k) derivatives in ``params``.
+
+    In an index model the right side is the index, and not the mean.
+    """
 
     values: Array
     slopes: list[Array]
@@ -41,6 +43,16 @@ class Scenarios:
     def columns(self) -> list[str]:
         """Those that the right sides read."""
         return self.fit.specification.columns_of(right_side_codes(self.fit.specification))
+
+    @property
+    def variables(self) -> list[str]:
+        """The `columns` that are regressors or controls, and do not only tell the time."""
+        specification = self.fit.specification
+        factors = [specification.factors[code] for code in right_side_codes(specification)]
+        clock = set(specification.clock.names)
+        own = (set(f.columns) - clock if f.clock else set(f.columns) for f in factors)
+        used = set().union(*own)
+        return [name for name in self.columns if name in used]
 
     @cached_property
     def weights(self) -> Array:
@@ -128,7 +140,8 @@ class Scenarios:
             )
         return Evaluation(specification, Columns(own.values | changed, own.index), given=given)
 
-    def _plain(self, evaluation: Evaluation) -> Response:
+    def plain(self, evaluation: Evaluation) -> Response:
+        """The response without the absorbed effects."""
         record, slopes = self.fit.record, []
         for positions, own in gradients(evaluation, record):
             slopes.append(np.zeros((evaluation.n, len(record.names))))
@@ -138,7 +151,7 @@ class Scenarios:
     @cached_property
     def _absorbed(self) -> Response:
         """Each row's absorbed effects, which move with the parameters to fit their cells."""
-        plain, within = self._plain(self.dataset.evaluation), self.dataset.within
+        plain, within = self.plain(self.dataset.evaluation), self.dataset.within
         if self.fit.specification.link is not None:
             model = replace(self.dataset.index.model, base=within)
             slopes_of_rho = model.family.slopes(
@@ -148,10 +161,10 @@ class Scenarios:
         slopes = [within.unweigh(within(each)) - each for each in plain.slopes]
         return Response(absorbed_parts(self.fit, self.dataset), slopes)
 
-    def response(self, changes: Mapping[str, Any]) -> Response:
-        found = self._plain(self.evaluation(changes))
-        if self.fit.specification.absorb:
-            slopes = [a + b for a, b in zip(found.slopes, self._absorbed.slopes)]
-            found = Response(found.values + self._absorbed.values, slopes)
-        values, stretch = outcome_scale(self.fit.specification.link, found.values)
-        return Response(values, [stretch * each for each in found.slopes])
+    def response(self, evaluation: Evaluation) -> Response:
+        """The response with each row's absorbed effects."""
+        plain = self.plain(evaluation)
+        if not self.fit.specification.absorb:
+            return plain
+        slopes = [a + b for a, b in zip(plain.slopes, self._absorbed.slopes)]
+        return Response(plain.values + self._absorbed.values, slopes)
