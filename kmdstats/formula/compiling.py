@@ -13,11 +13,11 @@ from kmdstats.formula.expression import (
     MISSING_TESTS,
     NEIGHBOUR_CALLS,
     called,
-    deep_recursion,
     name_of,
     syntax_tree,
 )
 from kmdstats.formula.operations import ARITHMETIC, BITWISE, COMPARISONS
+from kmdstats.formula.recursion import recursing_deeply
 
 VARIABLES, OPERATIONS, ACCESSOR = "__variables__", "__operations__", "__accessor__"
 
@@ -96,9 +96,9 @@ class _Rewrite(ast.NodeTransformer):
 
 
 @lru_cache(maxsize=16_384)
+@recursing_deeply
 def compiled(code: str, variables: tuple[str, ...]) -> CodeType:
     """``code`` for a scope that holds ``VARIABLES`` and ``OPERATIONS``."""
     tree = syntax_tree(code)
-    with deep_recursion():
-        rewritten = ast.Expression(_Rewrite(variables, _asked_about(tree, variables)).visit(tree))
-        return compile(ast.fix_missing_locations(rewritten), "<formula>", "eval")
+    rewritten = ast.Expression(_Rewrite(variables, _asked_about(tree, variables)).visit(tree))
+    return compile(ast.fix_missing_locations(rewritten), "<formula>", "eval")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -16,10 +15,8 @@ import patsy
 from kmdstats.arrays import Array, side_by_side
 from kmdstats.errors import DataError, FormulaError
 from kmdstats.formula.factors import Factor
+from kmdstats.formula.limits import MAX_COLUMNS, affordable_entries
 from kmdstats.formula.terms import Term
-
-MAX_COLUMNS = 5_000  # of one term
-MAX_ENTRIES = 500_000_000
 
 
 @dataclass(frozen=True)
@@ -141,15 +138,6 @@ def _plan(terms: tuple[tuple[_Shape, ...], ...]) -> Design:
     return Design(tuple(info.column_names), tuple(blocks))
 
 
-def _affordable_entries() -> int:
-    """A design may fill 4 GB, or a quarter of the machine's memory if that is more."""
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        memory = 0
-    return max(MAX_ENTRIES, memory // 32)
-
-
 def require_room(terms: Iterable[Term], factors: Mapping[str, Factor], n: int) -> None:
     """Refuse at once a model whose ``terms`` on ``n`` rows cannot be held in memory."""
     widths = {
@@ -157,7 +145,7 @@ def require_room(terms: Iterable[Term], factors: Mapping[str, Factor], n: int) -
         for term in terms
     }
     total, widest = sum(widths.values()), max(widths, key=widths.__getitem__, default=())
-    if widths and (widths[widest] > MAX_COLUMNS or total * max(n, total) > _affordable_entries()):
+    if widths and (widths[widest] > MAX_COLUMNS or total * max(n, total) > affordable_entries()):
         raise DataError(
             f"The model would have {total:,} columns, {8e-9 * total * n:,.1f} GB for each copy, "
             f"and {':'.join(widest)!r} alone makes {widths[widest]:,}. Move fixed effects to "

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import ast
-import sys
 from collections.abc import Container, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from kmdstats.errors import FormulaError
+from kmdstats.formula.recursion import recursing_deeply
 
 #: Calls that ask whether a value is missing, and calls that replace one.
 MISSING_TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
@@ -31,21 +30,6 @@ ROW_BY_ROW = {
     *("I", "C", "abs", "boxcox", "exp", "log", "sign", "sqrt", "center", "standardize", "scale"),
     *("bs", "cr", "cc", "te", "Treatment", "Sum", "Poly", "Helmert", "Diff"),
 }
-
-
-@contextmanager
-def deep_recursion() -> Iterator[None]:
-    """Let patsy and ``ast``, which recurse once for each operator, read thousands of terms."""
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(limit, 25_000))
-    try:
-        yield
-    except RecursionError:
-        raise FormulaError(
-            "The formula is too long to read. Combine some of its terms in the data."
-        ) from None
-    finally:
-        sys.setrecursionlimit(limit)
 
 
 @dataclass(frozen=True)
@@ -87,15 +71,15 @@ def called(node: ast.AST) -> str | None:
     return None
 
 
+@recursing_deeply
 def syntax_tree(code: str) -> ast.expr:
-    with deep_recursion():
-        try:
-            return ast.parse(code.strip(), mode="eval").body
-        except (SyntaxError, ValueError, MemoryError):
-            raise FormulaError(
-                f"Cannot read {code!r} as a Python expression. Put a name with spaces or symbols, "
-                'or one that Python reserves, in backticks or Q("…").'
-            ) from None
+    try:
+        return ast.parse(code.strip(), mode="eval").body
+    except (SyntaxError, ValueError, MemoryError):
+        raise FormulaError(
+            f"Cannot read {code!r} as a Python expression. Put a name with spaces or symbols, "
+            'or one that Python reserves, in backticks or Q("…").'
+        ) from None
 
 
 def _is_simple(node: ast.AST) -> bool:
@@ -160,6 +144,7 @@ def parse(code: str) -> Expression:
     )
 
 
+@recursing_deeply
 def names_outside(
     tree: ast.AST, known: Container[str], moving: Container[str | None] = NEIGHBOUR_CALLS
 ) -> list[tuple[str, bool]]:
@@ -177,20 +162,19 @@ def names_outside(
         for child in ast.iter_child_nodes(node):
             yield from search(child, moved or called(node) in moving)
 
-    with deep_recursion():
-        return list(search(tree, False))
+    return list(search(tree, False))
 
 
+@recursing_deeply
 def summands(code: str) -> list[Expression]:
     """The pieces that ``code`` adds or subtracts at its top level."""
     waiting, pieces = [parse(code).tree], []
-    with deep_recursion():
-        while waiting:
-            node = waiting.pop()
-            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-                waiting += [node.right, node.left]
-            else:
-                pieces.append(parse(ast.unparse(node)))
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            waiting += [node.right, node.left]
+        else:
+            pieces.append(parse(ast.unparse(node)))
     return pieces
 
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import builtins
+import inspect
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -19,6 +21,7 @@ from kmdstats.data.columns import is_numeric
 from kmdstats.data.sample import Columns
 from kmdstats.data.time import Clock
 from kmdstats.errors import FormulaError
+from kmdstats.formula.limits import require_room_for_spline
 from kmdstats.summaries import ColumnSummary
 
 
@@ -99,6 +102,18 @@ def is_stateful(function: Any) -> bool:
     return hasattr(function, "__patsy_stateful_transform__")
 
 
+def _spline_width(function: Any, args: Sequence[Any], keywords: dict[str, Any]) -> int:
+    """About how many columns one of patsy's splines will make; 0 for any other function."""
+    if function is patsy.builtins.te:
+        return math.prod(np.shape(basis)[1] for basis in args if np.ndim(basis) == 2)
+    if function not in (patsy.builtins.bs, patsy.builtins.cr, patsy.builtins.cc):
+        return 0
+    transform = function.__patsy_stateful_transform__().transform
+    given = inspect.signature(transform).bind(*args, **keywords).arguments
+    sizes = [given.get("df"), given.get("degree"), np.size(given.get("knots", ()))]
+    return max(int(size) for size in sizes if size is not None)
+
+
 class WithState:
     """A stateful ``function`` that takes its next state from ``known``, or else learns one.
 
@@ -113,6 +128,8 @@ class WithState:
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
         state, n = next(self.known, None), len(args[0])
+        if state is None and (width := _spline_width(self.function, args, keywords)):
+            require_room_for_spline(self.function.__name__, width, n)
         inputs = [_floats(value) if np.shape(value)[:1] == (n,) else value for value in args]
         rows = self.used.copy() if len(self.used) == n else np.ones(n, dtype=bool)
         per_row = [np.shape(value)[:1] == (n,) for value in inputs]

@@ -77,12 +77,18 @@ def _comparable(operands: Sequence[Any]) -> Sequence[Any]:
     return [stamped(value) for value in operands]
 
 
-def _is_oblivious(function: Any) -> bool:
-    """Whether this is Python code with no word of missing values or of other rows."""
+def _is_oblivious(function: Any, takes_labels: bool = False) -> bool:
+    """Whether this is Python code with no word of missing values or of other rows.
+
+    A check of types says nothing about missing values, unless the function ``takes_labels`` one
+    at a time: a missing label is a float among strings, and ``isinstance`` is how to ask for it.
+    """
     if not isinstance(code := getattr(function, "__code__", None), CodeType):
         return False
     words = {*code.co_names, *(item for item in code.co_consts if isinstance(item, str))}
-    return words.isdisjoint({*MISSING_TESTS, *MISSING_FILLS, *NEIGHBOUR_CALLS, "isinstance"})
+    if takes_labels and "isinstance" in words:
+        return False
+    return words.isdisjoint({*MISSING_TESTS, *MISSING_FILLS, *NEIGHBOUR_CALLS})
 
 
 def _agree(first: Any, second: Any) -> bool:
@@ -184,7 +190,8 @@ class Operations:
             bool(invalid) or isinstance(function, np.ufunc) or name in ("boxcox", "pow")
         )
         guesses = is_mathematical or name in CONVERSIONS or _kind(found) == "b"
-        guesses |= any(map(_is_oblivious, args[1:] if name in ("apply", "map") else ()))
+        if name in ("apply", "map"):
+            guesses |= any(_is_oblivious(each, _kind(args[0]) == "O") for each in args[1:])
         guesses |= isinstance(function, FunctionType) and _is_oblivious(function)
         return self._account(found, args, strict and guesses, is_mathematical)
 

@@ -11,11 +11,11 @@ from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
 from kmdstats.errors import FormulaError, KMDError
-from kmdstats.formula.expression import deep_recursion
+from kmdstats.formula.limits import MAX_TERMS
+from kmdstats.formula.recursion import recursing_deeply
 
 #: The codes of the factors that a term multiplies; the intercept is ().
 Term: TypeAlias = tuple[str, ...]
-MAX_TERMS = 5_000
 
 
 def _codes(terms: Any) -> list[Term]:
@@ -59,27 +59,36 @@ def _vanishing(node: Any) -> Iterator[str]:
             )
 
 
+def _restore_names(node: Any) -> None:
+    """patsy takes ``inf`` and ``nan`` for numbers, since ``float`` reads them. They are names."""
+    if node.type == "NUMBER" and node.token.extra.isidentifier():
+        node.type = "PYTHON_EXPR"
+    for child in node.args:
+        _restore_names(child)
+
+
 @lru_cache(maxsize=1024)
+@recursing_deeply
 def _read(text: str) -> tuple[tuple[Term, ...], tuple[str, ...]]:
-    with deep_recursion():
-        try:
-            tree = parse_formula(text)
-            if len(tree.args) > 1:
-                raise FormulaError(
-                    f"{text!r} must be a sum of terms with no '~', such as 'age + C(region)'."
-                )
-            if (count := _count(tree)) > MAX_TERMS:
-                raise FormulaError(
-                    f"{text!r:.80} would expand to {count:,} terms, and the limit is "
-                    f"{MAX_TERMS:,}. Use fewer variables or a lower order of interaction."
-                )
-            description = Evaluator().eval(tree, require_evalexpr=False)
-            return tuple(_codes(description.rhs_termlist)), tuple(_vanishing(tree))
-        except (KMDError, RecursionError):
-            raise
-        except Exception as error:
-            reason = getattr(error, "message", "it is not a valid sum of terms")
-            raise FormulaError(f"Cannot read {text!r:.200}: {reason}.") from None
+    try:
+        tree = parse_formula(text)
+        if len(tree.args) > 1:
+            raise FormulaError(
+                f"{text!r} must be a sum of terms with no '~', such as 'age + C(region)'."
+            )
+        if (count := _count(tree)) > MAX_TERMS:
+            raise FormulaError(
+                f"{text!r:.80} would expand to {count:,} terms, and the limit is "
+                f"{MAX_TERMS:,}. Use fewer variables or a lower order of interaction."
+            )
+        _restore_names(tree)
+        description = Evaluator().eval(tree, require_evalexpr=False)
+        return tuple(_codes(description.rhs_termlist)), tuple(_vanishing(tree))
+    except (KMDError, RecursionError):
+        raise
+    except Exception as error:
+        reason = getattr(error, "message", "it is not a valid sum of terms")
+        raise FormulaError(f"Cannot read {text!r:.200}: {reason}.") from None
 
 
 def parse_terms(text: str) -> tuple[Term, ...]:

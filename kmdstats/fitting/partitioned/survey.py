@@ -17,11 +17,11 @@ from kmdstats.data.labels import levels_of
 from kmdstats.data.sample import Columns, Sample
 from kmdstats.errors import DataError, KMDError, UnsupportedError, listing
 from kmdstats.fitting.partitioned.passes import reduce_partitions
-from kmdstats.formula.design import MAX_COLUMNS
 from kmdstats.formula.expression import parse
 from kmdstats.formula.factors import Factor
 from kmdstats.formula.from_formula import FormulaPlan
 from kmdstats.formula.learning import complete_rows, missing_values
+from kmdstats.formula.limits import MAX_COLUMNS
 from kmdstats.formula.reach import with_reach
 from kmdstats.formula.specification import Specification
 from kmdstats.summaries import ColumnSummary
