@@ -164,7 +164,7 @@ class KMD(GenericLikelihoodModel):
         controls: str | Sequence[str] | None = None,
         absorb: str | Sequence[str] | None = None,
         time: str | None = None,
-        unit: str | None = None,
+        unit: str | Sequence[str] | None = None,
         family: str | None = None,
         quantile: float | None = None,
         smoothing: float | None = None,
@@ -204,9 +204,11 @@ class KMD(GenericLikelihoodModel):
         absorb : str, optional
             Fixed effects, such as ``"state + year"``, that are partialled out unreported.
             ``"firm[t]"`` adds a slope in ``t`` for each firm.
-        time, unit : str, optional
-            A column or index level each. ``time`` holds integers, periods or regularly spaced
-            dates. ``lag``, ``lead``, ``diff`` and HAC covariances go by it within ``unit``.
+        time : str, optional
+            A column or index level of integers, periods, or dates that are regularly spaced
+            within each unit. ``lag``, ``lead``, ``diff`` and HAC covariances go by it.
+        unit : str or list of str, optional
+            The column or index level that names a panel's units, or several that do so together.
         family, quantile, smoothing
             As for `KMD`.
         kernel, bandwidth, standardize, approximation, rank, weights, equation_weights, missing

@@ -15,6 +15,9 @@ from kmdstats.data.columns import Column, is_numeric, missing_rows, read_column,
 from kmdstats.data.frames import UNLABELLED, misaligned, only_column, row_values, subset_mask
 from kmdstats.errors import DataError, listing
 
+#: The reason under which the summary counts rows that lack an earlier or later period.
+LOST_TO_LAGS = "lost to lags"
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -118,15 +121,24 @@ class Sample:
         dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + int(rows.sum())}
         return replace(self, used=used, weights=weights, dropped=dropped)
 
-    def without_missing(self, gaps: Mapping[str, Array], missing: str) -> Sample:
-        """The sample less the rows of ``columns`` that are marked under any name in ``gaps``."""
+    def without_missing(
+        self, gaps: Mapping[str, Array], missing: str, lagless: Array | None = None
+    ) -> Sample:
+        """The sample less the rows of ``columns`` that are marked under any name in ``gaps``.
+
+        Those of them that are ``lagless`` lack another period, and are counted apart.
+        """
         found = {name: rows[self.used] for name, rows in gaps.items() if (rows & self.used).any()}
         if found and missing == "raise":
             where = ", ".join(f"{name!r} ({rows.sum():,})" for name, rows in found.items())
             raise DataError(
                 f"Values are missing in {where}. Pass missing='drop' to drop those rows."
             )
-        return self.without(np.any(list(found.values()), axis=0), "missing") if found else self
+        if not found:
+            return self
+        incomplete = np.any(list(found.values()), axis=0)
+        lost = np.zeros_like(incomplete) if lagless is None else incomplete & lagless[self.used]
+        return self.without(lost, LOST_TO_LAGS).without(incomplete[~lost], "missing")
 
     def weighted(self, weights: Column) -> Sample:
         """The sample with ``weights`` for the rows of ``columns``, less rows of weight zero."""

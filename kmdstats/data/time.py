@@ -3,59 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from kmdstats.arrays import Array
-from kmdstats.data.columns import Column, holds_dates, is_category, is_numeric, missing_rows
+from kmdstats.data.columns import Column, holds_dates, is_numeric, missing_rows
 from kmdstats.data.labels import levels_of
-from kmdstats.errors import DataError
-
-
-def _ordinals(column: Column, scale: str, name: str) -> Array:
-    """Complete values as counts of numbers, periods, months, business days or nanoseconds."""
-    if is_category(column):
-        column = pd.Index(np.asarray(column)).array
-    if isinstance(column.dtype, pd.PeriodDtype):
-        return np.asarray(column.asi8)
-    if is_numeric(column) and scale == "number" and not (np.asarray(column, float) % 1).any():
-        return np.asarray(column, dtype=np.int64)
-    if not holds_dates(column) or column.dtype.kind == "m" or scale == "number":
-        raise DataError(
-            f"time={name!r} must hold integers, periods or regularly spaced dates. Convert it, "
-            "for instance with pd.to_datetime or .dt.to_period('Q')."
-        )
-    dates = pd.DatetimeIndex(column)
-    if scale == "instant":
-        return np.asarray(dates.as_unit("ns").asi8)
-    local = dates.tz_localize(None).to_numpy()
-    if scale == "business day":
-        return np.busday_count("1970-01-01", local.astype("M8[D]"))
-    return local.astype("M8[M]" if scale == "month" else "M8[D]").astype(np.int64)
-
-
-def _spacing(dates: Column, name: str) -> tuple[str, int]:
-    """The scale on which distinct ``dates`` are regular, and their step on it."""
-
-    def step(scale: str) -> int:
-        gaps = np.diff(np.sort(_ordinals(dates, scale, name)))
-        is_regular = len(gaps) and gaps.min() > 0 and np.gcd.reduce(gaps) == gaps.min()
-        return int(gaps.min()) if is_regular else 0
-
-    is_weekdays = len(dates) > 5 and pd.DatetimeIndex(dates).day_of_week.max() < 5
-    if is_weekdays and step("day") == 1:
-        return "business day", 1
-    scales = ["day", "month"] if step("day") in (7, 14, 28) else ["month", "day"]
-    for scale in [*scales, "instant"]:
-        if found := step(scale) or len(dates) < 2:
-            return scale, int(found)
-    raise DataError(
-        f"The dates in time={name!r} are not regularly spaced, so a lag has no length. Convert "
-        "them to periods with .dt.to_period(…), or number them."
-    )
+from kmdstats.data.scales import (
+    WEEK_SCALES,
+    has_year_and_part,
+    ordinals,
+    plain_times,
+    scale_of_numbers,
+)
+from kmdstats.data.spacing import gaps_within, spacing_of
+from kmdstats.errors import DataError, listing
 
 
 def dated_levels(index: pd.Index) -> list[pd.Index]:
@@ -64,67 +29,108 @@ def dated_levels(index: pd.Index) -> list[pd.Index]:
     return [each for each in levels if isinstance(each, kinds) or each.inferred_type == "date"]
 
 
-def _refuse_coded_dates(values: Array, name: str) -> None:
-    """Numbers such as 199912 and 200001 are neighbours in time, but far apart as numbers."""
-    for form, size, last in [("yyyyq", 10, 4), ("yyyymm", 100, 12), ("yyyymmdd", 10_000, 1231)]:
-        years, parts = np.divmod(values, size)
-        is_coded = (years >= 1500) & (years < 2500) & (parts >= 1) & (parts <= last)
-        if is_coded.all() and len(np.unique(values // min(size, 100))) > 1:
-            raise DataError(
-                f"time={name!r} looks like dates written as {form}, which do not count periods. "
-                "Convert it to dates or periods, or number the periods consecutively."
-            )
+def _count_moves(units: Array, phases: Array) -> int:
+    """How many units have dates at more than one point of the period."""
+    if not np.ptp(phases):
+        return 0
+    known = units >= 0
+    return int((pd.Series(phases[known]).groupby(units[known]).nunique() > 1).sum())
 
 
 @dataclass(frozen=True)
 class Clock:
-    """The columns ``time`` and ``unit``. One period is ``step`` on the ``scale`` of `_ordinals`.
+    """The column ``time``, and the column or columns ``unit``.
 
-    Without ``time``, the rows of a unit follow each other in their order.
+    The other fields are those of `Spacing`. Without ``time``, the rows of a unit follow each
+    other in their order.
     """
 
     time: str | None = None
-    unit: str | None = None
+    unit: str | tuple[str, ...] | None = None
     scale: str = "number"
     step: int = 1
+    origin: int = 0
+    is_exact: bool = True
 
     @classmethod
-    def of(cls, time: str | None, unit: str | None, columns: Mapping[str, Column]) -> Clock:
+    def of(
+        cls, time: str | None, unit: str | tuple[str, ...] | None, columns: Mapping[str, Column]
+    ) -> Clock:
         clock = cls(time, unit)
-        if time is not None:
-            values = pd.Series(columns[time]).dropna().unique()
-            values = pd.Index(np.asarray(values)).array if is_category(values) else values
-            if holds_dates(values) and values.dtype.kind != "m":
-                clock = cls(time, unit, *_spacing(values, time))
-            elif is_numeric(values):
-                _refuse_coded_dates(np.asarray(values, float), time)
-            clock.places(columns, len(columns[time]), repeats=unit is None)
+        if time is None:
+            return clock
+        n = len(columns[time])
+        known = ~missing_rows(columns[time])
+        values = plain_times(columns[time][known])
+        if holds_dates(values) and values.dtype.kind != "m":
+            units = clock.unit_codes(columns, n)[known]
+            spacing = spacing_of(pd.DatetimeIndex(values)[units >= 0], units[units >= 0], time)
+            clock = replace(clock, **asdict(spacing))
+        elif is_numeric(values):
+            clock = replace(
+                clock, scale=scale_of_numbers(pd.unique(np.asarray(values, float)), time)
+            )
+        clock.places(columns, n, repeats=unit is None)
         return clock
 
     @property
+    def units(self) -> tuple[str, ...]:
+        """The columns whose combinations are the units."""
+        return (self.unit,) if isinstance(self.unit, str) else self.unit or ()
+
+    @property
     def names(self) -> list[str]:
-        return [name for name in (self.time, self.unit) if name is not None]
+        return [name for name in (self.time, *self.units) if name is not None]
+
+    @property
+    def is_dated(self) -> bool:
+        return self.scale not in ("number", *WEEK_SCALES)
+
+    @property
+    def unit_label(self) -> str:
+        return listing(self.units)
+
+    @property
+    def period_label(self) -> str:
+        """What the clock counts, for a message: "periods of 3 months"."""
+        if not self.is_dated:
+            return "periods"
+        if self.scale == "instant":
+            return f"periods of {pd.Timedelta(self.step, 'ns')}"
+        return f"{self.scale}s" if self.step == 1 else f"periods of {self.step} {self.scale}s"
+
+    def unit_codes(self, columns: Mapping[str, Any], n: int) -> Array:
+        """Each row's unit, counted from 0, or −1 if one of its columns is missing."""
+        units = np.zeros(n, np.int64)
+        for name in self.units:
+            codes, levels = levels_of(columns[name])
+            known = (units >= 0) & (codes >= 0)
+            units[known] = pd.factorize(units[known] * len(levels) + codes[known], sort=True)[0]
+            units[~known] = -1
+        return units
 
     def places(
         self, columns: Mapping[str, Any], n: int, repeats: bool = False
     ) -> tuple[Array, Array]:
-        """Each row's unit and period, both counted from 0; the unit is −1 if either is missing."""
-        units = (
-            np.zeros(n, np.int64)
-            if self.unit is None
-            else levels_of(columns[self.unit])[0].astype(np.int64)
-        )
+        """Each row's unit and period, both counted from 0; the unit is −1 if either is missing.
+
+        All units share the periods, also where their dates are staggered.
+        """
+        units = self.unit_codes(columns, n)
         if self.time is None:
             return units, pd.Series(units).groupby(units).cumcount().to_numpy()
-        periods, known = np.zeros(n, np.int64), ~missing_rows(columns[self.time])
-        if known.any():
-            ordinals = _ordinals(columns[self.time][known], self.scale, self.time)
-            periods[known], rest = np.divmod(ordinals - ordinals.min(), self.step)
-            if rest.any():
-                raise DataError(
-                    f"The dates in {self.time!r} are not spaced as they were at the fit."
-                )
+        periods = np.zeros(n, np.int64)
+        known = ~missing_rows(columns[self.time])
         units[~known] = -1
+        if known.any():
+            counts = ordinals(columns[self.time][known], self.scale, self.time)
+            whole, phases = np.divmod(counts - self.origin, self.step)
+            periods[known] = whole - whole.min()
+            if self.is_exact and _count_moves(units[known], phases):
+                raise DataError(
+                    f"The dates in {self.time!r} are not spaced as they were at the fit, in "
+                    f"{self.period_label}. Give each unit dates that lie whole periods apart."
+                )
         if (
             not repeats
             and (
@@ -139,10 +145,34 @@ class Clock:
             )
         return units, periods
 
-    def doubts(self, index: pd.Index, columns: Mapping[str, Any], is_panel: bool) -> list[str]:
-        """Why lags that go by the order of the rows may not be the ones meant."""
-        if self.time is not None:
+    def gaps(self, columns: Mapping[str, Any], n: int) -> Array:
+        """The periods from each row to the next one of its unit."""
+        units, periods = self.places(columns, n, repeats=True)
+        return gaps_within(units[units >= 0], periods[units >= 0])
+
+    def period_doubts(self, columns: Mapping[str, Any]) -> list[str]:
+        """Why the periods that were read from ``time`` may not be the ones meant."""
+        if self.time is None:
             return []
+        if not self.is_exact:
+            return [
+                f"The dates in {self.time!r} are read as {self.period_label}, although some lie "
+                "nearer or further apart. Each counts for the period in which it falls. To decide "
+                "that yourself, number the periods."
+            ]
+        times = plain_times(columns[self.time][~missing_rows(columns[self.time])])
+        is_number = self.scale == "number" and is_numeric(times)
+        if is_number and has_year_and_part(np.asarray(times, float)):
+            return [
+                f"{self.time!r} looks like a year followed by two digits, but counts as it stands, "
+                "so no year's first period follows the last one's. Number the periods consecutively."
+            ]
+        return []
+
+    def doubts(self, index: pd.Index, columns: Mapping[str, Any], is_panel: bool) -> list[str]:
+        """Why lags may not be the ones meant."""
+        if self.time is not None:
+            return self.period_doubts(columns)
         if self.unit is None and (is_panel or index.nlevels > 1):
             return [
                 "The data look like a panel, but lag, lead and diff run down the rows, from one "
@@ -160,6 +190,8 @@ class Clock:
         """The position of the row ``k`` periods before each in its unit; −1 if there is none."""
         units, periods = self.places(columns, n)
         known = np.flatnonzero(units >= 0)
+        if abs(k) > int(periods.max(initial=0)):
+            return np.full(n, -1)
         index = pd.MultiIndex.from_arrays([units[known], periods[known]])
         found = np.append(known, -1)[
             index.get_indexer(pd.MultiIndex.from_arrays([units, periods - k]))

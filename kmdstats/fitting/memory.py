@@ -11,6 +11,7 @@ import pandas as pd
 
 from kmdstats.arrays import Array
 from kmdstats.data.clusters import cluster_codes, cluster_parts, require_clusters
+from kmdstats.data.neighbours import in_common_steps, neighbour_cautions
 from kmdstats.data.sample import Sample
 from kmdstats.errors import DataError, OptionError, listing
 from kmdstats.estimation.serial import Serial
@@ -83,11 +84,11 @@ class MemorySource:
         times = self._times(options)
         if times is None and (options.maxlags or options.chooses_lags):
             cautions += disorder(sample.index)
-        if times is not None and np.mean(np.diff(np.unique(times[1])) == 1) < 0.5:
-            cautions.append(
-                f"Most values of {self.specification.clock.time!r} are more than one period from "
-                "the next, so HAC finds few neighbours. Number the periods consecutively."
-            )
+        if times is not None:
+            clock = self.specification.clock
+            doubtful = clock.period_doubts(sample.columns.values)
+            cautions += [each for each in doubtful if each not in self.specification.cautions]
+            cautions += neighbour_cautions(clock, sample, times, options.maxlags)
         kind = Task if self.specification.link is None else IndexTask
         task = kind(self.dataset, options, codes, columns, cautions, times=times)
         return (
@@ -119,7 +120,8 @@ class MemorySource:
         periods -= periods.min()
         if not periods.any():
             raise DataError(f"cov_type={options.cov_type!r} needs several periods; there is one.")
-        return units * (not pools), periods // (np.gcd.reduce(periods) or 1)
+        series = np.zeros_like(units) if pools else units
+        return series, in_common_steps(series, periods)
 
 
 def findings_of(task: Task, estimator: str) -> Findings:

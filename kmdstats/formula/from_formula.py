@@ -27,6 +27,7 @@ from kmdstats.formula.design import Design, build_design, require_room
 from kmdstats.formula.dialects import placed
 from kmdstats.formula.expression import column_code, parse
 from kmdstats.formula.factors import Factor
+from kmdstats.formula.lags import lag_cautions, require_lagged_rows
 from kmdstats.formula.learning import complete_rows, learn
 from kmdstats.formula.link import Link
 from kmdstats.formula.names import read_clock, trace
@@ -246,15 +247,13 @@ class FormulaPlan:
     def specify(self, sample: Sample, unlearned: Mapping[str, Factor], n: int) -> Specification:
         """Learn the factors on ``sample`` and lay out the designs, for ``n`` rows at a time."""
         factors, contrasts, cautions = {}, {}, list(self.cautions)
-        if any(factor.clock for factor in self.factors.values()):
-            columns = sample.columns
-            cautions += self.clock.doubts(columns.index, columns.values, bool(self.absorb))
-        if self.clock.unit is not None:
-            cautions += doubts(sample.columns.values[self.clock.unit], self.clock.unit)
+        for name in self.clock.units:
+            cautions += doubts(sample.columns.values[name], name)
         for code in self.factors:
             factors[code], found = learn(unlearned[code], sample, self.values)
             contrasts[code] = found.coding and found.coding.contrast
             cautions += factor_cautions(factors[code], found)
+        cautions += lag_cautions([*factors.values()], self.clock, sample.columns, bool(self.absorb))
         controls = self._control_terms()
         regressors = [term for line in self.lines for term in line.terms]
         require_room([*controls, *regressors], factors, n)
@@ -308,6 +307,7 @@ class FormulaPlan:
     ) -> tuple[Specification, Sample]:
         """The specification and sample of an in-memory ``frame``."""
         sample, factors = self._sample(frame, weights, subset, missing)
+        require_lagged_rows(factors.values(), self.clock, sample)
         sample, nonzero = sample.require_rows(), None
         if link and link.family and self.absorb and not self.parameters.start:
             outcome = learn(factors[self.lines[0].outcome], sample, {})[0]

@@ -129,7 +129,7 @@ class WithState:
     def __call__(self, *args: Any, **keywords: Any) -> Any:
         state, n = next(self.known, None), len(args[0])
         if state is None and (width := _spline_width(self.function, args, keywords)):
-            require_room_for_spline(self.function.__name__, width, n)
+            require_room_for_spline(self.function.__name__.lower(), width, n)
         inputs = [_floats(value) if np.shape(value)[:1] == (n,) else value for value in args]
         rows = self.used.copy() if len(self.used) == n else np.ones(n, dtype=bool)
         per_row = [np.shape(value)[:1] == (n,) for value in inputs]

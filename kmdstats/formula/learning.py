@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from kmdstats.data.columns import (
     missing_rows,
     read_column,
     refuse_misread,
+    take_rows,
 )
 from kmdstats.data.dtypes import type_to_remember
 from kmdstats.data.labels import levels_of, positions_among
@@ -26,6 +28,7 @@ from kmdstats.errors import FormulaError, KMDError, UnsupportedError
 from kmdstats.formula.expression import parse
 from kmdstats.formula.factors import Factor, Value
 from kmdstats.formula.functions import Levels
+from kmdstats.formula.lags import is_lagged
 from kmdstats.formula.operations import Operations
 from kmdstats.formula.reach import with_reach
 
@@ -68,6 +71,27 @@ def missing_values(
     return gaps, replace(factor, sees_dropped_rows=False)
 
 
+def _lagless(
+    factor: Factor, columns: Columns, gaps: Array, used: Array, theta: Mapping[str, float]
+) -> Array:
+    """Those of a lagged factor's ``gaps`` that would remain if no value were missing."""
+    placing = factor.clock.names if factor.clock else []
+    filled = {}
+    for name in (name for name in factor.columns if name not in placing):
+        absent = columns.incomplete([name])
+        if absent.any() and not absent.all():
+            rows = np.where(absent, absent.argmin(), np.arange(len(columns)))
+            filled[name] = take_rows(columns.values[name], rows)
+        elif absent.any():
+            return np.zeros_like(gaps)
+    if filled:
+        with suppress(KMDError):
+            gaps = gaps & _gaps(
+                factor, Columns(columns.values | filled, columns.index), used, theta
+            )
+    return gaps & ~columns.incomplete(placing)
+
+
 def complete_rows(
     factors: Iterable[Factor],
     sample: Sample,
@@ -78,11 +102,14 @@ def complete_rows(
     """The sample less each row in which a factor or the weight is missing."""
     gaps = {} if weights is None else {"(weights)": missing_rows(weights)}
     used, marked = sample.used & ~gaps.get("(weights)", np.False_), {}
+    lagless = np.zeros(len(used), dtype=bool)
     for factor in sorted(factors, key=lambda factor: not factor.is_simple):
         rows, marked[factor.code] = missing_values(factor, sample.columns, used, theta)
+        if rows.any() and is_lagged(factor):
+            lagless |= _lagless(factor, sample.columns, rows, used, theta)
         if rows.any():
             gaps[parse(factor.code).column or factor.code], used = rows, used & ~rows
-    sample = sample.without_missing(gaps, missing)
+    sample = sample.without_missing(gaps, missing, lagless)
     return sample if weights is None else sample.weighted(weights), marked
 
 

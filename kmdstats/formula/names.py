@@ -98,10 +98,16 @@ def _unknown_name(frame: pd.DataFrame, name: str, code: str) -> DataError:
 
 def read_clock(time: Any, unit: Any, frame: pd.DataFrame) -> tuple[Clock, dict[str, Any]]:
     """The clock of the ``time`` and ``unit`` options, and its columns as ``frame`` has them."""
-    raw = {}
-    for option, name in {"time": time, "unit": unit}.items():
-        if not (name is None or isinstance(name, str)):
-            raise OptionError(f"{option} must be the name of a column or of an index level.")
-        if name is not None:
-            raw[name] = row_values(name, frame, f"{option}=")
+    if not (time is None or isinstance(time, str)):
+        raise OptionError("time must be the name of a column or of an index level.")
+    units = [] if unit is None else unit if isinstance(unit, list | tuple) and unit else [unit]
+    if not all(isinstance(name, str) for name in units):
+        raise OptionError(
+            "unit must be the name of a column or of an index level, or a list of them."
+        )
+    if time in units:
+        raise OptionError(f"{time!r} is both time= and part of unit=. Remove it from unit=.")
+    raw = {} if time is None else {time: row_values(time, frame, "time=")}
+    raw.update({name: row_values(name, frame, "unit=") for name in units})
+    unit = tuple(units) if len(units) > 1 else next(iter(units), None)
     return Clock.of(time, unit, Columns.read(raw, frame.index).values), raw

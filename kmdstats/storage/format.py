@@ -40,7 +40,8 @@ from kmdstats.report.outcomes import HypothesisTest
 from kmdstats.storage import format1, values
 from kmdstats.summaries import ColumnSummary
 
-FORMAT = 2
+#: Format 3 only adds fields to format 2, whose files get their defaults.
+FORMAT = 3
 #: These tags and each class's field names are the format; changing one needs a new FORMAT.
 CLASSES: dict[str, Any] = {
     "block": Block,

@@ -2,6 +2,7 @@
 
 import datetime
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -93,7 +94,8 @@ def test_a_term_gives_what_patsy_gives(rich, term):
     clean = kmd("y ~ x | z", rich.join(expected.set_axis(names, axis=1)), controls=names).fit()
     res = kmd("y ~ x | z", rich, controls=term).fit()
     assert_same_fit(res, clean)
-    assert f"{300 - res.nobs} missing" in str(res.summary())
+    counts = re.findall(r"(\d+) (?:missing|lost to lags)", str(res.summary()))
+    assert sum(map(int, counts)) == 300 - res.nobs
     loaded = pickle.loads(pickle.dumps(res))
     assert_allclose(loaded.resid, clean.resid, atol=1e-9)
     if ".min()" not in term:

@@ -91,7 +91,7 @@ def test_an_explosive_formula_is_refused_before_it_is_expanded(data):
 
 
 def test_memory_is_judged_for_all_terms_together(data, monkeypatch):
-    monkeypatch.setattr(design, "_affordable_entries", lambda: 300 * 60)
+    monkeypatch.setattr(design, "affordable_entries", lambda: 300 * 60)
     assert len(kmd("y ~ x | z", data, controls="C(firm)").exog_names) == 51
     with pytest.raises(DataError, match=r"GB.*absorb="):
         kmd("y ~ x | z", data, controls="C(firm) + C(year)")

@@ -1,0 +1,53 @@
+"""The rows that a HAC covariance takes for neighbours, and whether it finds any."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kmdstats.arrays import Array
+from kmdstats.data.sample import Sample
+from kmdstats.data.spacing import gaps_within, usual_gap
+from kmdstats.data.time import Clock
+
+
+def in_common_steps(units: Array, periods: Array) -> Array:
+    """Count ``periods`` in the greatest common divisor of the gaps within units."""
+    return periods // (np.gcd.reduce(gaps_within(units, periods)) or 1)
+
+
+def neighbour_cautions(
+    clock: Clock, sample: Sample, times: tuple[Array, Array], maxlags: int | None
+) -> list[str]:
+    """Say so if the rows of a unit lie too far apart for the covariance to connect them.
+
+    ``times`` are the units and periods that it goes by, and ``maxlags`` is None if it chooses it.
+    """
+    if maxlags == 0:
+        return []
+    series, periods = times
+    reach = maxlags or 1
+    gaps = gaps_within(series, periods)
+    is_pooled = bool((gaps == 0).any())
+    gaps = gaps[gaps > 0]
+    if not len(gaps):
+        return [
+            f"No unit of {clock.unit_label} has two rows, so HAC finds no neighbours and gives "
+            "HC0's errors. Check unit=, or leave it out for a single series."
+        ]
+    if clock.unit is not None and not series.any() and np.median(gaps) <= reach:
+        # Pooled periods can follow each other closely while each unit's own rows do not.
+        units = clock.unit_codes(sample.columns.values, len(sample.columns))[sample.used]
+        gaps = gaps_within(units, periods)
+        is_pooled = True
+    if not len(gaps) or np.median(gaps) <= reach:
+        return []
+    found = "few neighbours"
+    if maxlags is not None and gaps.min() > maxlags:
+        found = (
+            "no neighbours within a unit" if is_pooled else "no neighbours and gives HC0's errors"
+        )
+    name = "the rows used" if clock.time is None else repr(clock.time)
+    return [
+        f"The usual gap in {name} is {usual_gap(gaps):,} periods, so HAC finds {found}. Number the "
+        "periods consecutively and alike for all units, or give a larger maxlags."
+    ]
