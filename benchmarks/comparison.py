@@ -22,7 +22,7 @@ def trial(rng, count, clusters, n=500):
     data = {"x": x, "w": w, "z1": z1, "z2": z2, "group": group}
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "group"}} if clusters else {}
     exogenous, endogenous = (
-        kmd("y ~ w + [x ~ z1" + " + z2" * (count - 1) + "]", data | {"y": 20 + x + w + u}).fit(
+        kmd("y ~ 1 + w + [x ~ z1" + " + z2" * (count - 1) + "]", data | {"y": 20 + x + w + u}).fit(
             **options
         )
         for u in (e, 0.5 * v + 0.87 * e)

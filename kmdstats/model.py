@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -26,6 +25,7 @@ from kmdstats.formula.from_arrays import from_arrays, from_function
 from kmdstats.formula.from_formula import FormulaPlan
 from kmdstats.formula.link import Link
 from kmdstats.formula.names import visible_names
+from kmdstats.formula.offsets import given_offsets
 from kmdstats.formula.restrictions import in_parameter_order
 from kmdstats.formula.specification import Parameters, Specification
 from kmdstats.kernels.base import Kernel
@@ -52,6 +52,12 @@ class KMD(GenericLikelihoodModel):
         (n, k) regressors, exogenous and endogenous.
     instrument : array_like, optional
         The whole conditioning set X; ``exog`` by default. A column of ones is ignored.
+    offset : array_like, optional
+        Added to the right side or the index of every equation, with the coefficient 1.
+        New rows for ``predict`` need it as the column "offset", or after those of ``exog``.
+    exposure : array_like, optional
+        Its log is an offset, so that an exponential mean is proportional to it. New rows need
+        it as the column "exposure", or as their last.
     family : {"poisson", "multiplicative"}, optional
         An exponential mean, with ρ = y − exp(η) or ρ = y exp(−η) − 1. The index η holds the
         regressors, controls and absorbed effects.
@@ -109,6 +115,8 @@ class KMD(GenericLikelihoodModel):
         exog: ArrayLike,
         instrument: ArrayLike | None = None,
         *,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
         family: str | None = None,
         quantile: float | None = None,
         smoothing: float | None = None,
@@ -126,10 +134,9 @@ class KMD(GenericLikelihoodModel):
             kernel, bandwidth, standardize, approximation, rank, equation_weights
         )
         link = Link.checked(family, quantile, smoothing)
-        specification, sample, frame = from_arrays(
-            endog, exog, instrument, weights, missing_rule(missing)
-        )
-        self._adopt(MemorySource.of(replace(specification, link=link), sample, frame, options))
+        offsets = given_offsets(offset, exposure)
+        built = from_arrays(endog, exog, instrument, weights, missing_rule(missing), offsets, link)
+        self._adopt(MemorySource.of(*built, options))
 
     def _adopt(self, source: Source | Specification) -> KMD:
         """Take a source of rows, or just a specification."""
@@ -165,6 +172,8 @@ class KMD(GenericLikelihoodModel):
         absorb: str | Sequence[str] | None = None,
         time: str | None = None,
         unit: str | Sequence[str] | None = None,
+        offset: str | ArrayLike | None = None,
+        exposure: str | ArrayLike | None = None,
         family: str | None = None,
         quantile: float | None = None,
         smoothing: float | None = None,
@@ -185,8 +194,9 @@ class KMD(GenericLikelihoodModel):
             Right of the bar stand the instruments; covariates belong in ``controls``.
             With ``=`` for ``~``
             the equation is plain arithmetic. A dict names the equations of a system.
-            linearmodels' ``y ~ w + [x ~ z]`` and fixest's ``y ~ w | firm | x ~ z`` work
+            linearmodels' ``y ~ 1 + w + [x ~ z]`` and fixest's ``y ~ w | firm | x ~ z`` work
             too, with ``w`` as a control; but ``y ~ x | firm`` makes ``firm`` an instrument.
+            fixest's terms ``i``, ``l``, ``f`` and ``d``, and ``poly``, work in any formula.
             Formulas are run as Python code.
         data : DataFrame or dict
             From pandas, polars or Dask. It is never changed.
@@ -209,6 +219,9 @@ class KMD(GenericLikelihoodModel):
             within each unit. ``lag``, ``lead``, ``diff`` and HAC covariances go by it.
         unit : str or list of str, optional
             The column or index level that names a panel's units, or several that do so together.
+        offset, exposure : str or array_like, optional
+            As for `KMD`, or the name of a column, which ``predict`` then reads from new data.
+            The term ``offset(…)`` gives one equation an offset of its own.
         family, quantile, smoothing
             As for `KMD`.
         kernel, bandwidth, standardize, approximation, rank, weights, equation_weights, missing
@@ -232,7 +245,7 @@ class KMD(GenericLikelihoodModel):
 
         Examples
         --------
-        >>> pasted = KMD.from_formula("lwage ~ exper + [educ ~ motheduc + fatheduc]", mroz)
+        >>> pasted = KMD.from_formula("lwage ~ 1 + exper + [educ ~ motheduc + fatheduc]", mroz)
         >>> pasted.fit().params.equals(res.params)
         True
         """
@@ -242,16 +255,22 @@ class KMD(GenericLikelihoodModel):
         parameters, missing = Parameters.checked(start, bounds, fixed), missing_rule(missing)
         link = Link.checked(family, quantile, smoothing)
         names = visible_names(sys._getframe(2))  # past the keyword check
+        offsets = given_offsets(offset, exposure)
         if type(data).__module__.startswith("dask"):
             from kmdstats.fitting.partitioned.source import PartitionedSource
 
             given = {"time": time, "unit": unit, "family": family, "quantile": quantile}
             PartitionedSource.require_support(f"{name}=" for name in filter(given.get, given))
-            plan = FormulaPlan(formula, data._meta, parameters, controls, absorb, names)
+            PartitionedSource.require_support(
+                f"An array for {name}=" for name in offsets if not isinstance(offsets[name], str)
+            )
+            plan = FormulaPlan(
+                formula, data._meta, parameters, controls, absorb, names, offsets=offsets
+            )
             with reporting("Reading"):
                 return cls._of(PartitionedSource.of(plan, data, options, weights, subset, missing))
         frame = as_frame(data)
-        plan = FormulaPlan(formula, frame, parameters, controls, absorb, names, time, unit)
+        plan = FormulaPlan(formula, frame, parameters, controls, absorb, names, time, unit, offsets)
         return cls._of(
             MemorySource.of(*plan.build(frame, weights, subset, missing, link), frame, options)
         )

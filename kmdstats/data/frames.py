@@ -75,6 +75,8 @@ def unknown_column(frame: pd.DataFrame, name: str, advice: str = "") -> DataErro
         cause = "The header seems to lie under title rows: pass skiprows= or header= when reading."
     elif any(re.search("\x00|ï»¿|ÿþ|Ã", label) for label in labels):
         cause = "The file seems to have been read in the wrong encoding: pass encoding=."
+    elif name.rstrip("_") in ("offset", "exposure") and not advice:
+        cause = f"If the model got an array as {name.rstrip('_')}=, new rows need that column."
     else:
         cause = suggestion(name, labels) + advice
     return DataError(f"The data have no column {name!r}. {cause}")

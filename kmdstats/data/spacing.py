@@ -124,7 +124,7 @@ class _Dates:
         return None
 
     def approximate(self) -> Spacing | None:
-        """Years, quarters or weeks, if most gaps are one of them and no unit has two rows in one."""
+        """Years, quarters or weeks, if most gaps are one, and no unit has two rows in one."""
         for scale, step in CALENDAR_PERIODS:
             gaps = self.gaps(scale)
             if self.share(scale, step) >= NEARLY_REGULAR and (gaps % step).any():
@@ -143,7 +143,7 @@ def pooled_spacing(dates: pd.DatetimeIndex) -> Spacing | None:
 
 
 def spacing_of(dates: pd.DatetimeIndex, units: Array, name: str) -> Spacing:
-    """The period of ``dates`` within their ``units``; the pooled dates decide where those cannot."""
+    """The period of ``dates`` within their ``units``; failing that, of the pooled dates."""
     own = _Dates(dates, units)
     exact = own.exact()
     if exact is not None and own.share(exact.scale, exact.step) >= 0.5:

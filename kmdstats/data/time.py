@@ -165,7 +165,7 @@ class Clock:
         if is_number and has_year_and_part(np.asarray(times, float)):
             return [
                 f"{self.time!r} looks like a year followed by two digits, but counts as it stands, "
-                "so no year's first period follows the last one's. Number the periods consecutively."
+                "so there is a gap after each year. Number the periods consecutively."
             ]
         return []
 

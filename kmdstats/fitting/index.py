@@ -82,7 +82,10 @@ class Index:
         assert link is not None
         is_exact = expand(linear).is_exact_fit  # which also names collinear regressors
         parts = linear.model.terms(linear.model.start, None)
-        offset = outcome - parts.outcomes[0]
+        given = evaluation.offset(specification.equations[0])
+        # The linear model has taken the offsets and the fixed coefficients' terms off its outcome.
+        held = (outcome - given) - parts.outcomes[0]
+        offset = given + held
         family = EXPONENTIAL.get(link.family or "", Poisson())
         model = IndexModel(
             family, outcome, offset, parts.regressors[0], linear.model.names, linear.transform
@@ -93,7 +96,10 @@ class Index:
             )
         if is_exact:
             raise DataError("The model fits every row exactly, so all its quantiles are the same.")
-        automatic, start = with_automatic_width(model, link.quantile)
+        # An offset only shifts a quantile, so the width is that of the outcome net of it.
+        net = replace(model, outcome=outcome - given, offset=held)
+        automatic, start = with_automatic_width(net, link.quantile)
+        start = start + given
         width = link.smoothing or automatic.width
         model = replace(
             model, family=Quantile(link.quantile, width, max(width, automatic.density_width))

@@ -24,6 +24,7 @@ from kmdstats.fitting.partitioned.chunks import findings_in_chunks, needs_chunks
 from kmdstats.fitting.screening import needs_screening
 from kmdstats.fitting.source import Findings, validated
 from kmdstats.fitting.task import Task
+from kmdstats.formula.rivals import ignored_effects
 from kmdstats.formula.specification import Specification
 from kmdstats.inference.covariances import COVARIANCES
 from kmdstats.inference.covariances.effective import effective_clusters
@@ -91,11 +92,15 @@ class MemorySource:
             cautions += neighbour_cautions(clock, sample, times, options.maxlags)
         kind = Task if self.specification.link is None else IndexTask
         task = kind(self.dataset, options, codes, columns, cautions, times=times)
-        return (
+        found = (
             findings_in_chunks(task)
             if needs_chunks(task, estimator)
             else findings_of(task, estimator)
         )
+        if found.solution.strength is not None:
+            return found
+        # This estimator uses no instruments. The task, which others may reuse, is not told.
+        return replace(found, cautions=found.cautions + ignored_effects(self.dataset.evaluation))
 
     def _times(self, options: FitOptions) -> tuple[Array, Array] | None:
         """Each row's unit and period for a covariance that goes by them."""

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from itertools import compress
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -81,10 +81,10 @@ class Design:
 
 def row_products(matrices: list[Array]) -> Array:
     """Every product of one column from each matrix, the first varying fastest as in patsy."""
-    product = matrices[0]
+    columns = matrices[0]
     for matrix in matrices[1:]:
-        product = (matrix[:, :, None] * product[:, None, :]).reshape(len(matrix), -1)
-    return product
+        columns = (matrix[:, :, None] * columns[:, None, :]).reshape(len(matrix), -1)
+    return columns
 
 
 @dataclass(frozen=True)
@@ -153,6 +153,45 @@ def require_room(terms: Iterable[Term], factors: Mapping[str, Factor], n: int) -
         )
 
 
+def plain_dummies(term: Term, factors: Mapping[str, Factor]) -> list[str]:
+    """The factors that enter ``term`` as their `Factor.dummies`, as in fixest's ``i``.
+
+    They are each ``C(f, ref=…)``, and any boolean that multiplies one.
+    """
+    if all(factors[code].references is None for code in term):
+        return []
+    return [c for c in term if factors[c].references is not None or factors[c].is_boolean]
+
+
+def _with_dummies(design: Design, factors: Mapping[str, Factor]) -> Design:
+    """Code and name the `plain_dummies`, which patsy was shown as one number each."""
+    names = []
+    blocks = []
+    planned = iter(design.names)
+    for block in design.blocks:
+        own = [next(planned) for _ in range(block.width)]
+        dummies = {code: factors[code].dummies for code in plain_dummies(block.term, factors)}
+        if dummies:
+            # These vary slowest, so each combination of their labels repeats patsy's columns.
+            others = [(c, C) for c, C in zip(block.codes, block.contrasts) if c not in dummies]
+            pairs = others + [(code, coding) for code, (_, coding) in dummies.items()]
+            choices = [[(code, label) for label in dummies[code][0]] for code in reversed(dummies)]
+            own = [_labelled(name, dict(chosen)) for chosen in product(*choices) for name in own]
+            codes, contrasts = zip(*pairs)
+            block = replace(block, codes=codes, contrasts=contrasts, width=len(own))
+        names += own
+        blocks.append(block)
+    return Design(tuple(names), tuple(blocks))
+
+
+def _labelled(name: str, labels: Mapping[str, str]) -> str:
+    """A column's ``name`` with each of its factors followed by its label."""
+    for code, label in labels.items():
+        if label:
+            name = name.replace(code, code + label, 1)
+    return name
+
+
 def build_design(
     terms: tuple[Term, ...], factors: Mapping[str, Factor], contrasts: Mapping[str, Any]
 ) -> Design:
@@ -160,9 +199,12 @@ def build_design(
     if not terms:
         return Design()
 
-    def shape(factor: Factor) -> _Shape:
+    def shape(factor: Factor, term: Term) -> _Shape:
+        if factor.code in plain_dummies(term, factors):
+            return _Shape(factor.code, None, "", 1, None)
         contrast: Any = contrasts.get(factor.code)
         contrast = np.asarray(contrast).tolist() if np.ndim(contrast) else contrast
         return _Shape(factor.code, factor.levels, repr(factor.levels), factor.width, contrast)
 
-    return _plan(tuple(tuple(shape(factors[code]) for code in term) for term in terms))
+    shapes = tuple(tuple(shape(factors[code], term) for code in term) for term in terms)
+    return _with_dummies(_plan(shapes), factors)

@@ -12,7 +12,7 @@ from kmdstats.arrays import Array, side_by_side
 from kmdstats.data.sample import Columns
 from kmdstats.errors import DataError, OptionError
 from kmdstats.formula.absorbed import Effect, cell_keys
-from kmdstats.formula.design import Design, row_products
+from kmdstats.formula.design import Design, plain_dummies, row_products
 from kmdstats.formula.expression import parse
 from kmdstats.formula.factors import Factor
 from kmdstats.formula.specification import Equation, Specification
@@ -85,6 +85,10 @@ class Evaluation:
         values = self.at(theta)
         return side_by_side([self._side(eq.outcome, values) for eq in self.specification.equations])
 
+    def offset(self, equation: Equation) -> Array:
+        """(n,) sum of an equation's offsets."""
+        return sum((self.values(code)[:, 0] for code in equation.offsets), np.zeros(self.n))
+
     def matrices(self, values: Callable[[str], Array]) -> list[Array]:
         """Each equation's regressors; equal designs share one array."""
         factors, built = self.specification.factors, dict[Any, Array]()
@@ -101,11 +105,13 @@ class Evaluation:
         return [built[equation.design.names] for equation in self.specification.equations]
 
     def terms(self, theta: Mapping[str, float]) -> LinearParts:
-        """Outcomes, less any arithmetic right side, and regressors."""
+        """Outcomes, less any offsets and arithmetic right side, and regressors."""
         values = self.at(theta)
 
         def outcome(equation: Equation) -> Array:
             left = self._side(equation.outcome, values)
+            if equation.offsets:
+                left = left - self.offset(equation)
             return left if equation.right is None else left - self._side(equation.right, values)
 
         return LinearParts(
@@ -113,7 +119,7 @@ class Evaluation:
         )
 
     def right_sides(self, params: Mapping[str, float]) -> Array:
-        """(n, q) right sides with the controls, for all ``params`` by name."""
+        """(n, q) right sides with the controls and offsets, for all ``params`` by name."""
         specification, values = self.specification, self.at(params)
 
         def linear(equation: Equation, design: Design, matrix: Array) -> Array:
@@ -125,6 +131,7 @@ class Evaluation:
         return side_by_side(
             [
                 self._side(eq.right, values)
+                + self.offset(eq)
                 + linear(eq, eq.design, X)
                 + linear(eq, specification.controls, controls)
                 for eq, X in zip(specification.equations, self.matrices(values))
@@ -175,8 +182,11 @@ class Evaluation:
         factors, found = self.specification.factors, list[tuple[Array | None, Array | None]]()
         for term in self.specification.conditioning:
             is_dummy = len(term) == 1 and len(factors[term[0]].levels or ()) <= 2
-            labels = tuple(code for code in term if factors[code].levels and not is_dummy)
-            numbers = [factors[c].as_numbers(self.values(c)) for c in term if c not in labels]
+            dummies = plain_dummies(term, factors)
+            others = [code for code in term if code not in dummies]
+            labels = tuple(code for code in others if factors[code].levels and not is_dummy)
+            numbers = [factors[c].as_numbers(self.values(c)) for c in others if c not in labels]
+            numbers += [factors[code].dummies[1][self.values(code)] for code in dummies]
             keys = cell_keys(Effect(labels), factors, self.values) if labels else None
             found.append((keys, row_products(numbers) if numbers else None))
         return found

@@ -50,6 +50,7 @@ class Factor:
     dtypes : the types that columns had at the fit, where new data may lack them
     is_single : whether an input was rounded to single precision
     clock : what ``lag``, ``lead`` and ``diff`` go by, if the expression calls them
+    references : for ``C(f, ref=…)``, the positions of the levels that get no dummy
     """
 
     code: str
@@ -65,6 +66,7 @@ class Factor:
     dtypes: dict[str, Any] = field(default_factory=dict)
     is_single: bool = False
     clock: Clock | None = None
+    references: tuple[int, ...] | None = None
 
     @property
     def is_simple(self) -> bool:
@@ -214,6 +216,24 @@ class Factor:
             return values
         ones = np.array([level == self.level_coded_one for level in self.levels], dtype=float)
         return ones[values][:, None]
+
+    @property
+    def is_boolean(self) -> bool:
+        """Whether the values are True and False, and were not declared to be labels."""
+        are_truths = all(isinstance(level, bool) for level in self.levels or [None])
+        return are_truths and not parse(self.code).is_categorical
+
+    @property
+    def dummies(self) -> tuple[list[str], Array]:
+        """The labels and the (levels, columns) coding of all levels but the ``references``.
+
+        A boolean has one dummy, for True.
+        """
+        levels = self.levels or ()
+        if self.is_boolean:
+            return [""], np.array(levels, dtype=float)[:, None]
+        kept = [j for j in range(len(levels)) if j not in (self.references or ())]
+        return [f"[{levels[j]}]" for j in kept], np.eye(len(levels))[:, kept]
 
     @property
     def is_plain_number(self) -> bool:

@@ -19,6 +19,8 @@ from kmdstats.formula.evaluation import returned_numbers
 from kmdstats.formula.expression import column_code
 from kmdstats.formula.factors import Factor
 from kmdstats.formula.learning import complete_rows, learn
+from kmdstats.formula.link import Link
+from kmdstats.formula.offsets import offset_factor, require_numbers, with_exposure_caution
 from kmdstats.formula.specification import Equation, Parameters, Specification
 
 Built = tuple[Specification, Sample, pd.DataFrame]
@@ -92,22 +94,49 @@ def _learn(
     return {factor.code: factor for factor, _ in learned}, sample, frame, cautions
 
 
-def from_arrays(endog: Any, exog: Any, instrument: Any, weights: Any, missing: str) -> Built:
-    """The linear model of ``endog`` on ``exog``, given ``instrument``."""
+def _offsets(raw: dict[str, Any], options: Mapping[str, Any]) -> list[Factor]:
+    """Add the arrays of ``offset`` and ``exposure`` to ``raw``, and return their terms."""
+    terms = []
+    for option, given in options.items():
+        columns = list(named_columns(given, option, "z").values())
+        if len(columns) > 1:
+            raise DataError(f"{option} must be one vector, which all equations share.")
+        name = option
+        while name in raw:
+            name += "_"
+        raw[name] = columns[0]
+        terms.append(offset_factor(option, name))
+    return terms
+
+
+def from_arrays(
+    endog: Any,
+    exog: Any,
+    instrument: Any,
+    weights: Any,
+    missing: str,
+    offsets: Mapping[str, Any],
+    link: Link | None,
+) -> Built:
+    """The model of ``endog`` with an index that is linear in ``exog``, given ``instrument``."""
     if isinstance(endog, str) or (
         isinstance(endog, Mapping) and all(isinstance(value, str) for value in endog.values())
     ):
         raise FormulaError(
             f"KMD(…) takes arrays. For a formula, call KMD.from_formula({endog!r}, data)."
         )
-    index = require_same_index(endog, exog, instrument)
+    index = require_same_index(endog, exog, instrument, *offsets.values())
     outcomes, regressors = named_columns(endog, "endog", "y"), named_columns(exog, "exog", "x")
     raw: dict[str, Any] = {}
     codes, outcome_codes = _merge(raw, regressors, "exog"), _merge(raw, outcomes, "endog")
     conditioning = codes
     if instrument is not None:
         conditioning = _merge(raw, named_columns(instrument, "instrument", "z"), "instrument")
+    terms_of_offsets = _offsets(raw, offsets)
     factors, sample, frame, cautions = _learn(raw, index, weights, missing)
+    for term in terms_of_offsets:
+        factors[term.code] = learn(term, sample, {})[0]
+        require_numbers(factors[term.code])
     if labelled := [code for code in codes + outcome_codes if len(factors[code].levels or ()) > 2]:
         raise DataError(
             f"{listing(labelled)} holds labels. Convert it to dummies, or use KMD.from_formula."
@@ -119,14 +148,18 @@ def from_arrays(endog: Any, exog: Any, instrument: Any, weights: Any, missing: s
         return Block((factor.code,), (factor.code,), (dummy,), 1)
 
     design = Design(tuple(regressors), tuple(block(factors[code]) for code in codes))
-    equations = tuple(Equation(name, code, design) for name, code in zip(outcomes, outcome_codes))
-    terms = tuple((code,) for code in conditioning)
-    is_system = len(equations) > 1
-    return (
-        Specification(equations, factors, terms, is_system=is_system, cautions=cautions),
-        sample,
-        frame,
+    offset_codes = tuple(term.code for term in terms_of_offsets)
+    equations = tuple(
+        Equation(name, code, design, offsets=offset_codes)
+        for name, code in zip(outcomes, outcome_codes)
     )
+    terms = tuple((code,) for code in conditioning)
+    specification = Specification(
+        equations, factors, terms, is_system=len(equations) > 1, cautions=cautions, link=link
+    )
+    if "exposure" in offsets:
+        specification = with_exposure_caution(specification)
+    return specification, sample, frame
 
 
 def _works_without(

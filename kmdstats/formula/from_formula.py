@@ -31,6 +31,14 @@ from kmdstats.formula.lags import lag_cautions, require_lagged_rows
 from kmdstats.formula.learning import complete_rows, learn
 from kmdstats.formula.link import Link
 from kmdstats.formula.names import read_clock, trace
+from kmdstats.formula.offsets import (
+    offset_column,
+    offset_factor,
+    require_numbers,
+    with_exposure_caution,
+)
+from kmdstats.formula.pasted import Translator
+from kmdstats.formula.rivals import intercept_cautions
 from kmdstats.formula.roles import contradictions
 from kmdstats.formula.specification import Equation, Parameters, Specification
 from kmdstats.formula.split import Sides, normalise, split_at, split_formula
@@ -45,6 +53,7 @@ class _Line:
     outcome: str
     terms: tuple[Term, ...] = ()
     right: str | None = None
+    offsets: tuple[str, ...] = ()
 
 
 def _lines(sides: Sides, label: str | None, start: Mapping[str, float]) -> list[_Line]:
@@ -68,7 +77,10 @@ def _lines(sides: Sides, label: str | None, start: Mapping[str, float]) -> list[
                 f"For plain arithmetic write '{sides.left} = {sides.right}'; if you want both, "
                 f"write '{sides.left} ~ 1 + {sides.right}'."
             )
-    return [_Line(label or parse(code).column or code, code, terms) for (code,) in outcomes]
+    return [
+        _Line(label or parse(code).column or code, code, terms, offsets=sides.offsets)
+        for (code,) in outcomes
+    ]
 
 
 def _sum_of_terms(text: Any, option: str) -> str:
@@ -81,8 +93,7 @@ def _sum_of_terms(text: Any, option: str) -> str:
     return normalise(text)
 
 
-def _joined(in_formula: str | None, given: Any, option: str) -> str | None:
-    parts = [in_formula, None if given is None else _sum_of_terms(given, option)]
+def _joined(*parts: str | None) -> str | None:
     return " + ".join(filter(None, parts)) or None
 
 
@@ -110,7 +121,8 @@ def _declared_twice(sides: Sides) -> Iterator[str]:
 class FormulaPlan:
     """A formula's terms, with every name traced to a column, a parameter or the caller.
 
-    ``raw`` holds the columns that it uses, as they stand in ``frame``.
+    ``raw`` holds the columns that it uses, as they stand in ``frame``. ``offsets`` has the
+    options ``offset`` and ``exposure``, where they were given.
     """
 
     def __init__(
@@ -123,18 +135,30 @@ class FormulaPlan:
         caller: Mapping[str, Any],
         time: Any = None,
         unit: Any = None,
+        offsets: Mapping[str, Any] | None = None,
     ) -> None:
         self.formula = dict(formula) if isinstance(formula, Mapping) else formula
         written = self.formula if isinstance(formula, Mapping) and formula else {None: formula}
         sides = {label and str(label): split_formula(text) for label, text in written.items()}
+        self.clock, self.raw = read_clock(time, unit, frame)
+        translator = Translator(frame, caller, bool(self.clock.names))
+        sides = {label: translator.sides(each) for label, each in sides.items()}
+        self._sides = list(sides.values())
         sides, named_controls, named_effects = placed(sides)
-        controls = _joined(named_controls, controls, "controls")
-        absorb = _joined(named_effects, absorb, "absorb")
+        shared_offsets: tuple[str, ...] = ()
+        if controls is not None:
+            controls = _sum_of_terms(controls, "controls")
+            controls, shared_offsets = translator.terms_and_offsets(controls)
+            if shared_offsets and controls == "1":
+                controls = None
+        controls = _joined(named_controls, controls)
+        absorb = _joined(named_effects, None if absorb is None else _sum_of_terms(absorb, "absorb"))
+        self._uncentred = translator.uncentred
+        self._has_exposure = "exposure" in (offsets or {})
         self.parameters, self.values = parameters, {**parameters.start, **parameters.fixed}
         self.lines = [line for key, s in sides.items() for line in _lines(s, key, self.values)]
         partialled = controls or "0"
         self.controls = parse_terms(partialled)
-        self.clock, self.raw = read_clock(time, unit, frame)
         self.factors: dict[str, Factor] = {}
         self._frame, self._caller = frame, caller
         for line in self.lines:
@@ -142,7 +166,8 @@ class FormulaPlan:
         self.cautions = [caution for s in sides.values() for caution in _declared_twice(s)]
         self.conditioning = self._conditioning(list(sides.values()))
         self._trace((*self.conditioning, *self.controls))
-        self.absorb = () if absorb is None else self._effects(absorb)
+        self.absorb = () if absorb is None else self._effects(translator.effects(absorb))
+        self._add_offsets(shared_offsets, offsets or {})
         del self._frame, self._caller  # workers get the plan, and must not get these
         self._check_parameters(
             (*self.conditioning, *self.controls, *(e.codes for e in self.absorb))
@@ -157,6 +182,29 @@ class FormulaPlan:
                 code, self._frame, self.parameters, self._caller, self.clock
             )
             self.raw.update(raw)
+
+    def _add_offsets(self, in_controls: tuple[str, ...], options: Mapping[str, Any]) -> None:
+        """Trace each equation's own offsets, and give all equations those of the options."""
+        self.lines = [replace(line, offsets=line.offsets + in_controls) for line in self.lines]
+        self._trace(line.offsets for line in self.lines)
+        for option, given in options.items():
+            name, values = offset_column(option, given, self._frame, {*self.raw, *self.values})
+            self.raw[name] = values
+            factor = offset_factor(option, name)
+            self.factors.setdefault(factor.code, factor)
+            self.lines = [
+                replace(line, offsets=(*line.offsets, factor.code)) for line in self.lines
+            ]
+        for line in self.lines:
+            if len(set(line.offsets)) < len(line.offsets):
+                self.cautions.append(
+                    f"One of the offsets {listing(line.offsets)} is given twice, and so counts "
+                    "twice. Give it once."
+                )
+            if moving := [code for code in line.offsets if self.factors[code].parameters]:
+                raise FormulaError(
+                    f"The offset {listing(moving)} holds a parameter. Write the equation with '='."
+                )
 
     def _effects(self, text: str) -> tuple[Effect, ...]:
         if re.search(r"(?<![\w)])\(\s*1\s*(\+\s*\w+\s*)?\|", text) and (
@@ -244,7 +292,9 @@ class FormulaPlan:
     def _absorbs_level(self) -> bool:
         return any(effect.has_level for effect in self.absorb)
 
-    def specify(self, sample: Sample, unlearned: Mapping[str, Factor], n: int) -> Specification:
+    def specify(
+        self, sample: Sample, unlearned: Mapping[str, Factor], n: int, link: Link | None = None
+    ) -> Specification:
         """Learn the factors on ``sample`` and lay out the designs, for ``n`` rows at a time."""
         factors, contrasts, cautions = {}, {}, list(self.cautions)
         for name in self.clock.units:
@@ -277,9 +327,13 @@ class FormulaPlan:
 
         equations, moved = [], self._absorbs_level or () in controls
         for line in self.lines:
+            for code in line.offsets:
+                require_numbers(factors[code])
             _check_outcome(factors[line.outcome], line.right and factors[line.right])
             equations.append(
-                Equation(line.label, line.outcome, design(line.terms, moved), line.right)
+                Equation(
+                    line.label, line.outcome, design(line.terms, moved), line.right, line.offsets
+                )
             )
             if gone := constant(line.terms, equations[-1].design):
                 cautions.append(
@@ -300,7 +354,10 @@ class FormulaPlan:
             constant_controls=constant(controls, partialled),
         )
         cautions += contradictions(specification)
-        return replace(specification, cautions=tuple(dict.fromkeys(cautions)))
+        for sides in () if self._absorbs_level else self._sides:
+            cautions += intercept_cautions(sides, self._uncentred, factors)
+        specification = replace(specification, cautions=tuple(dict.fromkeys(cautions)), link=link)
+        return with_exposure_caution(specification) if self._has_exposure else specification
 
     def build(
         self, frame: pd.DataFrame, weights: Any, subset: Any, missing: str, link: Link | None
@@ -315,7 +372,7 @@ class FormulaPlan:
                 outcome.as_numbers(outcome.evaluate(sample.columns, sample.rows, {}))[:, 0] != 0
             )
         sample = drop_uninformative(sample, self.absorb, factors, nonzero)
-        return replace(self.specify(sample, factors, len(sample)), link=link), sample
+        return self.specify(sample, factors, len(sample), link), sample
 
 
 def _check_outcome(outcome: Factor, right: Any) -> None:

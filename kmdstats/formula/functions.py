@@ -61,11 +61,23 @@ def boxcox(y: ArrayLike, lam: float) -> Array:
 
 @dataclass(frozen=True)
 class Levels:
-    """What ``C(…)`` returns: values to be read as levels, with patsy's options."""
+    """What ``C(…)`` returns: values to be read as levels, with patsy's options.
+
+    With ``references``, each other level gets a dummy, whatever else the model holds.
+    """
 
     values: Any
     contrast: Any = None
     levels: Sequence[Any] | None = None
+    references: tuple[Any, ...] | None = None
+
+
+def _categorical(data: Any, contrast: Any = None, levels: Any = None, *, ref: Any = None) -> Levels:
+    if ref is None:
+        return Levels(data, contrast, levels)
+    if contrast is not None:
+        raise FormulaError("C(…) takes a contrast or ref=, not both. Remove one.")
+    return Levels(data, None, levels, tuple(ref) if np.ndim(ref) else (ref,))
 
 
 def _standardize(
@@ -87,7 +99,7 @@ SUMMARY_TRANSFORMS: dict[Callable[..., Any], Callable[..., Array]] = {
 FUNCTIONS: dict[str, Any] = {
     **vars(builtins),
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
-    "C": lambda data, contrast=None, levels=None: Levels(data, contrast, levels),
+    "C": _categorical,
     "np": np,
     "log": np.log,
     "exp": np.exp,

@@ -24,7 +24,7 @@ from kmdstats.data.columns import (
 from kmdstats.data.dtypes import type_to_remember
 from kmdstats.data.labels import levels_of, positions_among
 from kmdstats.data.sample import Columns, Sample, positions
-from kmdstats.errors import FormulaError, KMDError, UnsupportedError
+from kmdstats.errors import FormulaError, KMDError, UnsupportedError, listing
 from kmdstats.formula.expression import parse
 from kmdstats.formula.factors import Factor, Value
 from kmdstats.formula.functions import Levels
@@ -144,6 +144,25 @@ def _levels(found: Value, code: str) -> tuple[Any, ...] | None:
     )
 
 
+def _references(found: Value, levels: tuple[Any, ...] | None, code: str) -> tuple[int, ...] | None:
+    """The positions in ``levels`` of those that ``ref=`` names."""
+    if found.coding is None or found.coding.references is None or levels is None:
+        return None
+    named = found.coding.references
+    places = [positions_among(read_column(pd.Series([each]), code), levels)[0] for each in named]
+    # True equals 1, but in fixest ref=TRUE means the first level unless the levels are logical.
+    is_logical = isinstance(levels[0], bool)
+    absent = [v for v, j in zip(named, places) if j < 0 or (isinstance(v, bool) and not is_logical)]
+    if absent:
+        raise FormulaError(
+            f"In {code!r}, no row used has the reference level {listing(absent)}. Name one of "
+            f"{listing(levels)}."
+        )
+    if len(set(places)) == len(levels):
+        raise FormulaError(f"In {code!r}, every level is a reference. Remove the term.")
+    return tuple(map(int, places))
+
+
 def _dropped_levels(factor: Factor, sample: Sample, theta: Mapping[str, float]) -> tuple[Any, ...]:
     rows = ~sample.used & ~sample.columns.incomplete(factor.columns)
     if factor.levels is None or not rows.any():
@@ -180,6 +199,7 @@ def learn(factor: Factor, sample: Sample, theta: Mapping[str, float]) -> tuple[F
     factor = replace(
         factor,
         levels=levels,
+        references=_references(found, levels, factor.code),
         dtypes={name: kind for name, kind in types.items() if kind is not None},
     )
     if levels is None:

@@ -14,6 +14,7 @@ from kmdstats.data.frames import find_column, row_values, unknown_column
 from kmdstats.data.sample import Columns
 from kmdstats.data.time import Clock
 from kmdstats.errors import DataError, FormulaError, OptionError
+from kmdstats.formula.calls import quote_dotted_columns
 from kmdstats.formula.expression import parse
 from kmdstats.formula.factors import Factor
 from kmdstats.formula.functions import FUNCTIONS, SHIFTS
@@ -37,6 +38,7 @@ def trace(
     code: str, frame: pd.DataFrame, parameters: Parameters, caller: Mapping[str, Any], clock: Clock
 ) -> tuple[Factor, dict[str, Any]]:
     """The factor ``code``, and the columns that it uses as they stand in ``frame``."""
+    code = quote_dotted_columns(code, frame.columns)
     expression, raw, moving, names = parse(code), {}, [], {}
     for name in expression.values:
         column, outer = find_column(frame, name), caller.get(name)
@@ -90,8 +92,6 @@ def _gives_way(function: Any, ours: Any) -> bool:
 
 
 def _unknown_name(frame: pd.DataFrame, name: str, code: str) -> DataError:
-    if dotted := [label for label in frame.columns if "." in str(label) and str(label) in code]:
-        return DataError(f"A name with a dot needs backticks or Q: write `{dotted[0]}`.")
     advice = "" if parse(code).column == name else " If it is a parameter, name it in start=."
     return unknown_column(frame, name, advice)
 

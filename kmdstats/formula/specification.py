@@ -21,12 +21,13 @@ from kmdstats.formula.terms import Term
 
 @dataclass(frozen=True)
 class Equation:
-    """outcome − right − design × coefficients; the codes are None where a part is absent."""
+    """outcome − right − offsets − design × coefficients; a code is None for an absent part."""
 
     label: str
     outcome: str | None
     design: Design = field(default_factory=Design)
     right: str | None = None
+    offsets: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -186,6 +187,11 @@ class Specification:
     def is_function(self) -> bool:
         """Whether the residuals come from the user's function, which ``remove_data`` discards."""
         return self.equations[0].outcome is None
+
+    @property
+    def offsets(self) -> list[str]:
+        """The codes of all equations' offsets."""
+        return list(dict.fromkeys(code for eq in self.equations for code in eq.offsets))
 
     @property
     def omitted_controls(self) -> list[str]:

@@ -18,7 +18,8 @@ class Sides:
 
     ``declared`` holds the exogenous and the endogenous part of a formula that has three.
     In another package's formula, which ``wants_controls``, the former is not yet among the other
-    parts, and there may be effects to ``absorb``.
+    parts, and there may be effects to ``absorb``. One in linearmodels' syntax ``omits_constant``
+    if it has no "1 +". ``offsets`` are the codes of any that were taken out of the parts.
     """
 
     left: str
@@ -28,6 +29,8 @@ class Sides:
     declared: tuple[str, str] | None = None
     wants_controls: bool = False
     absorb: str | None = None
+    omits_constant: bool = False
+    offsets: tuple[str, ...] = ()
 
 
 def normalise(text: str) -> str:
@@ -58,30 +61,16 @@ def split_at(text: str, separator: str) -> list[str]:
 
 
 def _from_r(text: str) -> str:
-    """R's powers and factors, as fixest's formulas have them."""
+    """R's powers, as fixest's formulas have them."""
     terms = [
         re.sub(r"^([\w.]+(\([^()]*\))?\s*\^\s*[\d.]+)$", r"I(\1)", t) for t in split_at(text, "+")
     ]
-    text = "".join("**" if token == "^" else token for token in TOKEN.findall(" + ".join(terms)))
-    text = re.sub(r"(?<![\w.])(?:i|factor|as\.factor)\((\w+)\)", r"C(\1)", text)
-    return re.sub(r"(?<![\w.])i\((\w+),\s*ref\s*=\s*([^(),]+)\)", r"C(\1, Treatment(\2))", text)
+    return "".join("**" if token == "^" else token for token in TOKEN.findall(" + ".join(terms)))
 
 
 def _as_patsy(text: str) -> str:
-    """Braces for arithmetic, and ``poly(x, 3)`` as the plain powers that span the same."""
-
-    def term(piece: str) -> str:
-        if braces := re.fullmatch(r"\{(.*)\}", piece):
-            return f"I({braces[1]})"
-        if poly := re.fullmatch(
-            r"poly\((\w+),\s*(?:degree\s*=\s*)?(\d)(?:,\s*raw\s*=\s*\w+)?\)", piece
-        ):
-            return " + ".join(
-                [poly[1], *(f"I({poly[1]}**{k})" for k in range(2, int(poly[2]) + 1))]
-            )
-        return piece
-
-    return " + ".join(map(term, split_at(text, "+")))
+    """formulaic's braces for arithmetic, as ``I(…)``."""
+    return " + ".join(re.sub(r"^\{(.*)\}$", r"I(\1)", piece) for piece in split_at(text, "+"))
 
 
 def _other_dialect(left: str, parts: list[str]) -> Sides | None:
@@ -106,9 +95,13 @@ def _other_dialect(left: str, parts: list[str]) -> Sides | None:
         return None
     others = _as_patsy(others)
     stages = [*map(_as_patsy, stages)]
+    has_constant = any(piece == "1" for piece in pieces)
+    omits_constant = bool(brackets) and not has_constant
     if len(stages) != 2 or not all([left, others, *stages]):
         raise FormulaError("Write the first stage as 'endogenous ~ instruments', with both sides.")
-    return Sides(left, stages[0], stages[1], False, (others, stages[0]), True, absorbed)
+    return Sides(
+        left, stages[0], stages[1], False, (others, stages[0]), True, absorbed, omits_constant
+    )
 
 
 def split_formula(formula: str) -> Sides:

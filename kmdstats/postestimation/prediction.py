@@ -75,7 +75,7 @@ def right_side_codes(specification: Specification) -> list[str]:
     codes = [
         code for eq in specification.equations for code in [*eq.design.codes, eq.right] if code
     ]
-    return codes + specification.controls.codes
+    return codes + specification.controls.codes + specification.offsets
 
 
 def refuse_pooled(specification: Specification, codes: list[str]) -> None:

@@ -40,7 +40,7 @@ def without_rows(specification: Specification, n: int) -> Specification:
     It warns about those that remain and hold data on the fit's ``n`` rows.
     """
     needed = {code for effect in specification.absorb for code in effect.codes}
-    needed.update(specification.controls.codes)
+    needed.update(specification.controls.codes, specification.offsets)
     for equation in specification.equations:
         needed.update([*equation.design.codes, equation.right or ""])
     factors = {

@@ -60,7 +60,7 @@ def test_doctor_visits_as_in_stata():
     data = pd.read_csv(folder / "racd10data_with_transformed.csv")
     data = data.query("docvis <= 70 and not (private == 1 and medicaid == 1)")
     formula = (
-        "docvis ~ aget + aget2 + educyr + actlim + totchr "
+        "docvis ~ 1 + aget + aget2 + educyr + actlim + totchr "
         "+ [private + medicaid ~ income + ssiratio]"
     )
     res = kmd(formula, data, family="poisson").fit(estimator="2sls")

@@ -20,7 +20,7 @@ from kmdstats import kmd
         ("y ~ 0 + w + [x ~ z]", {}, "y ~ 0 + x | z", {"controls": "w"}),
         ("y ~ w + [x ~ z] - 1", {}, "y ~ 0 + x | z", {"controls": "w"}),
         (
-            "y ~ {w**2} + poly(wt, 2) + [x ~ z]",
+            "y ~ 1 + {w**2} + poly(wt, 2) + [x ~ z]",
             {},
             "y ~ x | z",
             {"controls": "I(w**2) + wt + I(wt**2)"},

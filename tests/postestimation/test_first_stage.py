@@ -97,7 +97,9 @@ def test_systems_arrays_and_nonlinear_models(data):
     ]
     for model in others:
         assert model.fit().first_stage().diagnostics.loc["x", "F"] == pytest.approx(plain)
-    market = kmd({"a": "y ~ w + [x ~ z]", "b": "y2 ~ z + [x ~ w]"}, data).fit().first_stage()
+    market = (
+        kmd({"a": "y ~ 1 + w + [x ~ z]", "b": "y2 ~ 1 + z + [x ~ w]"}, data).fit().first_stage()
+    )
     assert market.diagnostics.loc["a_x", "F"] == pytest.approx(plain)
     assert list(market.kleibergen_paap.index) == ["a", "b"] and "b_x" in str(market)
     with pytest.raises(UnsupportedError, match="first_stage needs an endogenous"):
