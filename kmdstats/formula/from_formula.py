@@ -37,8 +37,8 @@ from kmdstats.formula.offsets import (
     require_numbers,
     with_exposure_caution,
 )
-from kmdstats.formula.pasted import Translator
-from kmdstats.formula.rivals import intercept_cautions
+from kmdstats.formula.pasted import Translator, keeps_intercept
+from kmdstats.formula.rivals import intercept_cautions, power_cautions
 from kmdstats.formula.roles import contradictions
 from kmdstats.formula.specification import Equation, Parameters, Specification
 from kmdstats.formula.split import Sides, normalise, split_at, split_formula
@@ -141,19 +141,21 @@ class FormulaPlan:
         written = self.formula if isinstance(formula, Mapping) and formula else {None: formula}
         sides = {label and str(label): split_formula(text) for label, text in written.items()}
         self.clock, self.raw = read_clock(time, unit, frame)
-        translator = Translator(frame, caller, bool(self.clock.names))
+        controls = None if controls is None else _sum_of_terms(controls, "controls")
+        has_intercept = keeps_intercept(sides.values(), controls)
+        translator = Translator(frame, caller, bool(self.clock.names), has_intercept)
         sides = {label: translator.sides(each) for label, each in sides.items()}
         self._sides = list(sides.values())
         sides, named_controls, named_effects = placed(sides)
         shared_offsets: tuple[str, ...] = ()
         if controls is not None:
-            controls = _sum_of_terms(controls, "controls")
             controls, shared_offsets = translator.terms_and_offsets(controls)
             if shared_offsets and controls == "1":
                 controls = None
         controls = _joined(named_controls, controls)
         absorb = _joined(named_effects, None if absorb is None else _sum_of_terms(absorb, "absorb"))
         self._uncentred = translator.uncentred
+        self._degrees = translator.degrees
         self._has_exposure = "exposure" in (offsets or {})
         self.parameters, self.values = parameters, {**parameters.start, **parameters.fixed}
         self.lines = [line for key, s in sides.items() for line in _lines(s, key, self.values)]
@@ -354,6 +356,7 @@ class FormulaPlan:
             constant_controls=constant(controls, partialled),
         )
         cautions += contradictions(specification)
+        cautions += power_cautions(self._degrees, factors, sample)
         for sides in () if self._absorbs_level else self._sides:
             cautions += intercept_cautions(sides, self._uncentred, factors)
         specification = replace(specification, cautions=tuple(dict.fromkeys(cautions)), link=link)

@@ -34,10 +34,12 @@ def without_offsets(text: str) -> tuple[str, tuple[str, ...]]:
         codes.append(call.arguments[0])
         return ""
 
-    pieces = []
+    pieces: list[str] = []
     for piece in split_at(text, "+"):
         rest = rewrite_calls(piece, remove)
-        if rest.strip("() +"):
+        if pieces and rest.lstrip().startswith("-"):
+            pieces[-1] += rest  # as in "x + offset(o) - 1"
+        elif rest.strip("() +"):
             pieces.append(rest)
     return (" + ".join(pieces) or "1", tuple(codes)) if codes else (text, ())
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -16,12 +16,23 @@ from kmdstats.formula.functions import SHIFTS
 from kmdstats.formula.limits import MAX_DEGREE, MAX_TERMS
 from kmdstats.formula.offsets import without_offsets
 from kmdstats.formula.split import Sides, split_at
+from kmdstats.formula.terms import parse_terms, without_intercept
 
 FIXEST_SHIFTS = {"l": "lag", "f": "lead", "d": "diff"}
 STEPWISE = ("sw", "sw0", "csw", "csw0", "mvsw")
 CONTRASTS = {"contr.treatment": "Treatment", "contr.sum": "Sum"}
 R_LOGICALS = {"TRUE": "True", "FALSE": "False"}
+MINUS_ONE = re.compile(r"-\s*1")
 SWITCHES = {"True": True, "TRUE": True, "T": True, "False": False, "FALSE": False, "F": False}
+
+
+def keeps_intercept(equations: Iterable[Sides], controls: str | None) -> bool:
+    """Whether no part of the model, as written, has a "0 +" or a "- 1"."""
+    sums = [controls or "1"]
+    for sides in (each for each in equations if not each.arithmetic):
+        sums += [sides.right, *(sides.declared or ())]
+    pieces = (piece for text in sums for piece in split_at(text, "+"))
+    return not any(piece == "0" or "1" in split_at(piece, "-")[1:] for piece in pieces)
 
 
 def _members(text: str) -> list[str] | None:
@@ -65,12 +76,15 @@ class Translator:
     """Rewrites the parts of one model, leaving the ``caller``'s own functions as they are.
 
     ``uncentred`` collects each ``poly`` that became plain powers, where R would centre them.
+    ``degrees`` has the highest power that any ``poly`` takes of each factor, by its code.
     """
 
     frame: pd.DataFrame
     caller: Mapping[str, Any]
     has_clock: bool
+    has_intercept: bool
     uncentred: list[str] = field(default_factory=list)
+    degrees: dict[str, int] = field(default_factory=dict)
 
     def _is_users(self, name: str) -> bool:
         """np.poly is another thing, and pyfixest's ``i`` is the one that is meant."""
@@ -119,7 +133,7 @@ class Translator:
             terms[periods.index(0)] = _as_factor(given["x"])
         return _as_sum(terms, call)
 
-    def _indicators(self, call: Call, has_intercept: bool) -> str:
+    def _indicators(self, call: Call) -> str:
         """fixest's ``i``: a dummy for each level but ``ref``, times any variable."""
         given = call.bound("f", "x", "ref", factor_var="f", var="x", var2="x")
         if call.place == "python" or whole_number(given.get("x", ""), {}) is not None:
@@ -142,7 +156,7 @@ class Translator:
             return f"C({given['f']})"
         # Only beside an intercept does patsy leave the reference level out.
         is_plain = len(levels) == 1 and given["ref"] not in R_LOGICALS
-        if is_plain and call.place == "alone" and has_intercept:
+        if is_plain and call.place == "alone" and self.has_intercept:
             return f"C({given['f']}, Treatment({reference}))"
         return f"C({given['f']}, ref={reference})"
 
@@ -158,6 +172,8 @@ class Translator:
             )
         base = _as_factor(given["x"])
         powers = [base, *(f"I({base}**{power})" for power in range(2, degree + 1))]
+        for (code,) in without_intercept(parse_terms(base)):
+            self.degrees[code] = max(degree, self.degrees.get(code, 0))
         if is_raw:
             return _as_sum(powers, call)
         if call.place == "alone":
@@ -166,7 +182,7 @@ class Translator:
         # In a product no intercept takes up the means.
         return _as_sum([f"center({power})" for power in powers], call)
 
-    def _rewritten(self, call: Call, has_intercept: bool, is_dialect: bool) -> str | None:
+    def _rewritten(self, call: Call, is_dialect: bool) -> str | None:
         name = call.name
         if name == "poly" and (is_dialect or not self._is_users(name)):
             return self._polynomial(call)
@@ -179,7 +195,7 @@ class Translator:
         if name in FIXEST_SHIFTS:
             return self._shifts(call)
         if name == "i":
-            return self._indicators(call, has_intercept)
+            return self._indicators(call)
         if name in ("factor", "as.factor"):
             return f"C({call.bound('x')['x']})"
         if name in STEPWISE or (name == "c" and call.place != "python"):
@@ -202,8 +218,11 @@ class Translator:
 
     def terms(self, text: str, is_dialect: bool = False, is_python: bool = False) -> str:
         """A sum of terms in our words, or with ``is_python`` one side of an equation."""
-        has_intercept = not re.search(r"(^|\+)\s*0\s*($|\+)|-\s*1\s*($|\+)", text)
-        rewrite = partial(self._rewritten, has_intercept=has_intercept, is_dialect=is_dialect)
+        pieces = split_at(text, "+")
+        if not is_python and any(MINUS_ONE.fullmatch(piece) for piece in pieces):
+            # In the middle of a sum patsy passes over "+ -1", with which R removes the intercept.
+            text = " + ".join("0" if MINUS_ONE.fullmatch(piece) else piece for piece in pieces)
+        rewrite = partial(self._rewritten, is_dialect=is_dialect)
         text = rewrite_calls(self._quoted(text), rewrite, "python" if is_python else "alone")
         return self._with_contrasts(text)
 

@@ -6,11 +6,16 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from kmdstats.data.sample import Sample
 from kmdstats.errors import listing
 from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.factors import Factor
 from kmdstats.formula.split import Sides, split_formula
 from kmdstats.formula.terms import parse_terms
+
+#: What a power adds to the lower ones is about (range / size) ** degree of its size. Under this
+#: share, fewer than seven of double precision's sixteen digits are left of it.
+LEAST_VARIATION = 1e-9
 
 
 def _has_dummies(text: str, factors: Mapping[str, Factor]) -> bool:
@@ -43,6 +48,25 @@ def intercept_cautions(
             "This formula has an intercept here, but none in linearmodels, which needs '1 +'. "
             "Write '1 +' after the '~' to keep the intercept, or '0 +' for linearmodels' model."
         )
+
+
+def power_cautions(
+    degrees: Mapping[str, int], factors: Mapping[str, Factor], sample: Sample
+) -> Iterator[str]:
+    """Plain powers of a variable far from zero, such as the year, lose what R's ``poly`` keeps."""
+    for code, degree in degrees.items():
+        factor = factors.get(code) or factors.get(f"center({code})")
+        if factor is None or factor.levels or factor.parameters:
+            continue
+        # A centred factor has the same range, and its mean in its state.
+        values = factor.evaluate(sample.columns, sample.rows, {})
+        if factor.code != code:
+            values = values + factor.states[-1].mean
+        if 0 < np.ptp(values) < np.abs(values).max() * LEAST_VARIATION ** (1 / degree):
+            yield (
+                f"The powers of {code!r} up to {degree} are nearly collinear, since it lies far "
+                f"from zero, so some may be lost to rounding. Write poly(center({code}), {degree})."
+            )
 
 
 def ignored_effects(evaluation: Evaluation) -> list[str]:

@@ -95,6 +95,13 @@ def test_the_term_in_every_dialect(rates, formula):
     assert_same_fit(kmd(formula, rates).fit(), kmd("I(y - o) ~ x | z", rates).fit())
 
 
+@pytest.mark.parametrize(
+    "terms", ["x + offset(o) - 1", "offset(o) - 1 + x", "0 + offset(o) + x", "x - 1 + offset(o)"]
+)
+def test_the_term_leaves_the_intercept_removed(rates, terms):
+    assert_same_fit(kmd(f"y ~ {terms}", rates).fit(), kmd("I(y - o) ~ 0 + x", rates).fit())
+
+
 def test_equations_share_the_option_and_keep_their_own_terms(rates):
     found = kmd({"a": "y ~ x + offset(w) | z", "b": "y2 ~ x | z"}, rates, offset="o")
     expected = kmd({"a": "I(y - o - w) ~ x | z", "b": "I(y2 - o) ~ x | z"}, rates)

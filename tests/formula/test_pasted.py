@@ -94,6 +94,19 @@ def test_a_reference_level_is_no_instrument_and_no_regressor(panel):
     assert_same_fit(found, two_stage(f"y ~ 0 + {slopes(1, 'ac', 'g')} | x ~ z", panel))
 
 
+def test_a_reference_level_among_the_controls_of_a_model_without_intercept(panel):
+    found = two_stage("y ~ x - 1 | z", panel, controls="i(g, ref='b')")
+    assert_same_fit(found, two_stage("y ~ 0 + x | z", panel, controls=slopes(1, "ac", "g")))
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ -1 + w | x | z", "y ~ x + w + -1 | z + w", "y ~ -1 + w + [x ~ z]"]
+)
+def test_minus_one_removes_the_intercept_wherever_it_stands(panel, formula):
+    expected = IV2SLS.from_formula("y ~ 0 + w + [x ~ z]", panel).fit().params
+    assert two_stage(formula, panel).params.to_dict() == pytest.approx(expected.to_dict())
+
+
 def test_indicators_on_dask(panel):
     formula = "y ~ i(t, treated, ref=2) | x ~ z"
     assert_same_fit(kmd(formula, dd.from_pandas(panel, 3)).fit(), kmd(formula, panel).fit(), 1e-3)
@@ -134,6 +147,15 @@ def test_another_packages_constant_is_flagged(panel, formula, kept, message):
     with pytest.warns(DataWarning, match=message):
         res = two_stage(formula, panel)
     assert_same_fit(res, two_stage(kept, panel))
+
+
+@pytest.mark.parametrize("term", ["poly(year, 5)", "poly(year, 5):w"])
+def test_powers_that_rounding_would_blur_warn(panel, term):
+    panel["year"] = 2000 + panel.t
+    with pytest.warns(DataWarning, match=r"poly\(center\(year\), 5\)"):
+        kmd("y ~ x | z", panel, controls=term)
+    found = two_stage("y ~ x | z", panel, controls="poly(center(year), 5)")
+    assert found.params.x == pytest.approx(two_stage("y ~ C(t) | x ~ z", panel).params.x)
 
 
 @pytest.mark.parametrize("family", [None, "poisson"])
