@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from itertools import compress
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,8 @@ import patsy
 from kmdstats.arrays import Array, side_by_side
 from kmdstats.errors import DataError, FormulaError
 from kmdstats.formula.factors import Factor
+from kmdstats.formula.limits import MAX_COLUMNS, affordable_entries
 from kmdstats.formula.terms import Term
-
-MAX_COLUMNS = 5_000  # of one term
-MAX_ENTRIES = 500_000_000
 
 
 @dataclass(frozen=True)
@@ -84,10 +81,10 @@ class Design:
 
 def row_products(matrices: list[Array]) -> Array:
     """Every product of one column from each matrix, the first varying fastest as in patsy."""
-    product = matrices[0]
+    columns = matrices[0]
     for matrix in matrices[1:]:
-        product = (matrix[:, :, None] * product[:, None, :]).reshape(len(matrix), -1)
-    return product
+        columns = (matrix[:, :, None] * columns[:, None, :]).reshape(len(matrix), -1)
+    return columns
 
 
 @dataclass(frozen=True)
@@ -141,15 +138,6 @@ def _plan(terms: tuple[tuple[_Shape, ...], ...]) -> Design:
     return Design(tuple(info.column_names), tuple(blocks))
 
 
-def _affordable_entries() -> int:
-    """A design may fill 4 GB, or a quarter of the machine's memory if that is more."""
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        memory = 0
-    return max(MAX_ENTRIES, memory // 32)
-
-
 def require_room(terms: Iterable[Term], factors: Mapping[str, Factor], n: int) -> None:
     """Refuse at once a model whose ``terms`` on ``n`` rows cannot be held in memory."""
     widths = {
@@ -157,12 +145,51 @@ def require_room(terms: Iterable[Term], factors: Mapping[str, Factor], n: int) -
         for term in terms
     }
     total, widest = sum(widths.values()), max(widths, key=widths.__getitem__, default=())
-    if widths and (widths[widest] > MAX_COLUMNS or total * max(n, total) > _affordable_entries()):
+    if widths and (widths[widest] > MAX_COLUMNS or total * max(n, total) > affordable_entries()):
         raise DataError(
             f"The model would have {total:,} columns, {8e-9 * total * n:,.1f} GB for each copy, "
             f"and {':'.join(widest)!r} alone makes {widths[widest]:,}. Move fixed effects to "
             "absorb=, which builds no columns."
         )
+
+
+def plain_dummies(term: Term, factors: Mapping[str, Factor]) -> list[str]:
+    """The factors that enter ``term`` as their `Factor.dummies`, as in fixest's ``i``.
+
+    They are each ``C(f, ref=…)``, and any boolean that multiplies one.
+    """
+    if all(factors[code].references is None for code in term):
+        return []
+    return [c for c in term if factors[c].references is not None or factors[c].is_boolean]
+
+
+def _with_dummies(design: Design, factors: Mapping[str, Factor]) -> Design:
+    """Code and name the `plain_dummies`, which patsy was shown as one number each."""
+    names = []
+    blocks = []
+    planned = iter(design.names)
+    for block in design.blocks:
+        own = [next(planned) for _ in range(block.width)]
+        dummies = {code: factors[code].dummies for code in plain_dummies(block.term, factors)}
+        if dummies:
+            # These vary slowest, so each combination of their labels repeats patsy's columns.
+            others = [(c, C) for c, C in zip(block.codes, block.contrasts) if c not in dummies]
+            pairs = others + [(code, coding) for code, (_, coding) in dummies.items()]
+            choices = [[(code, label) for label in dummies[code][0]] for code in reversed(dummies)]
+            own = [_labelled(name, dict(chosen)) for chosen in product(*choices) for name in own]
+            codes, contrasts = zip(*pairs)
+            block = replace(block, codes=codes, contrasts=contrasts, width=len(own))
+        names += own
+        blocks.append(block)
+    return Design(tuple(names), tuple(blocks))
+
+
+def _labelled(name: str, labels: Mapping[str, str]) -> str:
+    """A column's ``name`` with each of its factors followed by its label."""
+    for code, label in labels.items():
+        if label:
+            name = name.replace(code, code + label, 1)
+    return name
 
 
 def build_design(
@@ -172,9 +199,12 @@ def build_design(
     if not terms:
         return Design()
 
-    def shape(factor: Factor) -> _Shape:
+    def shape(factor: Factor, term: Term) -> _Shape:
+        if factor.code in plain_dummies(term, factors):
+            return _Shape(factor.code, None, "", 1, None)
         contrast: Any = contrasts.get(factor.code)
         contrast = np.asarray(contrast).tolist() if np.ndim(contrast) else contrast
         return _Shape(factor.code, factor.levels, repr(factor.levels), factor.width, contrast)
 
-    return _plan(tuple(tuple(shape(factors[code]) for code in term) for term in terms))
+    shapes = tuple(tuple(shape(factors[code], term) for code in term) for term in terms)
+    return _with_dummies(_plan(shapes), factors)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import builtins
+import inspect
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -19,6 +21,7 @@ from kmdstats.data.columns import is_numeric
 from kmdstats.data.sample import Columns
 from kmdstats.data.time import Clock
 from kmdstats.errors import FormulaError
+from kmdstats.formula.limits import require_room_for_spline
 from kmdstats.summaries import ColumnSummary
 
 
@@ -58,11 +61,23 @@ def boxcox(y: ArrayLike, lam: float) -> Array:
 
 @dataclass(frozen=True)
 class Levels:
-    """What ``C(…)`` returns: values to be read as levels, with patsy's options."""
+    """What ``C(…)`` returns: values to be read as levels, with patsy's options.
+
+    With ``references``, each other level gets a dummy, whatever else the model holds.
+    """
 
     values: Any
     contrast: Any = None
     levels: Sequence[Any] | None = None
+    references: tuple[Any, ...] | None = None
+
+
+def _categorical(data: Any, contrast: Any = None, levels: Any = None, *, ref: Any = None) -> Levels:
+    if ref is None:
+        return Levels(data, contrast, levels)
+    if contrast is not None:
+        raise FormulaError("C(…) takes a contrast or ref=, not both. Remove one.")
+    return Levels(data, None, levels, tuple(ref) if np.ndim(ref) else (ref,))
 
 
 def _standardize(
@@ -84,7 +99,7 @@ SUMMARY_TRANSFORMS: dict[Callable[..., Any], Callable[..., Array]] = {
 FUNCTIONS: dict[str, Any] = {
     **vars(builtins),
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
-    "C": lambda data, contrast=None, levels=None: Levels(data, contrast, levels),
+    "C": _categorical,
     "np": np,
     "log": np.log,
     "exp": np.exp,
@@ -97,6 +112,18 @@ FUNCTIONS: dict[str, Any] = {
 def is_stateful(function: Any) -> bool:
     """Whether ``function`` learns from the data, by patsy's protocol."""
     return hasattr(function, "__patsy_stateful_transform__")
+
+
+def _spline_width(function: Any, args: Sequence[Any], keywords: dict[str, Any]) -> int:
+    """About how many columns one of patsy's splines will make; 0 for any other function."""
+    if function is patsy.builtins.te:
+        return math.prod(np.shape(basis)[1] for basis in args if np.ndim(basis) == 2)
+    if function not in (patsy.builtins.bs, patsy.builtins.cr, patsy.builtins.cc):
+        return 0
+    transform = function.__patsy_stateful_transform__().transform
+    given = inspect.signature(transform).bind(*args, **keywords).arguments
+    sizes = [given.get("df"), given.get("degree"), np.size(given.get("knots", ()))]
+    return max(int(size) for size in sizes if size is not None)
 
 
 class WithState:
@@ -113,6 +140,8 @@ class WithState:
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
         state, n = next(self.known, None), len(args[0])
+        if state is None and (width := _spline_width(self.function, args, keywords)):
+            require_room_for_spline(self.function.__name__.lower(), width, n)
         inputs = [_floats(value) if np.shape(value)[:1] == (n,) else value for value in args]
         rows = self.used.copy() if len(self.used) == n else np.ones(n, dtype=bool)
         per_row = [np.shape(value)[:1] == (n,) for value in inputs]

@@ -14,6 +14,7 @@ from kmdstats.data.frames import find_column, row_values, unknown_column
 from kmdstats.data.sample import Columns
 from kmdstats.data.time import Clock
 from kmdstats.errors import DataError, FormulaError, OptionError
+from kmdstats.formula.calls import quote_dotted_columns
 from kmdstats.formula.expression import parse
 from kmdstats.formula.factors import Factor
 from kmdstats.formula.functions import FUNCTIONS, SHIFTS
@@ -37,6 +38,7 @@ def trace(
     code: str, frame: pd.DataFrame, parameters: Parameters, caller: Mapping[str, Any], clock: Clock
 ) -> tuple[Factor, dict[str, Any]]:
     """The factor ``code``, and the columns that it uses as they stand in ``frame``."""
+    code = quote_dotted_columns(code, frame.columns)
     expression, raw, moving, names = parse(code), {}, [], {}
     for name in expression.values:
         column, outer = find_column(frame, name), caller.get(name)
@@ -90,18 +92,22 @@ def _gives_way(function: Any, ours: Any) -> bool:
 
 
 def _unknown_name(frame: pd.DataFrame, name: str, code: str) -> DataError:
-    if dotted := [label for label in frame.columns if "." in str(label) and str(label) in code]:
-        return DataError(f"A name with a dot needs backticks or Q: write `{dotted[0]}`.")
     advice = "" if parse(code).column == name else " If it is a parameter, name it in start=."
     return unknown_column(frame, name, advice)
 
 
 def read_clock(time: Any, unit: Any, frame: pd.DataFrame) -> tuple[Clock, dict[str, Any]]:
     """The clock of the ``time`` and ``unit`` options, and its columns as ``frame`` has them."""
-    raw = {}
-    for option, name in {"time": time, "unit": unit}.items():
-        if not (name is None or isinstance(name, str)):
-            raise OptionError(f"{option} must be the name of a column or of an index level.")
-        if name is not None:
-            raw[name] = row_values(name, frame, f"{option}=")
+    if not (time is None or isinstance(time, str)):
+        raise OptionError("time must be the name of a column or of an index level.")
+    units = [] if unit is None else unit if isinstance(unit, list | tuple) and unit else [unit]
+    if not all(isinstance(name, str) for name in units):
+        raise OptionError(
+            "unit must be the name of a column or of an index level, or a list of them."
+        )
+    if time in units:
+        raise OptionError(f"{time!r} is both time= and part of unit=. Remove it from unit=.")
+    raw = {} if time is None else {time: row_values(time, frame, "time=")}
+    raw.update({name: row_values(name, frame, "unit=") for name in units})
+    unit = tuple(units) if len(units) > 1 else next(iter(units), None)
     return Clock.of(time, unit, Columns.read(raw, frame.index).values), raw
