@@ -53,7 +53,7 @@ def grid_of(coordinates: Array) -> tuple[Array, sparse.csr_array] | None:
     used = np.flatnonzero(np.bincount(cells))
     offsets = np.array(np.ravel_multi_index(tuple(np.indices([3] * d).reshape(d, -1)), shape))
     nodes, around = np.unique(used[:, None] + offsets - offsets[3**d // 2], return_inverse=True)
-    if 4 * len(nodes) > n:
+    if 2 * len(nodes) > n:
         return None
     table = np.empty((used[-1] + 1, 3**d), dtype=np.int32)
     table[used] = around.reshape(len(used), -1)

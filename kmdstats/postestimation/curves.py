@@ -61,6 +61,7 @@ def _is_one_linear_term(specification: Specification, variable: str) -> bool:
         code for term in terms - {(variable,)} for code in term
     ] + specification.controls.codes
     others += [equation.right for equation in specification.equations if equation.right]
+    others += specification.offsets
     return (variable,) in terms and variable not in specification.columns_of(others)
 
 
@@ -127,7 +128,7 @@ def fitted_curves(fit: Fit, variable: str) -> Curves:
     is_exponential = bool(specification.link and specification.link.family)
     shown = evenly_spaced(len(values), SHOWN_POINTS)
     outcomes, labels_of_y = dataset.evaluation.outcomes(params)[shown], record.outcomes
-    if specification.controls.codes or specification.absorb:
+    if specification.controls.codes or specification.absorb or specification.offsets:
         on_curve = np.transpose([np.interp(values[shown], grid, mean) for mean in band.at(0).T])
         fitted = outcomes - deviations(fit)[shown]
         outcomes = outcomes * on_curve / fitted if is_exponential else outcomes + on_curve - fitted

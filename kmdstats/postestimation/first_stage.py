@@ -119,9 +119,12 @@ def _regressions(
 
 
 def _outcomes(task: Task) -> dict[str, Array]:
-    """The left sides that hold no parameter, by name."""
+    """The left sides that hold no parameter, by name, less any offset that is in their units."""
     specification = task.dataset.specification
-    columns = task.dataset.evaluation.outcomes(specification.parameters.start).T
+    evaluation = task.dataset.evaluation
+    columns = evaluation.outcomes(specification.parameters.start).T
+    if not (specification.link and specification.link.family):
+        columns = columns - [evaluation.offset(equation) for equation in specification.equations]
     sides = (specification.factors[equation.outcome or ""] for equation in specification.equations)
     return {
         side.code if specification.is_system and label not in side.columns else label: column

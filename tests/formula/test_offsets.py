@@ -156,3 +156,10 @@ def test_doubtful_offsets_warn(rates):
 def test_unusable_offsets_are_refused(rates, formula, options, error, message):
     with pytest.raises(error, match=message):
         kmd(formula, rates, **options)
+
+
+def test_the_reduced_form_and_the_effects_leave_the_offset_out(data):
+    res = kmd("y ~ x | z", data, offset="w").fit()
+    expected = kmd("y ~ x | z", data.assign(y=data.y - data.w)).fit()
+    assert_allclose(res.first_stage().params, expected.first_stage().params)
+    assert res.get_margeff().labels == ["x"]

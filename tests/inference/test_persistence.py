@@ -1,4 +1,4 @@
-"""Chosen lags give every combination of the coefficients about its true standard error."""
+"""Chosen lags give every combination of the coefficients an interval of about the right width."""
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ def test_the_long_run_effect(formula, controls):
         weights = np.linalg.pinv(np.c_[np.ones(N), frame.x, frame.before])[1:].sum(axis=0)
         true_error = np.sqrt(weights @ toeplitz(PHI ** np.arange(N)) @ weights)
         res = kmd(formula, frame, controls=controls).fit(estimator="ols", cov_type="HAC")
-        ratios.append(res.t_test("x + before").sd / true_error)
+        ratios.append(np.ptp(res.t_test("x + before").conf_int()) / (2 * 1.96 * true_error))
     assert 0.85 < np.mean(ratios) < 1.15
 
 

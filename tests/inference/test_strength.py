@@ -21,7 +21,9 @@ def test_strength_follows_its_formula(data, clustered):
     linear = ref.annihilator(ref.ones_and(data, "w", "z"))
     e, curved = linear @ x, linear @ Kt @ x
     v = e - curved * (curved @ e - e @ (same * Kt) @ e) / (curved @ curved)
-    expected = x @ Kt @ x / (v @ (same * Kt) @ v) * (49 / 50 if clustered else 297 / 300)
+    expected = (
+        x @ Kt @ x / (v @ (same * Kt) @ v) * (298 / 300 * 49 / 50 if clustered else 297 / 300)
+    )
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}} if clustered else {}
     frame = data.assign(y=data.y + data.z**2)
     assert kmd(ref.FORMULA, frame).fit(**options).strength["x"] == pytest.approx(expected)

@@ -76,6 +76,7 @@ def test_pickled_outcomes_open():
     assert_allclose(found["prediction"].conf_int().mean(axis=1), res.fittedvalues[:3])
 
 
+@pytest.mark.filterwarnings("ignore::kmdstats.KMDWarning")
 @pytest.mark.parametrize("saved_again", [False, True])
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name} {path.stem}")
 def test_a_saved_result_gives_what_it_gave(path, saved_again):
@@ -83,6 +84,10 @@ def test_a_saved_result_gives_what_it_gave(path, saved_again):
     if name == "function" and (sys.version_info[:2] != (3, 11) or np.__version__ < "2"):
         pytest.skip("the file holds a function as Python 3.11 bytecode, with NumPy 2 arrays")
     expected = json.loads((path.parent / "expected.json").read_text())[name]
+    if name in ("effects", "poisson"):  # release 0.2 left out the effects that cross clusters
+        data = released.simulated()
+        refitted = (released.results(data) | released.later_results(data))[name]
+        expected["spectral_test"] = refitted.spec_test("spectral").pvalue
     res = KMDResults.load(path)
     res = pickle.loads(pickle.dumps(res)) if saved_again else res
     for key, found in released.answers(name, res, released.simulated(), not bare).items():

@@ -46,9 +46,10 @@ class Scenarios:
 
     @property
     def variables(self) -> list[str]:
-        """The `columns` that are regressors or controls, and do not only tell the time."""
+        """The `columns` that are regressors or controls, and not just an offset or the time."""
         specification = self.fit.specification
-        factors = [specification.factors[code] for code in right_side_codes(specification)]
+        codes = set(right_side_codes(specification)) - set(specification.offsets)
+        factors = [specification.factors[code] for code in codes]
         clock = set(specification.clock.names)
         own = (set(f.columns) - clock if f.clock else set(f.columns) for f in factors)
         used = set().union(*own)
