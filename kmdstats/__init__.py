@@ -4,7 +4,7 @@ import sys
 
 from kmdstats import kernels, postestimation
 from kmdstats.errors import KMDError, KMDWarning
-from kmdstats.formula.functions import boxcox
+from kmdstats.formula.expressions.functions import boxcox
 from kmdstats.model import KMD, kmd
 from kmdstats.model import _restore as _restore  # saved files call this name; it must never move
 from kmdstats.report.comparison import Comparison

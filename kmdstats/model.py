@@ -12,8 +12,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
-from kmdstats.arrays import Array
-from kmdstats.coefficients import no_likelihood, not_inherited
+from kmdstats._utils.arrays import Array
+from kmdstats._utils.progress import reporting
 from kmdstats.data.frames import as_frame
 from kmdstats.errors import NoDataError, OptionError
 from kmdstats.fitting.dataset import Dataset
@@ -32,9 +32,9 @@ from kmdstats.kernels.base import Kernel
 from kmdstats.options import FitOptions, ModelOptions, known_keywords, missing_rule
 from kmdstats.postestimation.prediction import PredictionRows
 from kmdstats.postestimation.quantiles import quantile_process, quantile_sources
-from kmdstats.progress import reporting
 from kmdstats.report.quantiles import QuantileProcess
 from kmdstats.results import KMDResults
+from kmdstats.results.coefficients import no_likelihood, not_inherited
 from kmdstats.storage.format import pack, storable, unpack
 
 

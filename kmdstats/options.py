@@ -12,9 +12,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import OptionError, UnsupportedError, suggestion
-from kmdstats.estimation.dependence import MULTIPLIERS
+from kmdstats.estimation.dependence.base import MULTIPLIERS
 from kmdstats.inference.covariances import COVARIANCES
 from kmdstats.kernels.anchored import Indicator
 from kmdstats.kernels.base import Kernel

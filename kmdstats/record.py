@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 
 KMD_TITLE = "Kernel Minimum Distance Results"
 

@@ -16,14 +16,14 @@ from kmdstats import KMDResults, kmd
 from kmdstats.errors import UnsupportedError
 from kmdstats.fitting.estimators import ESTIMATORS
 from kmdstats.inference.covariances import COVARIANCES
-from kmdstats.residuals.families import EXPONENTIAL
+from kmdstats.residuals.families import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::kmdstats.KMDWarning")
 
 UNITS, PERIODS = 20, 12
 MODELS = {
     "linear": {"formula": "y"},
-    **{name: {"formula": "count", "family": name} for name in EXPONENTIAL},
+    **{name: {"formula": "count", "family": name} for name in FAMILIES},
     "quantile": {"formula": "y", "quantile": 0.4},
 }
 FITS = {

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.data.columns import Column, missing_rows
 from kmdstats.data.labels import doubts, levels_of
 from kmdstats.errors import DataError

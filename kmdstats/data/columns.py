@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import DataError, listing
 
 #: A NumPy or pandas array with a value for each row; a caller's matrix or frame stays as it is.

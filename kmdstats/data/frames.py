@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import DataError, OptionError, suggestion
 
 UNLABELLED = "kmdstats.unlabelled"

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.data.columns import Column, is_category, is_numeric
 from kmdstats.errors import DataError, listing
 

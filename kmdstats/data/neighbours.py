@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.data.sample import Sample
 from kmdstats.data.spacing import gaps_within, usual_gap
 from kmdstats.data.time import Clock

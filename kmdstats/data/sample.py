@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.data.columns import Column, is_numeric, missing_rows, read_column, take_rows
 from kmdstats.data.frames import UNLABELLED, misaligned, only_column, row_values, subset_mask
 from kmdstats.errors import DataError, listing

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.data.columns import Column, holds_dates, is_category, is_numeric
 from kmdstats.errors import DataError
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.data.columns import Column, holds_dates, is_numeric, missing_rows
 from kmdstats.data.labels import levels_of
 from kmdstats.data.scales import (

@@ -12,7 +12,7 @@ from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.estimation.kernel_estimate import KernelEstimate, SingularMomentsError
 
 #: In standard errors. The bound is on a shift's standard deviation, and five of those must fit in

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kmdstats.arrays import Array, nonzero_or_one
+from kmdstats._utils.arrays import Array, nonzero_or_one
+from kmdstats._utils.progress import track
 from kmdstats.estimation.profile import Point, Searchable
-from kmdstats.progress import track
 
 # The Newton decrement over the noise is about (distance to the minimum / standard error)².
 CONVERGED = 1e-15

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from kmdstats.arrays import Array, Rows, spans
+from kmdstats._utils.arrays import Array, Rows, spans
+from kmdstats._utils.parallel import fill_rows, sum_over_rows
 from kmdstats.errors import DataError
 from kmdstats.gram.lowrank import STORED_ENTRIES
-from kmdstats.parallel import fill_rows, sum_over_rows
 from kmdstats.partialling.annihilator import Annihilator
 from kmdstats.partialling.effects import Cells
 

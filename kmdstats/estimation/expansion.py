@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_norms, nonzero_or_one, side_by_side
+from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one, side_by_side
 from kmdstats.errors import DataError, IdentificationError, listing
 from kmdstats.estimation.problem import Problem
 from kmdstats.partialling.collinearity import dependent_columns, orthonormalise, require_independent

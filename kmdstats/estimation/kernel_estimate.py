@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_norms, evenly_spaced, side_by_side
+from kmdstats._utils.arrays import Array, column_norms, evenly_spaced, side_by_side
 from kmdstats.errors import IdentificationError, listing
 from kmdstats.estimation.estimate import Convergence, Estimate, contract
 from kmdstats.estimation.expansion import Expansion, expand

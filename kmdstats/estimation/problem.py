@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.gram.base import Gram
 from kmdstats.gram.wrappers import OffDiagonal, transformed
 from kmdstats.partialling.transform import Transform

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_norms, nonzero_or_one, side_by_side
+from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one, side_by_side
 from kmdstats.estimation.expansion import DERIVATIVE_NOISE
 from kmdstats.estimation.problem import KernelProblem
 from kmdstats.gram.base import Gram

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_norms, nonzero_or_one, row_dots, spans
+from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one, row_dots, spans
 from kmdstats.estimation.dictionary import Dictionary, LinearTerms
 from kmdstats.gram.base import Gram
 from kmdstats.gram.cholesky import pivoted_factor

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
+from kmdstats._utils.progress import track
 from kmdstats.errors import DataError
 from kmdstats.estimation.descent import Minimum, descend
 from kmdstats.estimation.profile import Point, Searchable
-from kmdstats.progress import track
 
 MAX_DIPS = 6
 #: Points closer than this, in noises of the quadratic model, are one minimum found twice.

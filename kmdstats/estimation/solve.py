@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kmdstats.arrays import Array, evenly_spaced
+from kmdstats._utils.arrays import Array, evenly_spaced
 from kmdstats.errors import DataError
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.estimation.kernel_estimate import KernelEstimate, estimate_at

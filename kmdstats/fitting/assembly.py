@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import DataWarning, warn
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.fitting.caveats import (

@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_norms, evenly_spaced, renumbered, side_by_side
+from kmdstats._utils.arrays import Array, column_norms, evenly_spaced, renumbered, side_by_side
 from kmdstats.data.sample import Sample
 from kmdstats.estimation.dictionary import LinearTerms
 from kmdstats.estimation.efficient.usable import covariates, explained
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.problem import Problem
 from kmdstats.estimation.projection import independent_span
-from kmdstats.fitting.index import Index
+from kmdstats.fitting.index.solver import Index
 from kmdstats.fitting.screening import Factorised
 from kmdstats.formula.evaluation import Evaluation, conditioning_layout
 from kmdstats.formula.exogeneity import Coverage, functions_of

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from kmdstats.arrays import renumbered
+from kmdstats._utils.arrays import renumbered
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.formula.absorbed import Effect, cell_keys
 from kmdstats.formula.exogeneity import Coverage

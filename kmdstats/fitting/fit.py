@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import NoDataError
 from kmdstats.fitting.assembly import make_record
 from kmdstats.fitting.estimators import ESTIMATORS

@@ -8,14 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import DataError, UnsupportedError
 from kmdstats.estimation.accuracy import allows_shortcuts, is_accurate, until_accurate
 from kmdstats.estimation.estimate import Convergence
-from kmdstats.estimation.index.model import IndexModel, with_weighted_gram
-from kmdstats.estimation.index.profile import minimum_index
 from kmdstats.estimation.kernel_estimate import KernelEstimate, SingularMomentsError, estimate_at
 from kmdstats.estimation.problem import KernelProblem
+from kmdstats.fitting.index.model import IndexModel, with_weighted_gram
+from kmdstats.fitting.index.profile import minimum_index
 from kmdstats.fitting.null_models import IndexNullModels
 from kmdstats.fitting.task import Minimised, Task
 from kmdstats.gram.backend import Backend

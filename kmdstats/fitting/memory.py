@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.data.clusters import cluster_codes, cluster_parts, require_clusters
 from kmdstats.data.neighbours import in_common_steps, neighbour_cautions
 from kmdstats.data.sample import Sample
 from kmdstats.errors import DataError, OptionError, listing
-from kmdstats.estimation.serial import Serial
+from kmdstats.estimation.dependence.persistence import Persistence, chosen_lags
+from kmdstats.estimation.dependence.serial import Serial
 from kmdstats.fitting.caveats import disorder
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.estimators import solution_of
-from kmdstats.fitting.index import require_outcome
+from kmdstats.fitting.index.solver import require_outcome
 from kmdstats.fitting.index_task import IndexTask
 from kmdstats.fitting.partitioned.chunks import findings_in_chunks, needs_chunks
 from kmdstats.fitting.screening import needs_screening
@@ -28,7 +29,6 @@ from kmdstats.formula.rivals import ignored_effects
 from kmdstats.formula.specification import Specification
 from kmdstats.inference.covariances import COVARIANCES
 from kmdstats.inference.covariances.effective import effective_clusters
-from kmdstats.inference.covariances.persistence import Persistence, chosen_lags
 from kmdstats.inference.covariances.sandwich import corrected_map
 from kmdstats.options import FitOptions, ModelOptions
 

@@ -8,16 +8,16 @@ from itertools import compress
 
 import numpy as np
 
-from kmdstats.arrays import Array
-from kmdstats.estimation.dependence import Dependence
-from kmdstats.estimation.index.model import with_weighted_gram
-from kmdstats.estimation.index.profile import local_minimum
+from kmdstats._utils.arrays import Array
+from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.estimation.problem import KernelProblem
 from kmdstats.fitting.dataset import Dataset
+from kmdstats.fitting.index.model import with_weighted_gram
+from kmdstats.fitting.index.profile import local_minimum
 from kmdstats.gram.base import Gram
-from kmdstats.inference.null_imposed import Restricted, restrict
-from kmdstats.inference.subvector import minimum_under_null
+from kmdstats.inference.identification.null_imposed import Restricted, restrict
+from kmdstats.inference.identification.subvector import minimum_under_null
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import DataError, IdentificationError, listing
 from kmdstats.formula.evaluation import require_rows, unstack
 from kmdstats.formula.specification import Equation, Specification

@@ -9,7 +9,7 @@ import numpy as np
 
 from kmdstats.errors import KMDWarning
 from kmdstats.estimation.estimate import Estimate
-from kmdstats.inference.strength import Strength
+from kmdstats.inference.identification.strength import Strength
 from kmdstats.kernels.space import KernelMap, Space
 from kmdstats.record import KMD_TITLE, KernelRecord
 

@@ -8,19 +8,19 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
+from kmdstats._utils.summaries import ColumnSummary
 from kmdstats.errors import DataWarning, listing, warn
-from kmdstats.estimation.dependence import Meat
+from kmdstats.estimation.dependence.base import Meat
+from kmdstats.estimation.dependence.persistence import Persistence
 from kmdstats.fitting.screening import Factorised, screened
 from kmdstats.fitting.solution import Solution
 from kmdstats.fitting.task import Task
 from kmdstats.formula.evaluation import conditioning_layout, require_rows
 from kmdstats.formula.roles import refuse_exogenous_outcome
 from kmdstats.formula.specification import Specification
-from kmdstats.inference.covariances.persistence import Persistence
 from kmdstats.inference.resampling import TestResult
 from kmdstats.options import FitOptions, ModelOptions
-from kmdstats.summaries import ColumnSummary
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kmdstats.arrays import Array, side_by_side
+from kmdstats._utils.arrays import Array, side_by_side
 from kmdstats.data.columns import is_numeric
 from kmdstats.estimation.efficient.learner import Learner
 from kmdstats.estimation.efficient.usable import across_clusters, covariates, explained

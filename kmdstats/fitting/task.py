@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmdstats.arrays import Array, renumbered
+from kmdstats._utils.arrays import Array, renumbered
 from kmdstats.errors import OptionError, UnsupportedError
 from kmdstats.estimation.accuracy import allows_shortcuts, is_accurate, until_accurate
-from kmdstats.estimation.dependence import Clustered, Dependence, Independent, TwoWayClustered
+from kmdstats.estimation.dependence.base import Clustered, Dependence, Independent, TwoWayClustered
+from kmdstats.estimation.dependence.serial import Serial
 from kmdstats.estimation.estimate import Convergence, Estimate
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.estimation.problem import KernelProblem, Problem
-from kmdstats.estimation.serial import Serial
 from kmdstats.estimation.solve import (
     estimate_by_name,
     inverse_variances,

@@ -12,7 +12,7 @@ from kmdstats.fitting.source import Findings
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.specification import Specification
 from kmdstats.inference.covariances import COVARIANCES
-from kmdstats.inference.strength import WEAK, Strength
+from kmdstats.inference.identification.strength import WEAK, Strength
 from kmdstats.options import FitOptions
 
 #: The bias, in standard errors, that a fit must show to be warned of it, and show beyond doubt.

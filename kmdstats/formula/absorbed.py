@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kmdstats.arrays import Array, renumbered
+from kmdstats._utils.arrays import Array, renumbered
 from kmdstats.data.labels import levels_of
 from kmdstats.data.sample import Sample
 from kmdstats.errors import DataError, FormulaError
-from kmdstats.formula.expression import POOLING_CALLS, called, name_of, parse
-from kmdstats.formula.factors import Factor
+from kmdstats.formula.expressions.expression import POOLING_CALLS, called, name_of, parse
+from kmdstats.formula.expressions.factors import Factor
 from kmdstats.formula.split import TOKEN
 from kmdstats.formula.terms import Term, parse_terms, without_intercept
 
@@ -148,11 +148,15 @@ def cell_keys(
 
 
 def drop_uninformative(
-    sample: Sample, effects: Sequence[Effect], factors: Mapping[str, Factor], nonzero: Array | None
+    sample: Sample,
+    effects: Sequence[Effect],
+    factors: Mapping[str, Factor],
+    at_ends: Sequence[Array],
 ) -> Sample:
     """Drop rows that are alone in a cell, repeatedly, as reghdfe and pyfixest do.
 
-    An exponential mean also cannot fit a cell in which no outcome is ``nonzero``.
+    Each of ``at_ends`` marks the outcomes at one end of a family's domain, such as zero counts.
+    A cell with no other outcome would need an infinite effect, and is dropped too.
     """
     if not effects:
         return sample
@@ -175,9 +179,9 @@ def drop_uninformative(
     cells = [own for own, effect in zip(cells, effects) if effect.has_level]
     kept, is_zero = np.ones(len(sample), dtype=bool), np.zeros(len(sample), dtype=bool)
     while True:
-        if nonzero is not None:
+        for at_end in at_ends:
             is_zero |= kept & np.any(
-                [np.bincount(c, kept & nonzero)[c] == 0 for c in cells], axis=0
+                [np.bincount(c, kept & ~at_end)[c] == 0 for c in cells], axis=0
             )
             kept &= ~is_zero
         if not (

@@ -9,8 +9,8 @@ import pandas as pd
 
 from kmdstats.data.columns import read_column
 from kmdstats.data.labels import doubts, positions_among
-from kmdstats.formula.expression import parse
-from kmdstats.formula.factors import Factor, Value
+from kmdstats.formula.expressions.expression import parse
+from kmdstats.formula.expressions.factors import Factor, Value
 
 
 def _reference(factor: Factor, found: Value) -> Iterator[str]:

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import patsy
 
-from kmdstats.arrays import Array, side_by_side
+from kmdstats._utils.arrays import Array, side_by_side
 from kmdstats.errors import DataError, FormulaError
-from kmdstats.formula.factors import Factor
-from kmdstats.formula.limits import MAX_COLUMNS, affordable_entries
+from kmdstats.formula.expressions.factors import Factor
+from kmdstats.formula.expressions.limits import MAX_COLUMNS, affordable_entries
 from kmdstats.formula.terms import Term
 
 

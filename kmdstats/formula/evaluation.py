@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array, side_by_side
+from kmdstats._utils.arrays import Array, side_by_side
 from kmdstats.data.sample import Columns
 from kmdstats.errors import DataError, OptionError
 from kmdstats.formula.absorbed import Effect, cell_keys
 from kmdstats.formula.design import Design, plain_dummies, row_products
-from kmdstats.formula.expression import parse
-from kmdstats.formula.factors import Factor
+from kmdstats.formula.expressions.expression import parse
+from kmdstats.formula.expressions.factors import Factor
 from kmdstats.formula.specification import Equation, Specification
 from kmdstats.formula.terms import Term
 from kmdstats.residuals.model import LinearParts, ResidualModel

@@ -7,8 +7,8 @@ from itertools import combinations
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_norms, nonzero_or_one, side_by_side
-from kmdstats.formula.expression import names_outside, parse, summands
+from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one, side_by_side
+from kmdstats.formula.expressions.expression import names_outside, parse, summands
 from kmdstats.formula.specification import Equation, Specification
 from kmdstats.formula.terms import Term
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.data.columns import read_column
 from kmdstats.data.frames import as_frame, require_same_index, row_values, unlabelled
 from kmdstats.data.sample import Sample
@@ -16,9 +16,9 @@ from kmdstats.errors import DataError, FormulaError, OptionError, listing, sugge
 from kmdstats.formula.cautions import factor_cautions
 from kmdstats.formula.design import Block, Design
 from kmdstats.formula.evaluation import returned_numbers
-from kmdstats.formula.expression import column_code
-from kmdstats.formula.factors import Factor
-from kmdstats.formula.learning import complete_rows, learn
+from kmdstats.formula.expressions.expression import column_code
+from kmdstats.formula.expressions.factors import Factor
+from kmdstats.formula.expressions.learning import complete_rows, learn
 from kmdstats.formula.link import Link
 from kmdstats.formula.offsets import offset_factor, require_numbers, with_exposure_caution
 from kmdstats.formula.specification import Equation, Parameters, Specification

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -25,11 +26,11 @@ from kmdstats.formula.absorbed import (
 from kmdstats.formula.cautions import factor_cautions
 from kmdstats.formula.design import Design, build_design, require_room
 from kmdstats.formula.dialects import placed
-from kmdstats.formula.expression import column_code, parse
-from kmdstats.formula.factors import Factor
-from kmdstats.formula.lags import lag_cautions, require_lagged_rows
-from kmdstats.formula.learning import complete_rows, learn
-from kmdstats.formula.link import Link
+from kmdstats.formula.expressions.expression import column_code, parse
+from kmdstats.formula.expressions.factors import Factor
+from kmdstats.formula.expressions.lags import lag_cautions, require_lagged_rows
+from kmdstats.formula.expressions.learning import complete_rows, learn
+from kmdstats.formula.link import Link, family_of
 from kmdstats.formula.names import read_clock, trace
 from kmdstats.formula.offsets import (
     offset_column,
@@ -368,13 +369,13 @@ class FormulaPlan:
         """The specification and sample of an in-memory ``frame``."""
         sample, factors = self._sample(frame, weights, subset, missing)
         require_lagged_rows(factors.values(), self.clock, sample)
-        sample, nonzero = sample.require_rows(), None
-        if link and link.family and self.absorb and not self.parameters.start:
+        sample = sample.require_rows()
+        at_ends = []
+        if (family := family_of(link)) and self.absorb and not self.parameters.start:
             outcome = learn(factors[self.lines[0].outcome], sample, {})[0]
-            nonzero = (
-                outcome.as_numbers(outcome.evaluate(sample.columns, sample.rows, {}))[:, 0] != 0
-            )
-        sample = drop_uninformative(sample, self.absorb, factors, nonzero)
+            values = outcome.as_numbers(outcome.evaluate(sample.columns, sample.rows, {}))[:, 0]
+            at_ends = [values == end for end in family.domain if math.isfinite(end)]
+        sample = drop_uninformative(sample, self.absorb, factors, at_ends)
         return self.specify(sample, factors, len(sample), link), sample
 
 

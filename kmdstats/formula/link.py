@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import OptionError, suggestion
-from kmdstats.residuals.families import EXPONENTIAL
+from kmdstats.residuals.families import FAMILIES, Family, identity_mean
 
 
 def _is_between(value: Any, low: float, high: float) -> bool:
@@ -19,7 +19,7 @@ def _is_between(value: Any, low: float, high: float) -> bool:
 
 @dataclass(frozen=True)
 class Link:
-    """An exponential ``family``, or a ``quantile`` with any ``smoothing`` that the user chose."""
+    """A ``family`` by name, or a ``quantile`` with any ``smoothing`` that the user chose."""
 
     family: str | None = None
     quantile: float | None = None
@@ -33,8 +33,8 @@ class Link:
                 "Give family= or quantile=, not both. For quantiles on a log scale, take the log "
                 "of the outcome."
             )
-        if family is not None and not (isinstance(family, str) and family.lower() in EXPONENTIAL):
-            raise OptionError(f"family cannot be {family!r}. {suggestion(family, EXPONENTIAL)}")
+        if family is not None and not (isinstance(family, str) and family.lower() in FAMILIES):
+            raise OptionError(f"family cannot be {family!r}. {suggestion(family, FAMILIES)}")
         if quantile is not None and not _is_between(quantile, 0, 1):
             raise OptionError(
                 f"quantile must be one number between 0 and 1, such as 0.5 for the median, not "
@@ -54,9 +54,12 @@ class Link:
         return f"family={self.family!r}" if self.family else "quantile="
 
 
-def outcome_scale(link: Link | None, index: Array) -> tuple[Array, Array | float]:
-    """What ``index`` predicts on the outcome's scale, and the derivative of that."""
-    if link is None or link.family is None:
-        return index, 1.0
-    mean = np.exp(index)
-    return mean, mean
+def family_of(link: Link | None) -> Family | None:
+    """The family that ``family=`` named; None for a linear or a quantile model."""
+    return FAMILIES[link.family] if link is not None and link.family else None
+
+
+def outcome_scale(link: Link | None, index: Array) -> tuple[Array, Array, Array]:
+    """What ``index`` predicts on the outcome's scale, and the first two derivatives of that."""
+    family = family_of(link)
+    return identity_mean(index) if family is None else family.mean(index)

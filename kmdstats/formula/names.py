@@ -15,9 +15,9 @@ from kmdstats.data.sample import Columns
 from kmdstats.data.time import Clock
 from kmdstats.errors import DataError, FormulaError, OptionError
 from kmdstats.formula.calls import quote_dotted_columns
-from kmdstats.formula.expression import parse
-from kmdstats.formula.factors import Factor
-from kmdstats.formula.functions import FUNCTIONS, SHIFTS
+from kmdstats.formula.expressions.expression import parse
+from kmdstats.formula.expressions.factors import Factor
+from kmdstats.formula.expressions.functions import FUNCTIONS, SHIFTS
 from kmdstats.formula.specification import Parameters
 
 COMPREHENSIONS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>")

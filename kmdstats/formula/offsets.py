@@ -11,8 +11,8 @@ import pandas as pd
 from kmdstats.data.frames import find_column, row_values
 from kmdstats.errors import DataError, FormulaError
 from kmdstats.formula.calls import Call, rewrite_calls
-from kmdstats.formula.expression import column_code
-from kmdstats.formula.factors import Factor
+from kmdstats.formula.expressions.expression import column_code
+from kmdstats.formula.expressions.factors import Factor
 from kmdstats.formula.specification import Specification
 from kmdstats.formula.split import split_at
 

@@ -12,8 +12,8 @@ import pandas as pd
 
 from kmdstats.errors import FormulaError
 from kmdstats.formula.calls import WORD, Call, quote_dotted_columns, rewrite_calls, whole_number
-from kmdstats.formula.functions import SHIFTS
-from kmdstats.formula.limits import MAX_DEGREE, MAX_TERMS
+from kmdstats.formula.expressions.functions import SHIFTS
+from kmdstats.formula.expressions.limits import MAX_DEGREE, MAX_TERMS
 from kmdstats.formula.offsets import without_offsets
 from kmdstats.formula.split import Sides, split_at
 from kmdstats.formula.terms import parse_terms, without_intercept

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.data.sample import Columns
 from kmdstats.errors import FormulaError, suggestion
-from kmdstats.formula.expression import parse
-from kmdstats.formula.factors import Factor
+from kmdstats.formula.expressions.expression import parse
+from kmdstats.formula.expressions.factors import Factor
 from kmdstats.formula.split import normalise, split_at
 
 ONE_ROW = Columns({}, pd.RangeIndex(1))

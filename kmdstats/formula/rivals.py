@@ -9,7 +9,7 @@ import numpy as np
 from kmdstats.data.sample import Sample
 from kmdstats.errors import listing
 from kmdstats.formula.evaluation import Evaluation
-from kmdstats.formula.factors import Factor
+from kmdstats.formula.expressions.factors import Factor
 from kmdstats.formula.split import Sides, split_formula
 from kmdstats.formula.terms import parse_terms
 

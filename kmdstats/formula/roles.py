@@ -8,7 +8,7 @@ from typing import Any
 
 from kmdstats.errors import FormulaError, listing
 from kmdstats.formula.exogeneity import Coverage
-from kmdstats.formula.expression import NEIGHBOUR_CALLS, names_outside, parse
+from kmdstats.formula.expressions.expression import NEIGHBOUR_CALLS, names_outside, parse
 from kmdstats.formula.specification import Specification
 from kmdstats.formula.terms import Term
 

@@ -14,7 +14,7 @@ from kmdstats.data.time import Clock
 from kmdstats.errors import OptionError, UnsupportedError, listing, suggestion
 from kmdstats.formula.absorbed import Effect
 from kmdstats.formula.design import Design
-from kmdstats.formula.factors import Factor
+from kmdstats.formula.expressions.factors import Factor
 from kmdstats.formula.link import Link
 from kmdstats.formula.terms import Term
 

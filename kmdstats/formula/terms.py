@@ -11,8 +11,8 @@ from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
 from kmdstats.errors import FormulaError, KMDError
-from kmdstats.formula.limits import MAX_TERMS
-from kmdstats.formula.recursion import recursing_deeply
+from kmdstats.formula.expressions.limits import MAX_TERMS
+from kmdstats.formula.expressions.recursion import recursing_deeply
 
 #: The codes of the factors that a term multiplies; the intercept is ().
 Term: TypeAlias = tuple[str, ...]

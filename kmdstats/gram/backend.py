@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from kmdstats.arrays import Array, evenly_spaced
+from kmdstats._utils.arrays import Array, evenly_spaced
+from kmdstats._utils.parallel import fill_rows
 from kmdstats.errors import OptionError
 from kmdstats.gram.base import Gram
 from kmdstats.gram.exact import SKETCH_ROWS, Dense, Tiled
@@ -17,7 +18,6 @@ from kmdstats.gram.refinement import Attempt
 from kmdstats.gram.wrappers import Spread
 from kmdstats.kernels.base import Kernel
 from kmdstats.kernels.space import KernelMap, Space
-from kmdstats.parallel import fill_rows
 
 ALWAYS_DENSE_ROWS = 2_000
 DENSE_ROWS = 4_000

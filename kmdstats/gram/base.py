@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
-from kmdstats.arrays import Array, column_dots
+from kmdstats._utils.arrays import Array, column_dots
 from kmdstats.gram.features import Features
 
 

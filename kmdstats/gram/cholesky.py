@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from kmdstats.arrays import Array, row_dots
+from kmdstats._utils.arrays import Array, row_dots
 from kmdstats.kernels.base import Kernel
 
 ROUNDING = 1e-13  # relative to the diagonal, what is left of K below this is rounding error

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.blas import dtrmm
 
-from kmdstats.arrays import Array, column_dots, evenly_spaced, spans
+from kmdstats._utils.arrays import Array, column_dots, evenly_spaced, spans
+from kmdstats._utils.parallel import map_jobs, thread_budget
 from kmdstats.gram.base import Gram
 from kmdstats.gram.cholesky import ROUNDING, pivoted_cholesky, pivoted_factor
 from kmdstats.gram.features import Features
 from kmdstats.kernels.base import Kernel
-from kmdstats.parallel import map_jobs, thread_budget
 
 TILE = 512
 SKETCH_ENTRIES = 12_000_000

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from kmdstats.arrays import Array, Rows, row_dots, spans
-from kmdstats.parallel import fill_rows, map_jobs, sum_over_rows
-from kmdstats.sparse_products import by_cluster, cluster_adder, times, transposed_times
+from kmdstats._utils.arrays import Array, Rows, row_dots, spans
+from kmdstats._utils.parallel import fill_rows, map_jobs, sum_over_rows
+from kmdstats._utils.sparse_products import by_cluster, cluster_adder, times, transposed_times
 
 
 class Features(ABC):

@@ -10,13 +10,13 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
+from kmdstats._utils.parallel import sum_over_rows
 from kmdstats.gram.base import Gram
 from kmdstats.gram.lowrank import Landmarks, LowRank
 from kmdstats.gram.wrappers import Spread
 from kmdstats.kernels.base import Kernel
 from kmdstats.kernels.radial import Gaussian
-from kmdstats.parallel import sum_over_rows
 
 #: By dimension. A wiggly first stage needs the finer grid, which costs nothing along one variable.
 NODES_A_BANDWIDTH = {1: 64, 2: 32}

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from kmdstats.arrays import Array, Rows, column_dots, row_dots, spans
+from kmdstats._utils.arrays import Array, Rows, column_dots, row_dots, spans
+from kmdstats._utils.parallel import fill_rows, sum_over_rows
 from kmdstats.gram.base import Gram
 from kmdstats.gram.cholesky import ROUNDING, pivoted_cholesky
 from kmdstats.gram.features import Computed, Features
 from kmdstats.kernels.base import Kernel
-from kmdstats.parallel import fill_rows, sum_over_rows
 
 STORED_ENTRIES = 8_000_000
 

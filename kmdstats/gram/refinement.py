@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.gram.lowrank import Landmarks
 from kmdstats.kernels.base import Kernel
 

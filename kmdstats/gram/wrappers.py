@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from kmdstats.arrays import Array, Rows, row_dots, side_by_side
+from kmdstats._utils.arrays import Array, Rows, row_dots, side_by_side
+from kmdstats._utils.parallel import fill_rows
+from kmdstats._utils.sparse_products import times, transposed_times
 from kmdstats.gram.base import Gram
 from kmdstats.gram.features import Features, Mapped, Scaled
-from kmdstats.gram.net import Net
-from kmdstats.parallel import fill_rows
+from kmdstats.gram.partialled import PartialledFeatures
 from kmdstats.partialling.annihilator import Annihilator
 from kmdstats.partialling.transform import Transform
-from kmdstats.sparse_products import times, transposed_times
 
 
 class Congruent(Gram):
@@ -166,7 +166,7 @@ class Partialled(Congruent):
 
     @cached_property
     def _features(self) -> Features:
-        return Net(self.base.features(), self.annihilator)
+        return PartialledFeatures(self.base.features(), self.annihilator)
 
     def features(self) -> Features:
         return self._features

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.partialling.annihilator import Annihilator
 

@@ -7,8 +7,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from kmdstats.arrays import Array, Rows
-from kmdstats.estimation.dependence import Clustered, Dependence, Independent
+from kmdstats._utils.arrays import Array, Rows
+from kmdstats.estimation.dependence.base import Clustered, Dependence, Independent
 from kmdstats.gram.features import Features
 
 HELD_SUMS = 30_000_000

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_norms
+from kmdstats._utils.arrays import Array, column_norms
 from kmdstats.estimation.estimate import Estimate
 
 #: Row weights that differ by less than this share of their length are the same up to rounding.

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kmdstats.arrays import Array, spans
-from kmdstats.estimation.dependence import Dependence
+from kmdstats._utils.arrays import Array, spans
+from kmdstats._utils.progress import track
+from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.gram.base import Gram
-from kmdstats.progress import track
 
 LEVELS = (0.10, 0.05, 0.01)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kmdstats.arrays import Array, nonzero_or_one
+from kmdstats._utils.arrays import Array, nonzero_or_one
 from kmdstats.errors import FormulaError, InferenceWarning, warn
 from kmdstats.residuals.derivatives import derivative
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_dots, side_by_side, spans
-from kmdstats.estimation.dependence import Clustered
+from kmdstats._utils.arrays import Array, column_dots, side_by_side, spans
+from kmdstats.estimation.dependence.base import Clustered
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.inference.covariances.effective import row_weights
 from kmdstats.inference.covariances.sandwich import influence_map, plain_influence

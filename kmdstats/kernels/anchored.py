@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from kmdstats.arrays import Array, evenly_spaced
+from kmdstats._utils.arrays import Array, evenly_spaced
+from kmdstats._utils.parallel import fill_rows
 from kmdstats.errors import OptionError
 from kmdstats.kernels.base import Kernel
-from kmdstats.parallel import fill_rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)

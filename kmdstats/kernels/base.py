@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kmdstats.arrays import Array, side_by_side, spans
+from kmdstats._utils.arrays import Array, side_by_side, spans
 from kmdstats.errors import OptionError
 
 

@@ -7,7 +7,7 @@ from numbers import Real
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import OptionError
 from kmdstats.kernels.base import Kernel
 

@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 from scipy.spatial.distance import cdist, pdist
 
-from kmdstats.arrays import Array, evenly_spaced, row_dots, spans
+from kmdstats._utils.arrays import Array, evenly_spaced, row_dots, spans
 from kmdstats.errors import OptionError
 from kmdstats.kernels.base import Kernel
 

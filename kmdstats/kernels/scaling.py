@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kmdstats.arrays import Array, nonzero_or_one
-from kmdstats.summaries import ColumnSummary
+from kmdstats._utils.arrays import Array, nonzero_or_one
+from kmdstats._utils.summaries import ColumnSummary
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from kmdstats.arrays import Array, evenly_spaced, nonzero_or_one, spans
+from kmdstats._utils.arrays import Array, evenly_spaced, nonzero_or_one, spans
+from kmdstats._utils.summaries import ColumnSummary
 from kmdstats.errors import OptionError, listing, suggestion
 from kmdstats.kernels.anchored import Distance, Indicator
 from kmdstats.kernels.base import Kernel, Product, UserKernel
 from kmdstats.kernels.categorical import SoftCategorical
 from kmdstats.kernels.radial import EXACT_MEDIAN_ROWS, Gaussian, Laplace, Matern, Radial
 from kmdstats.kernels.scaling import Scaling
-from kmdstats.summaries import ColumnSummary
 
 SAMPLE_ROWS = 20_000
 NAMED_KERNELS: dict[str, type[Kernel]] = {

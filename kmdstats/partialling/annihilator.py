@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kmdstats.arrays import Array, row_dots, side_by_side
+from kmdstats._utils.arrays import Array, row_dots, side_by_side
 from kmdstats.partialling.effects import FixedEffects
 
 

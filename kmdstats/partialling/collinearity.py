@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import qr
 
-from kmdstats.arrays import Array, column_norms, nonzero_or_one
+from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one
 from kmdstats.errors import IdentificationError, listing
 
 SINGLE_PRECISION = 2.0**-23

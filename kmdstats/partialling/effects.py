@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from kmdstats.arrays import Array, column_dots, nonzero_or_one, renumbered, row_dots, spans
+from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one, renumbered, row_dots, spans
+from kmdstats._utils.sparse_products import cluster_adder, times, transposed_times
 from kmdstats.partialling import solvers
-from kmdstats.sparse_products import cluster_adder, times, transposed_times
 
 LEVERAGE_PROBES = 400
 

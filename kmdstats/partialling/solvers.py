@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from kmdstats.arrays import Array, column_dots, nonzero_or_one
+from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one
 from kmdstats.errors import DataError
 
 #: Takes right-hand sides and the squared length of the columns that they came from.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import IdentificationError, listing
 from kmdstats.partialling.annihilator import Annihilator
 from kmdstats.partialling.collinearity import vanished

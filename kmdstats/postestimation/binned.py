@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kmdstats.arrays import Array, evenly_spaced, side_by_side
+from kmdstats._utils.arrays import Array, evenly_spaced, side_by_side
 from kmdstats.estimation.projection import independent_span
 from kmdstats.fitting.stages import Stage
 from kmdstats.report.first_stage import StagePanel

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
+from kmdstats._utils.progress import track
 from kmdstats.errors import DataError, IdentificationError, UnsupportedError, quietly
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.kernel_estimate import KernelEstimate
@@ -22,10 +23,9 @@ from kmdstats.fitting.fit import Fit, refit
 from kmdstats.fitting.task import Task
 from kmdstats.inference.covariances.sandwich import Influence
 from kmdstats.inference.hausman import distinct_directions
-from kmdstats.inference.overidentification import hansen_j
-from kmdstats.inference.strength import WEAK
+from kmdstats.inference.identification.strength import WEAK
+from kmdstats.inference.specification.overidentification import hansen_j
 from kmdstats.inference.wald import wald_statistic
-from kmdstats.progress import track
 from kmdstats.report.comparison import NAMES, Comparison
 
 NO_TEST = (np.nan, np.nan, np.nan)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import OptionError
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.restrictions import linear_restrictions, parameter_function

@@ -5,16 +5,17 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array, evenly_spaced
+from kmdstats._utils.arrays import Array, evenly_spaced
 from kmdstats.data.columns import Column, take_rows
 from kmdstats.data.labels import levels_of
 from kmdstats.data.sample import Columns
 from kmdstats.errors import OptionError, UnsupportedError, listing, suggestion
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.evaluation import Evaluation
-from kmdstats.formula.expression import parse
+from kmdstats.formula.expressions.expression import parse
+from kmdstats.formula.link import family_of
 from kmdstats.formula.specification import Specification
-from kmdstats.inference.misfit import smoothed_misfit
+from kmdstats.inference.specification.misfit import smoothed_misfit
 from kmdstats.postestimation.prediction import (
     absorbed_parts,
     deviations,
@@ -125,13 +126,15 @@ def fitted_curves(fit: Fit, variable: str) -> Curves:
             (where, g - centre.mean(axis=0)) for (where, g), (_, centre) in zip(slopes, centres)
         ]
     band = Band(means, standard_errors(slopes, record), specification.link)
-    is_exponential = bool(specification.link and specification.link.family)
+    family = family_of(specification.link)
     shown = evenly_spaced(len(values), SHOWN_POINTS)
     outcomes, labels_of_y = dataset.evaluation.outcomes(params)[shown], record.outcomes
     if specification.controls.codes or specification.absorb or specification.offsets:
         on_curve = np.transpose([np.interp(values[shown], grid, mean) for mean in band.at(0).T])
         fitted = outcomes - deviations(fit)[shown]
-        outcomes = outcomes * on_curve / fitted if is_exponential else outcomes + on_curve - fitted
+        outcomes = (
+            family.moved(outcomes, fitted, on_curve) if family else outcomes + on_curve - fitted
+        )
         labels_of_y = [f"{label}, net of the other terms" for label in labels_of_y]
     points = (values[shown], outcomes)
     return Curves(axis, labels_of_y, grid, band, points, labels, discrete)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array, column_norms, side_by_side
+from kmdstats._utils.arrays import Array, column_norms, side_by_side
 from kmdstats.errors import DataError, IdentificationError, UnsupportedError
 from kmdstats.estimation.accuracy import allows_shortcuts, until_accurate
 from kmdstats.estimation.kernel_estimate import KernelEstimate, estimate_at
@@ -18,12 +18,12 @@ from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.stages import Stage, stages_of
 from kmdstats.fitting.task import Task
 from kmdstats.formula.design import build_design, require_room
-from kmdstats.inference.bootstrap import nothing_to_test
-from kmdstats.inference.corrected import corrected_test
 from kmdstats.inference.covariances import COVARIANCES
-from kmdstats.inference.first_stage import FirstStageStatistics
+from kmdstats.inference.identification.first_stage import FirstStageStatistics
 from kmdstats.inference.resampling import Resampler
-from kmdstats.inference.spectral import spectral_test
+from kmdstats.inference.specification.bootstrap import nothing_to_test
+from kmdstats.inference.specification.corrected import corrected_test
+from kmdstats.inference.specification.spectral import spectral_test
 from kmdstats.partialling.collinearity import Rounding, orthonormalise, redundant_columns
 from kmdstats.postestimation.binned import stage_panels
 from kmdstats.postestimation.specification_test import BOOTSTRAP_ROWS

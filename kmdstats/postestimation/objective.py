@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import OptionError, UnsupportedError, listing
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.restrictions import parameter_position

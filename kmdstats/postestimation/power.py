@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array, side_by_side
+from kmdstats._utils.arrays import Array, side_by_side
 from kmdstats.data.columns import is_numeric, missing_rows
 from kmdstats.data.frames import find_column
 from kmdstats.data.sample import Columns, Sample
 from kmdstats.errors import DataError, UnsupportedError
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.fit import Fit
-from kmdstats.formula.learning import missing_values
+from kmdstats.formula.expressions.learning import missing_values
 from kmdstats.formula.names import trace
 from kmdstats.formula.specification import Parameters
 from kmdstats.formula.split import normalise
-from kmdstats.inference.bootstrap import nothing_to_test
-from kmdstats.inference.spectral import Spectrum
+from kmdstats.inference.specification.bootstrap import nothing_to_test
+from kmdstats.inference.specification.spectral import Spectrum
 from kmdstats.postestimation.specification_test import require_testable
 
 

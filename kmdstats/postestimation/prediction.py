@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array, nonzero_or_one, row_dots
+from kmdstats._utils.arrays import Array, nonzero_or_one, row_dots
 from kmdstats.data.columns import refuse_misread
 from kmdstats.data.frames import as_frame, find_column, unknown_column
 from kmdstats.data.labels import positions_among
@@ -18,7 +18,7 @@ from kmdstats.errors import DataError, DataWarning, UnsupportedError, listing, w
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.fit import EffectValues, Fit
 from kmdstats.formula.evaluation import Evaluation
-from kmdstats.formula.learning import missing_values
+from kmdstats.formula.expressions.learning import missing_values
 from kmdstats.formula.link import outcome_scale
 from kmdstats.formula.specification import Specification
 from kmdstats.inference.wald import trusted_variances

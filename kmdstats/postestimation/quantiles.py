@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kmdstats.arrays import Array, nonzero_or_one, side_by_side
+from kmdstats._utils.arrays import Array, nonzero_or_one, side_by_side
 from kmdstats.errors import OptionError, UnsupportedError
 from kmdstats.fitting.estimators import solution_of
 from kmdstats.fitting.fit import Fit

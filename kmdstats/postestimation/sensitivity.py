@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kmdstats._utils.progress import track
 from kmdstats.errors import IdentificationError, OptionError, UnsupportedError, quietly
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.fit import Fit, refit
 from kmdstats.inference.covariances import COVARIANCES
 from kmdstats.kernels import SoftCategorical
 from kmdstats.kernels.space import choose_kernel
-from kmdstats.progress import track
 from kmdstats.report.sensitivity import Sensitivity
 
 KERNELS = ("gaussian", "whitened", "laplace", "matern", "distance")

@@ -6,11 +6,11 @@ from kmdstats.errors import InferenceWarning, UnsupportedError, warn
 from kmdstats.fitting.caveats import CROWDED
 from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.task import Task
-from kmdstats.inference.adaptive import adaptive_test
-from kmdstats.inference.bootstrap import bootstrap_test, nothing_to_test
-from kmdstats.inference.corrected import corrected_test
 from kmdstats.inference.resampling import Resampler
-from kmdstats.inference.spectral import spectral_test
+from kmdstats.inference.specification.adaptive import adaptive_test
+from kmdstats.inference.specification.bootstrap import bootstrap_test, nothing_to_test
+from kmdstats.inference.specification.corrected import corrected_test
+from kmdstats.inference.specification.spectral import spectral_test
 from kmdstats.options import DrawOptions
 from kmdstats.postestimation.control_form import control_form_note
 from kmdstats.report.outcomes import SPECIFICATION, HypothesisTest

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
+from kmdstats._utils.progress import track
 from kmdstats.errors import (
     InferenceWarning,
     OptionError,
@@ -25,21 +26,20 @@ from kmdstats.fitting.estimators import solution_of
 from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.null_models import NullModels
 from kmdstats.formula.restrictions import parameter_position
-from kmdstats.inference.null_imposed import (
+from kmdstats.inference.identification.null_imposed import (
     Intervals,
     OutsideDomainError,
     QuadraticCurve,
     Restricted,
     accepted_on_grid,
 )
-from kmdstats.inference.resampling import Resampler, TestResult
-from kmdstats.inference.subvector import (
+from kmdstats.inference.identification.subvector import (
     FAILURES,
     NuisanceSearch,
     at_most_favourable,
 )
+from kmdstats.inference.resampling import Resampler, TestResult
 from kmdstats.options import DrawOptions
-from kmdstats.progress import track
 from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest
 
 MAX_SET_DRAWS = 100_000

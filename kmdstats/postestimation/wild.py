@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kmdstats.errors import OptionError, UnsupportedError, listing
-from kmdstats.estimation.dependence import Clustered, Independent, Meat
+from kmdstats.estimation.dependence.base import Clustered, Independent, Meat
 from kmdstats.fitting.estimators import solution_of
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.restrictions import linear_restrictions

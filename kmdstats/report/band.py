@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.formula.link import Link, outcome_scale
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.record import Record
 from kmdstats.report.labels import Labels
 from kmdstats.report.outcomes import PrintsAsSummary

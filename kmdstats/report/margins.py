@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import OptionError
 from kmdstats.report.outcomes import PrintsAsSummary
 from kmdstats.report.render import Summary, Table, format_number, format_pvalue

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import OptionError, require_extra
 from kmdstats.report.band import Band
 

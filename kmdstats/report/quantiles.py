@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array, nonzero_or_one, symmetric_root
+from kmdstats._utils.arrays import Array, nonzero_or_one, symmetric_root
 from kmdstats.errors import OptionError, UnsupportedError, listing, suggestion
 from kmdstats.report.outcomes import HypothesisTest, PrintsAsSummary
 from kmdstats.report.plots import GREY, INK, panels, plain_text

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 
 TARGET_ERROR = 2e-8
 # Tried in turn: smaller steps get past a kink or sharp curvature, larger ones past rounding.

@@ -1,6 +1,7 @@
 """Residuals ρ = r(y, η) of an outcome y and a linear index η.
 
-Each r falls with η, so it is minus the derivative of a convex loss.
+Each r falls with η, so it is minus the derivative of a convex loss. A family also owns the mean
+that an index predicts, the outcomes that it allows, and where a search starts.
 """
 
 from __future__ import annotations
@@ -11,22 +12,46 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 
 
 class Family(ABC):
-    """Methods take (n,) arrays y and η, and return one."""
+    """A kind of index model. Its methods take (n,) arrays y and η.
 
-    #: Whether an outcome of zero is fitted only by an index of minus infinity.
-    has_zeros = True
+    Attributes
+    ----------
+    label : the name of the regression that takes every regressor as exogenous
+    description : the model, in a few words for the summary and the manual
+    domain : the least and the largest outcome. An outcome at a finite end of it is fitted only by
+        an infinite index.
+    smallest_group : the rows that an absorbed effect needs on average, if its bias in smaller
+        groups is worse than a first-order formula shows
+    """
+
+    label: str
+    description: str
+    domain: tuple[float, float] = (-np.inf, np.inf)
+    smallest_group: float = 0
 
     @abstractmethod
     def evaluate(self, y: Array, index: Array) -> tuple[Array, Array, Array]:
-        """The loss, ρ, and the slope d = −∂ρ/∂η."""
+        """The loss, the residual ρ = −∂loss/∂η, and the slope d = −∂ρ/∂η."""
 
     @abstractmethod
     def curvature(self, y: Array, index: Array) -> Array | float:
         """∂ log d / ∂η."""
+
+    def mean(self, index: Array) -> tuple[Array, Array, Array]:
+        """What the index predicts for the outcome, and its first two derivatives in the index."""
+        return identity_mean(index)
+
+    def start(self, y: Array) -> Array:
+        """A finite index for each row that roughly fits its outcome."""
+        return y
+
+    def pilot(self) -> Family | None:
+        """A family with the same mean that is easier to fit, from which a search starts."""
+        return None
 
     def slopes(self, y: Array, index: Array) -> Array:
         """d as standard errors should use it."""
@@ -36,9 +61,37 @@ class Family(ABC):
         """Var ρ up to a factor, in the family's simplest case."""
         return 1.0
 
+    def moved(self, y: Array, fitted: Array, other: Array) -> Array:
+        """The outcomes as they would be if their means were ``other`` and not ``fitted``."""
+        return y + other - fitted
 
-class Poisson(Family):
-    """ρ = y − exp(η)."""
+
+def identity_mean(index: Array) -> tuple[Array, Array, Array]:
+    """`Family.mean` where the index is itself the prediction."""
+    return index, np.ones_like(index), np.zeros_like(index)
+
+
+class Exponential(Family):
+    """The mean is exp(η)."""
+
+    domain = (0.0, np.inf)
+
+    def mean(self, index: Array) -> tuple[Array, Array, Array]:
+        mean = np.exp(index)
+        return mean, mean, mean
+
+    def start(self, y: Array) -> Array:
+        return np.log((y + y.mean()) / 2)  # halfway to the mean, so that zeros have a log
+
+    def moved(self, y: Array, fitted: Array, other: Array) -> Array:
+        return y * other / fitted
+
+
+class Poisson(Exponential):
+    """ρ = y − exp(η), as in Poisson pseudo-likelihood."""
+
+    label = "Poisson"
+    description = "exponential mean, additive error"
 
     def evaluate(self, y: Array, index: Array) -> tuple[Array, Array, Array]:
         mean = np.exp(index)
@@ -51,8 +104,12 @@ class Poisson(Family):
         return slopes
 
 
-class Multiplicative(Family):
-    """ρ = y exp(−η) − 1."""
+class Multiplicative(Exponential):
+    """ρ = y exp(−η) − 1, as in Mullahy (1997) and in gamma regression."""
+
+    label = "Gamma"
+    description = "exponential mean, multiplicative error"
+    smallest_group = 8  # in simulation, the bias is often over a standard error below this
 
     def evaluate(self, y: Array, index: Array) -> tuple[Array, Array, Array]:
         ratio = y * np.exp(-index)
@@ -61,14 +118,17 @@ class Multiplicative(Family):
     def curvature(self, y: Array, index: Array) -> float:
         return -1.0
 
+    def pilot(self) -> Family:
+        return Poisson()
 
-def _density(t: Array) -> Array:
+
+def _normal_density(t: Array) -> Array:
     return np.exp(-0.5 * t * t) / np.sqrt(2 * np.pi)
 
 
 @dataclass(frozen=True)
 class Quantile(Family):
-    """ρ = τ − Φ((η − y) / h) for the ``level`` τ and the ``width`` h.
+    """ρ = τ − Φ((η − y) / h) for the ``level`` τ and the ``width`` h (Kaplan and Sun 2017).
 
     Standard errors need the residuals' density, which takes the larger ``density_width``.
     """
@@ -76,18 +136,20 @@ class Quantile(Family):
     level: float
     width: float
     density_width: float
-    has_zeros = False
+    label = "Quantile reg."
 
     def evaluate(self, y: Array, index: Array) -> tuple[Array, Array, Array]:
         t = (index - y) / self.width
-        residuals, density = self.level - ndtr(t), _density(t)
+        residuals = self.level - ndtr(t)
+        density = _normal_density(t)
         return self.width * (density - t * residuals), residuals, density / self.width
 
     def curvature(self, y: Array, index: Array) -> Array:
         return (y - index) / self.density_width**2
 
     def slopes(self, y: Array, index: Array) -> Array:
-        return _density((index - y) / self.density_width) / self.density_width
+        return _normal_density((index - y) / self.density_width) / self.density_width
 
 
-EXPONENTIAL: dict[str, Family] = {"poisson": Poisson(), "multiplicative": Multiplicative()}
+#: The values of ``family=``. A quantile has a level and a width, and so an option of its own.
+FAMILIES: dict[str, Family] = {"poisson": Poisson(), "multiplicative": Multiplicative()}

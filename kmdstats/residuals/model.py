@@ -12,7 +12,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from kmdstats.arrays import Array, side_by_side
+from kmdstats._utils.arrays import Array, side_by_side
 from kmdstats.errors import OptionError
 from kmdstats.residuals.derivatives import Derivative, derivative
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import kmdstats
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import require_extra
 from kmdstats.simulation.designs import Draw
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 import kmdstats
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import OptionError, suggestion
 
 THETA, ALPHA = 0.5, 0.5

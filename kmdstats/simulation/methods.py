@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import kmdstats
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.simulation import comparators
 from kmdstats.simulation.designs import Draw
 

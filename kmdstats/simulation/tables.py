@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import OptionError, suggestion
 from kmdstats.simulation import published
 from kmdstats.simulation.designs import DESIGNS, Cell

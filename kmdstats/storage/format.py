@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from kmdstats import kernels
+from kmdstats._utils.summaries import ColumnSummary
 from kmdstats.data.sample import Columns, Sample
 from kmdstats.data.time import Clock
 from kmdstats.errors import StorageError
@@ -27,7 +28,7 @@ from kmdstats.fitting.index_task import IndexTask
 from kmdstats.fitting.task import SavedMinimum, Task
 from kmdstats.formula.absorbed import Effect
 from kmdstats.formula.design import Block, Design
-from kmdstats.formula.factors import Factor
+from kmdstats.formula.expressions.factors import Factor
 from kmdstats.formula.link import Link
 from kmdstats.formula.specification import Equation, Parameters, Specification
 from kmdstats.gram.lowrank import Landmarks
@@ -38,7 +39,6 @@ from kmdstats.options import FitOptions, ModelOptions
 from kmdstats.record import KernelRecord, Record, SampleRecord
 from kmdstats.report.outcomes import HypothesisTest
 from kmdstats.storage import format1, values
-from kmdstats.summaries import ColumnSummary
 
 #: Format 3 only adds fields to format 2, whose files get their defaults.
 FORMAT = 3

@@ -17,7 +17,7 @@ from kmdstats.estimation.estimate import Convergence
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.task import SavedMinimum, Task
 from kmdstats.formula.absorbed import Effect
-from kmdstats.formula.expression import parse
+from kmdstats.formula.expressions.expression import parse
 
 Fields = dict[str, Any]
 

@@ -5,7 +5,8 @@ import pytest
 import reference as ref
 from numpy.testing import assert_allclose
 
-from kmdstats import kmd, parallel
+from kmdstats import kmd
+from kmdstats._utils import parallel
 from kmdstats.errors import ApproximationWarning
 from kmdstats.gram import backend, exact, lowrank
 

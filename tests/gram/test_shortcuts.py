@@ -9,11 +9,12 @@ from scipy import sparse
 from scipy.spatial.distance import pdist
 from scipy.special import gammaln
 
-from kmdstats import kmd, sparse_products
+from kmdstats import kmd
+from kmdstats._utils import sparse_products
 from kmdstats.errors import InferenceWarning
 from kmdstats.fitting.partitioned import chunks
-from kmdstats.gram import exact, grid, net
-from kmdstats.inference import corrected
+from kmdstats.gram import exact, grid, partialled
+from kmdstats.inference.specification import corrected
 from kmdstats.kernels.radial import median_distance
 from kmdstats.partialling.collinearity import orthonormalise
 
@@ -100,7 +101,7 @@ def test_levels_found_on_demand(make_data, monkeypatch, absorb, weights):
         return [*res.strength, mean, res.spec_test("spectral", n_boot=1).pvalue]
 
     expected = fitted()
-    monkeypatch.setattr(net, "MANY_LEVELS", 0)
+    monkeypatch.setattr(partialled, "MANY_LEVELS", 0)
     assert_allclose(fitted(), expected, rtol=1e-7)
 
 

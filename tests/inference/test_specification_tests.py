@@ -8,9 +8,9 @@ from reference import FORMULA, dense, multipliers
 from scipy import stats
 
 from kmdstats import kmd
-from kmdstats.estimation.dependence import Clustered
-from kmdstats.estimation.serial import Serial
-from kmdstats.inference.mixture import SquaredNormals
+from kmdstats.estimation.dependence.base import Clustered
+from kmdstats.estimation.dependence.serial import Serial
+from kmdstats.inference.specification.mixture import SquaredNormals
 
 
 @pytest.mark.parametrize(("kind", "skew"), [("mammen", 1), ("rademacher", 0), ("normal", 0)])

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kmdstats.arrays import Array, Rows, evenly_spaced, nonzero_or_one, row_dots
+from kmdstats._utils.arrays import Array, Rows, evenly_spaced, nonzero_or_one, row_dots
+from kmdstats._utils.summaries import ColumnSummary
 from kmdstats.estimation.dictionary import Dictionary, LinearTerms
 from kmdstats.kernels.radial import median_distance
 from kmdstats.kernels.space import Space
-from kmdstats.summaries import ColumnSummary
 
 #: Blocks that are linear in the conditioning terms, and from JOINT on those that are curved.
 LABELS, CONSTANT, NUMBERS, JOINT, ADDITIVE, SQUARES = range(6)

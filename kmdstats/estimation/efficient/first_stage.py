@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.estimation.efficient.ridge import Posterior
 from kmdstats.estimation.efficient.smoother import Smoother
 

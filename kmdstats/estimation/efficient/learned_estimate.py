@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_norms, nonzero_or_one, side_by_side
+from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one, side_by_side
 from kmdstats.errors import IdentificationError
-from kmdstats.estimation.dependence import Dependence
+from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.estimate import Convergence, Estimate
 from kmdstats.estimation.expansion import Expansion
 from kmdstats.estimation.kernel_estimate import KernelEstimate

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_norms, nonzero_or_one, side_by_side
-from kmdstats.estimation.dependence import Dependence
+from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one, side_by_side
+from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.dictionary import LinearTerms
 from kmdstats.estimation.efficient.blocks import feature_blocks
 from kmdstats.estimation.efficient.first_stage import FirstStage, learn_first_stage

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
-from kmdstats.arrays import Array, row_dots
+from kmdstats._utils.arrays import Array, row_dots
 from kmdstats.estimation.efficient.blocks import JOINT, NUMBERS, Blocks
 
 LOG_VARIANCE_RANGE = (-20.0, 12.0)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.estimation.efficient.blocks import z_scores
 from kmdstats.estimation.efficient.usable import explained
 from kmdstats.estimation.projection import independent_span

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from kmdstats.arrays import Array, row_dots, spans
-from kmdstats.estimation.dependence import Dependence, Independent
+from kmdstats._utils.arrays import Array, row_dots, spans
+from kmdstats.estimation.dependence.base import Dependence, Independent
 from kmdstats.estimation.efficient.blocks import Blocks
 from kmdstats.estimation.efficient.ridge import Posterior, Ridge
 from kmdstats.estimation.projection import BATCH_ENTRIES

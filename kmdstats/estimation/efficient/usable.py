@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.estimation.dictionary import LinearTerms
 from kmdstats.kernels.space import Space
 from kmdstats.partialling.collinearity import vanished

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.estimation.efficient.first_stage import TOLL
 from kmdstats.estimation.efficient.smoother import Smoother
 from kmdstats.partialling.transform import Transform

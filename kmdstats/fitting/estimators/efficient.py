@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 from scipy.stats import chi2
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import (
     IdentificationError,
     InferenceWarning,
@@ -32,7 +32,7 @@ from kmdstats.fitting.estimators.learning import learned_strength, make_learner
 from kmdstats.fitting.solution import Caveat, Solution
 from kmdstats.fitting.task import Task
 from kmdstats.inference.hausman import distinct_directions
-from kmdstats.inference.strength import WEAK
+from kmdstats.inference.identification.strength import WEAK
 from kmdstats.inference.wald import wald_statistic
 from kmdstats.partialling.annihilator import Annihilator
 

@@ -18,7 +18,7 @@ from kmdstats.fitting.estimators.learning import learned_strength, make_learner
 from kmdstats.fitting.solution import Caveat
 from kmdstats.fitting.stages import stages_of
 from kmdstats.fitting.task import Task
-from kmdstats.inference.strength import WEAK
+from kmdstats.inference.identification.strength import WEAK
 
 #: The standard error from the excluded instruments alone over the fit's, at which the covariates
 #: give over half of the information.

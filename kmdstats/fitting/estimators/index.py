@@ -16,12 +16,12 @@ from kmdstats.estimation.projection import Identity, Projection
 from kmdstats.fitting.estimators import kmd, two_stage
 from kmdstats.fitting.estimators.efficient import first_stage_details
 from kmdstats.fitting.estimators.learning import learned_strength, make_learner
-from kmdstats.fitting.index import Index
+from kmdstats.fitting.index.solver import Index
 from kmdstats.fitting.index_task import estimate_on
 from kmdstats.fitting.solution import Caveat, Solution
 from kmdstats.fitting.task import Task
 from kmdstats.inference.covariances.sandwich import influence_map
-from kmdstats.inference.strength import Strength, instrument_f
+from kmdstats.inference.identification.strength import Strength, instrument_f
 
 #: The bias from absorbed effects, in standard errors, at which a 95% interval covers 91%.
 INCIDENTAL_BIAS = 0.4

@@ -5,7 +5,7 @@ from __future__ import annotations
 from kmdstats.fitting.estimators.excluded import excluded_instruments
 from kmdstats.fitting.solution import Solution
 from kmdstats.fitting.task import Task
-from kmdstats.inference.kernel_strength import kernel_strength
+from kmdstats.inference.identification.kernel_strength import kernel_strength
 
 
 def solve(task: Task) -> Solution:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kmdstats.arrays import side_by_side
+from kmdstats._utils.arrays import side_by_side
 from kmdstats.errors import InferenceWarning, UnsupportedError
 from kmdstats.estimation.efficient.learned_estimate import (
     LearnedEstimate,
@@ -15,7 +15,7 @@ from kmdstats.estimation.expansion import expand
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.fitting.solution import Caveat
 from kmdstats.fitting.task import Task
-from kmdstats.inference.strength import Strength, instrument_f
+from kmdstats.inference.identification.strength import Strength, instrument_f
 
 NOTHING_EXCLUDED = (
     "No instrument is excluded from the model, so the estimate rests on the covariates entering "

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from kmdstats.arrays import side_by_side
+from kmdstats._utils.arrays import side_by_side
 from kmdstats.errors import IdentificationError, InferenceWarning
-from kmdstats.estimation.dependence import Independent
+from kmdstats.estimation.dependence.base import Independent
 from kmdstats.estimation.efficient.usable import explained, label_probe
 from kmdstats.estimation.kernel_estimate import SingularMomentsError
 from kmdstats.estimation.projection import Projection, independent_span
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.solution import Caveat, Solution
 from kmdstats.fitting.task import Task
-from kmdstats.inference.strength import effective_f
+from kmdstats.inference.identification.strength import effective_f
 from kmdstats.partialling.effects import Cells
 
 NESTED = (

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from kmdstats.arrays import Array, evenly_spaced, spans
+from kmdstats._utils.arrays import Array, evenly_spaced, spans
+from kmdstats._utils.parallel import map_jobs
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.fitting.partitioned.findings import SUPPORTED, findings_in_passes
 from kmdstats.fitting.partitioned.partition import Partition, add_items
@@ -19,7 +20,6 @@ from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.specification import Specification
 from kmdstats.kernels.space import SAMPLE_ROWS
-from kmdstats.parallel import map_jobs
 
 FEWEST_ROWS = 3_000_000
 CHUNK_ROWS = 100_000

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_norms, nonzero_or_one
+from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one
 from kmdstats.estimation.kernel_estimate import KernelEstimate, estimate_at
 from kmdstats.estimation.problem import Problem
 from kmdstats.formula.evaluation import unstack

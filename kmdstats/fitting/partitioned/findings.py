@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from kmdstats.arrays import Array, evenly_spaced
+from kmdstats._utils.arrays import Array, evenly_spaced
 from kmdstats.data.clusters import require_clusters
 from kmdstats.estimation.accuracy import allows_shortcuts, until_accurate
-from kmdstats.estimation.dependence import Meat
+from kmdstats.estimation.dependence.base import Meat
 from kmdstats.fitting.partitioned.partition import Passes
 from kmdstats.fitting.partitioned.solve import Projection, Scored
 from kmdstats.fitting.solution import Solution, kernel_record

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from kmdstats.arrays import Array, side_by_side
+from kmdstats._utils.arrays import Array, side_by_side
 from kmdstats.formula.specification import Specification
-from kmdstats.inference.kernel_strength import linear_instruments
+from kmdstats.inference.identification.kernel_strength import linear_instruments
 from kmdstats.kernels.space import Space
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array, side_by_side
+from kmdstats._utils.arrays import Array, side_by_side
 from kmdstats.data.clusters import require_identifiers
 from kmdstats.data.columns import read_column
 from kmdstats.data.frames import find_column

@@ -10,8 +10,8 @@ import pandas as pd
 from dask.callbacks import Callback
 from distributed import as_completed, get_client
 
+from kmdstats._utils.progress import track
 from kmdstats.fitting.partitioned.partition import add_items
-from kmdstats.progress import track
 
 
 def _merge(combine: Callable[[Any, Any], Any], first: Any, second: Any) -> Any:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from kmdstats.arrays import Array, evenly_spaced
+from kmdstats._utils.arrays import Array, evenly_spaced
+from kmdstats._utils.summaries import ColumnSummary
 from kmdstats.fitting.partitioned.partition import Partition
 from kmdstats.fitting.partitioned.partitions import Partitions
 from kmdstats.kernels.space import SAMPLE_ROWS, sort_keys
-from kmdstats.summaries import ColumnSummary
 
 BINS = 2**21
 

@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from kmdstats.arrays import Array, Rows, spans
+from kmdstats._utils.arrays import Array, Rows, spans
 from kmdstats.estimation.accuracy import exposure
-from kmdstats.estimation.dependence import Clustered, Dependence, Independent
+from kmdstats.estimation.dependence.base import Clustered, Dependence, Independent
 from kmdstats.estimation.estimate import contract
 from kmdstats.fitting.partitioned.partition import Partition, add_items
 from kmdstats.gram.grid import has_grid, low_rank_gram
 from kmdstats.gram.lowrank import STORED_ENTRIES, Landmarks
-from kmdstats.gram.net import Net
+from kmdstats.gram.partialled import PartialledFeatures
 from kmdstats.gram.wrappers import Weighted
 from kmdstats.inference.covariances.effective import ClusterShares
 from kmdstats.inference.covariances.sandwich import with_controls
 from kmdstats.inference.feature_sums import feature_covariance, feature_traces
-from kmdstats.inference.kernel_strength import Direction, NoiseSums, diagonal_traces
+from kmdstats.inference.identification.kernel_strength import Direction, NoiseSums, diagonal_traces
 from kmdstats.kernels.space import KernelMap, Space
 from kmdstats.partialling.annihilator import Annihilator
 
@@ -88,7 +88,7 @@ class ScorePass:
             if plain.mix is None
             else np.linalg.solve(plain.mix.T, self.control_features)
         )
-        features = Net(plain, Annihilator(controls), slopes.T)
+        features = PartialledFeatures(plain, Annihilator(controls), slopes.T)
         instruments = features.expand(self.basis_features)
         scores = contract(instruments, self.loadings, residuals)
         scores = with_controls(scores, controls, residuals)

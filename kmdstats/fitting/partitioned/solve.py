@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.estimation.accuracy import sensitivity, within_tolerance
-from kmdstats.estimation.dependence import Independent
+from kmdstats.estimation.dependence.base import Independent
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.fitting.partitioned.compression import Compressed
 from kmdstats.fitting.partitioned.partition import Partition, Passes
@@ -19,12 +19,16 @@ from kmdstats.gram.backend import worst_rows
 from kmdstats.gram.grid import has_grid, low_rank_gram
 from kmdstats.gram.lowrank import Landmarks
 from kmdstats.gram.refinement import Attempt
-from kmdstats.inference.bootstrap import why_untestable
 from kmdstats.inference.covariances.sandwich import influence_map
-from kmdstats.inference.kernel_strength import directions, linear_instruments, used_columns
+from kmdstats.inference.identification.kernel_strength import (
+    directions,
+    linear_instruments,
+    used_columns,
+)
+from kmdstats.inference.identification.strength import Strength
 from kmdstats.inference.resampling import Resampler, TestResult
-from kmdstats.inference.spectral import null_law, spectral_result
-from kmdstats.inference.strength import Strength
+from kmdstats.inference.specification.bootstrap import why_untestable
+from kmdstats.inference.specification.spectral import null_law, spectral_result
 from kmdstats.kernels.space import KernelMap, Space
 from kmdstats.partialling.collinearity import orthonormalise
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_norms
+from kmdstats._utils.arrays import Array, column_norms
+from kmdstats._utils.summaries import ColumnSummary
 from kmdstats.data.clusters import cluster_parts
 from kmdstats.fitting.partitioned.findings import SUPPORTED, findings_in_passes
 from kmdstats.fitting.partitioned.partition import Partition
@@ -25,7 +26,6 @@ from kmdstats.formula.specification import Specification
 from kmdstats.kernels.space import Space
 from kmdstats.options import FitOptions, ModelOptions
 from kmdstats.partialling.collinearity import orthonormalise
-from kmdstats.summaries import ColumnSummary
 
 
 @dataclass(frozen=True)

@@ -11,20 +11,20 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.dispatch import concat
 
+from kmdstats._utils.summaries import ColumnSummary
 from kmdstats.data.columns import is_category, is_numeric, missing_rows, read_column
 from kmdstats.data.frames import find_column, unknown_column
 from kmdstats.data.labels import levels_of
 from kmdstats.data.sample import Columns, Sample
 from kmdstats.errors import DataError, KMDError, UnsupportedError, listing
 from kmdstats.fitting.partitioned.passes import reduce_partitions
-from kmdstats.formula.expression import parse
-from kmdstats.formula.factors import Factor
+from kmdstats.formula.expressions.expression import parse
+from kmdstats.formula.expressions.factors import Factor
+from kmdstats.formula.expressions.learning import complete_rows, missing_values
+from kmdstats.formula.expressions.limits import MAX_COLUMNS
+from kmdstats.formula.expressions.reach import with_reach
 from kmdstats.formula.from_formula import FormulaPlan
-from kmdstats.formula.learning import complete_rows, missing_values
-from kmdstats.formula.limits import MAX_COLUMNS
-from kmdstats.formula.reach import with_reach
 from kmdstats.formula.specification import Specification
-from kmdstats.summaries import ColumnSummary
 
 WITNESSES = 20
 

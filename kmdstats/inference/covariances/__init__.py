@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from kmdstats.estimation.dependence import Dependence
+from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.inference.covariances.jackknife import jackknife_influence
 from kmdstats.inference.covariances.misspecified import misspecified_influence

@@ -11,12 +11,12 @@ from functools import partial, reduce
 
 import numpy as np
 
-from kmdstats.arrays import Array, column_dots, nonzero_or_one, renumbered, spans
-from kmdstats.estimation.dependence import Clustered, Dependence, TwoWayClustered
+from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one, renumbered, spans
+from kmdstats._utils.parallel import map_jobs, sum_over_rows
+from kmdstats.estimation.dependence.base import Clustered, Dependence, TwoWayClustered
+from kmdstats.estimation.dependence.serial import Serial
 from kmdstats.estimation.estimate import Estimate
-from kmdstats.estimation.serial import Serial
 from kmdstats.inference.covariances.sandwich import influence_map
-from kmdstats.parallel import map_jobs, sum_over_rows
 
 
 def row_weights(

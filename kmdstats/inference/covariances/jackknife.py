@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from kmdstats.arrays import Array, spans
+from kmdstats._utils.arrays import Array, spans
 from kmdstats.errors import UnsupportedError
-from kmdstats.estimation.dependence import Clustered, Dependence, Independent
+from kmdstats.estimation.dependence.base import Clustered, Dependence, Independent
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.projection import independent_span
 from kmdstats.inference.covariances.sandwich import Influence, influence_of

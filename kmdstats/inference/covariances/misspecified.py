@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from kmdstats.arrays import Array, row_dots
+from kmdstats._utils.arrays import Array, row_dots
 from kmdstats.errors import UnsupportedError
-from kmdstats.estimation.dependence import Dependence
+from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.estimate import Estimate, contract
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.estimation.problem import Tangent

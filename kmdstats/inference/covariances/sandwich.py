@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from kmdstats.arrays import Array, symmetric_root
+from kmdstats._utils.arrays import Array, symmetric_root
 from kmdstats.errors import InferenceWarning, warn
-from kmdstats.estimation.dependence import Dependence, Meat
+from kmdstats.estimation.dependence.base import Dependence, Meat
+from kmdstats.estimation.dependence.persistence import correction
+from kmdstats.estimation.dependence.serial import Serial
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.expansion import Expansion
-from kmdstats.estimation.serial import Serial
-from kmdstats.inference.covariances.persistence import correction
 
 
 @dataclass(frozen=True)

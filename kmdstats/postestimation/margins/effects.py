@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.data.columns import is_numeric
 from kmdstats.data.labels import levels_of, positions_among
 from kmdstats.errors import DataError, InferenceWarning, UnsupportedError, listing, warn
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.evaluation import Evaluation
-from kmdstats.formula.expression import parse
+from kmdstats.formula.expressions.expression import parse
 from kmdstats.options import choice
 from kmdstats.postestimation.margins.identification import (
     is_determined_by_others,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.data.columns import is_numeric
 from kmdstats.errors import UnsupportedError
 from kmdstats.formula.link import outcome_scale
@@ -40,10 +40,7 @@ def on_scale(
     scenarios: Scenarios, equation: int, index: Array, in_logs: bool
 ) -> tuple[Array, Array, Array]:
     """g(η), g′(η) and g″(η), where g takes the (n,) right side η to the outcome or its log."""
-    link = scenarios.fit.specification.link
-    mean, slope = outcome_scale(link, index)
-    slope = np.broadcast_to(slope, index.shape)
-    bend = slope if link is not None and link.family else np.zeros(len(index))
+    mean, slope, bend = outcome_scale(scenarios.fit.specification.link, index)
     if not in_logs:
         return mean, slope, bend
     if unit := _log_unit(scenarios, equation):

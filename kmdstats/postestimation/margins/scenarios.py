@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.data.columns import Column, is_numeric, read_column
 from kmdstats.data.sample import Columns
 from kmdstats.errors import OptionError, UnsupportedError, listing, suggestion

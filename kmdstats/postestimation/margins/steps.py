@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.errors import UnsupportedError, listing
 from kmdstats.postestimation.margins.scenarios import Scenarios
 from kmdstats.postestimation.prediction import right_side_codes

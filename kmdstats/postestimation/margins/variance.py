@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kmdstats.arrays import Array
+from kmdstats._utils.arrays import Array
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.fitting.estimators import solution_of
 from kmdstats.fitting.fit import Fit

@@ -1,0 +1,1 @@
+"""Arrays, threads, progress bars and tolerances, which every part shares."""

@@ -1,0 +1,72 @@
+"""Spread blocks of rows over threads, each with a single-threaded BLAS."""
+
+from __future__ import annotations
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from kmdstats._utils.arrays import Array, spans
+from kmdstats._utils.progress import track
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+BLOCK_ENTRIES = 100_000  # a block of kernel values this large stays in the processor's cache
+BLOCKS_PER_JOB = 16
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def thread_budget() -> int:
+    """How many threads this caller may keep busy."""
+    # The BLAS limit is process-wide, so only the main thread may change it. Following
+    # that limit also keeps joblib and Dask workers, which lower it, at one thread.
+    if threading.current_thread() is not threading.main_thread():
+        return 1
+    return min((library.num_threads for library in _blas().lib_controllers), default=1)
+
+
+def map_jobs(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
+    """``work(job)`` for each job, in order, with few outcomes waiting at any time."""
+    threads = thread_budget() if len(jobs) > 3 else 1
+    outcomes = map(work, jobs) if threads == 1 else _threaded(work, jobs, threads)
+    return track(outcomes, len(jobs))
+
+
+def _threaded(work: Callable[[Job], Result], jobs: Sequence[Job], threads: int) -> Iterator[Result]:
+    with _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
+        waiting: deque[Future[Result]] = deque()
+        for job in jobs:
+            waiting.append(pool.submit(work, job))
+            if len(waiting) > 2 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+
+
+def sum_over_rows(work: Callable[[slice], Array | float], n: int, width: int) -> Any:
+    """Σ ``work(rows)`` over blocks of ``n`` rows that have ``width`` numbers each."""
+    blocks = spans(n, max(BLOCK_ENTRIES // max(width, 1), 512))
+    per_job = BLOCKS_PER_JOB if n * width < 2_000_000 else min(BLOCKS_PER_JOB, len(blocks) // 4)
+    jobs = [blocks[span] for span in spans(len(blocks), per_job)]
+    return sum(map_jobs(lambda job: sum(work(rows) for rows in job), jobs))
+
+
+def fill_rows(out: Array, work: Callable[[slice], Array], width: int) -> Array:
+    """Set ``out[rows] = work(rows)`` block by block, and return ``out``."""
+
+    def fill(rows: slice) -> float:
+        out[rows] = work(rows)
+        return 0.0
+
+    sum_over_rows(fill, len(out), width)
+    return out

@@ -1,0 +1,89 @@
+"""Products with tall sparse matrices, in blocks that stay in the processor's cache."""
+
+from __future__ import annotations
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from kmdstats._utils.arrays import Array, spans
+from kmdstats._utils.parallel import map_jobs
+
+THREADED_PRODUCTS = 2_000_000
+BLOCK_ENTRIES = 300_000
+FEW_COLUMNS = 5
+TABLE_ENTRIES = 30_000_000
+
+
+def _rows(matrix: Any, rows: slice) -> Any:
+    """Rows of a CSR ``matrix`` without the copy that SciPy's slices make."""
+    starts = matrix.indptr[rows.start : rows.stop + 1]
+    block, own = sparse.csr_array((len(starts) - 1, matrix.shape[1])), slice(starts[0], starts[-1])
+    block.data, block.indices = matrix.data[own], matrix.indices[own]
+    block.indptr = starts - starts[0]
+    return block
+
+
+def _blocks(matrix: Any, entries: int) -> list[slice]:
+    n = matrix.shape[0]
+    return spans(n, min(entries * n // matrix.nnz, -(-n // 4)))
+
+
+def _product(block: Any, columns: Array) -> Array:
+    # SciPy's loop over a few columns is slower than a pass for each.
+    if columns.shape[1] > FEW_COLUMNS:
+        return block @ columns
+    return np.array([block @ column for column in columns.T]).T
+
+
+def times(matrix: Any, columns: Array) -> Array:
+    """SV for a CSR ``matrix`` S."""
+    m = columns.shape[1]
+    if matrix.nnz * m < THREADED_PRODUCTS:
+        return matrix @ columns
+    out = np.empty((matrix.shape[0], m), order="F" if m < 32 else "C")
+    columns = np.asarray(columns, order="C" if m > FEW_COLUMNS else "F")
+
+    def fill(rows: slice) -> None:
+        out[rows] = _product(_rows(matrix, rows), columns)
+
+    list(map_jobs(fill, _blocks(matrix, BLOCK_ENTRIES * 8 // max(m, 8))))
+    return out
+
+
+def transposed_times(matrix: Any, columns: Array) -> Array:
+    """S′V for a CSR ``matrix`` S."""
+
+    def product(rows: slice) -> Array:
+        return _product(_rows(matrix, rows).T, columns[rows])
+
+    if matrix.nnz * columns.shape[1] < THREADED_PRODUCTS or 4 * matrix.shape[1] > matrix.nnz:
+        return matrix.T @ columns
+    blocks = _blocks(matrix, max(BLOCK_ENTRIES, 8 * matrix.shape[1]))
+    return reduce(np.add, map_jobs(product, blocks))
+
+
+def cluster_adder(codes: Array, columns: Array) -> Any:
+    """The (clusters × m, n) matrix that sums rows by cluster, times each of m ``columns``."""
+    n, m = columns.shape
+    places = (m * codes[:, None] + np.arange(m)).ravel()
+    return sparse.csc_array((columns.ravel(), places, m * np.arange(n + 1)))
+
+
+def by_cluster(matrix: Any, codes: Array, columns: Array) -> Array | None:
+    """`cluster_adder` times a CSR ``matrix``, or None if that would be mostly zeros."""
+    count, width = int(codes.max()) + 1, matrix.shape[1]
+    if count * width > min(8 * matrix.nnz, TABLE_ENTRIES // columns.shape[1]):
+        return None
+    places = np.repeat((codes * width).astype(matrix.indices.dtype), np.diff(matrix.indptr))
+    places += matrix.indices
+    apart = sparse.csr_array((matrix.data, places, matrix.indptr), (len(codes), count * width))
+    table = np.empty((count, columns.shape[1], width))
+
+    def fill(j: int) -> None:
+        table[:, j] = (apart.T @ columns[:, j]).reshape(count, width)
+
+    list(map_jobs(fill, range(columns.shape[1])))
+    return table.reshape(count * columns.shape[1], width)

@@ -1,0 +1,1 @@
+"""Counts and quantiles: models whose residual depends on the outcome and a linear index."""

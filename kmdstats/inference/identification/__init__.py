@@ -1,0 +1,1 @@
+"""The strength of instruments, and tests that hold whatever it is."""

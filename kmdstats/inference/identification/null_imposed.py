@@ -1,0 +1,194 @@
+"""The null-imposed test (the kernel form of Anderson–Rubin) and its inversion.
+
+With e = Mρ at the hypothesised values, the statistic is e′Ke and its draws put
+(e / √h) ∘ signs through MKM. Nothing in it depends on the instruments' strength.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kmdstats._utils.arrays import Array, side_by_side, spans
+from kmdstats.errors import DataError, IdentificationError
+from kmdstats.estimation.expansion import expand
+from kmdstats.estimation.problem import KernelProblem
+from kmdstats.gram.base import Gram
+from kmdstats.gram.wrappers import Partialled
+from kmdstats.inference.feature_sums import feature_covariance
+from kmdstats.inference.resampling import Resampler
+from kmdstats.inference.specification.spectral import gaussian_features
+from kmdstats.partialling.annihilator import Annihilator
+from kmdstats.residuals.derivatives import derivative
+
+MULTIPLIER_ROWS = 50_000
+Intervals = list[tuple[float, float]]
+
+
+class OutsideDomainError(DataError):
+    """The residuals are undefined at a value, which is therefore no value of the parameter."""
+
+
+@dataclass(frozen=True)
+class Restricted:
+    """A ``problem``'s (n, q) residuals under the null, with each equation's annihilator and
+    all parameters. Only the ``tested`` equations count."""
+
+    problem: KernelProblem
+    residuals: Array
+    annihilators: list[Annihilator]
+    params: dict[str, float]
+    tested: Array | bool = True
+
+    def forms(self, free: Sequence[str], resampler: Resampler) -> Array:
+        """`null_imposed` for the residuals and their slope in each of the parameters ``free``."""
+        variants = [each * self.tested for each in (self.residuals, *self._slopes(free))]
+        return null_imposed(self.problem, self.annihilators, variants, resampler)
+
+    @property
+    def effective_rows(self) -> float:
+        """How many equal residuals would leave the statistic as noisy."""
+        residuals = self.residuals * self.tested / self.problem.spread
+        squares = (residuals / np.abs(residuals).max()) ** 2
+        return float(squares.sum() ** 2 / np.sum(squares**2))
+
+    def _slopes(self, names: Sequence[str]) -> list[Array]:
+        problem, model = self.problem, self.problem.model
+        point, found = np.array([self.params[name] for name in model.names]), []
+        for index in map(model.names.index, names):
+            if index < model.n_coefficients:
+                # A long step is exact here, and keeps rounding out.
+                step = 1e9 * max(abs(point[index]), 1.0)
+                moved = point + step * (np.arange(len(point)) == index)
+                raw = (model.residuals(moved) - model.residuals(point)) / step
+            else:
+                raw = derivative(model.residuals, point, index).values
+            columns = (problem.transform.weigh(raw) * problem.equation_roots).T[:, :, None]
+            found.append(side_by_side([M(c) for M, c in zip(self.annihilators, columns)]))
+        return found
+
+
+def restrict(whole: KernelProblem, held: dict[str, float], fitted: dict[str, float]) -> Restricted:
+    """Hold the endogenous parameters and fit the exogenous ones by least squares."""
+    problem = replace(whole, model=whole.model.fix(held))
+    params = np.array([fitted[name] for name in problem.model.names])
+
+    def squares(point: Array) -> float:
+        with np.errstate(all="ignore"):
+            residuals = problem.model.residuals(point)
+            if not np.isfinite(residuals**2).all():
+                return np.nan if np.isnan(residuals).any() else np.inf
+            return float(np.sum((problem.transform(residuals) * problem.equation_roots) ** 2))
+
+    if not np.isfinite(at_start := squares(params)):
+        kind = OutsideDomainError if np.isnan(at_start) else DataError
+        raise kind(f"The residuals are not finite at {held}. Test a value inside their domain.")
+    for _ in range(200):
+        expansion = expand(problem, params)
+        step, size = expansion.least_squares_step(), np.linalg.norm(expansion.residuals)
+        if not len(problem.model.start) or np.linalg.norm(step) <= 1e-6 * size:
+            break
+        moves = (params + 0.5**halvings * (expansion.to_params @ step) for halvings in range(30))
+        params = next((point for point in moves if squares(point) < size**2), params)
+    else:
+        raise IdentificationError(
+            f"At {held}, the other parameters could not be fitted, so there is no test. Give "
+            "the nonlinear ones bounds=."
+        )
+    expansion = expansion.moved(step)
+    own = [np.linalg.qr(block[:, block.any(axis=0)])[0] for block in expansion.slopes]
+    annihilators = [problem.transform.annihilator.including(expansion.basis @ W) for W in own]
+    residuals = [M(column[:, None]) for M, column in zip(annihilators, expansion.residuals.T)]
+    found = held | dict(zip(problem.model.names, expansion.params.tolist()))
+    return Restricted(whole, side_by_side(residuals), annihilators, found)
+
+
+def null_imposed(
+    problem: KernelProblem,
+    annihilators: list[Annihilator],
+    variants: list[Array],
+    resampler: Resampler,
+) -> Array:
+    """a′Kb / n and then its B draws, for each pair among m (n, q) ``variants``: (1 + B, m, m)."""
+    n, m, dependence = problem.gram.n, len(variants), resampler.dependence
+    grams = [Partialled(problem.gram, Annihilator(M.basis)) for M in annihilators]
+    columns = [side_by_side([e[:, j] for e in variants]) for j in range(len(grams))]
+    observed = np.sum([g.inner(block) for g, block in zip(grams, columns)], axis=0)
+    restored = [dependence.restore(block, M) for block, M in zip(columns, annihilators)]
+
+    def forms(gram: Gram, block: Array, signs: Array) -> Array:
+        if m == 1:
+            return gram.quadratic(signs * block)[None, None]
+        smoothed = (gram.apply(signs * column[:, None]) for column in block.T)
+        return np.array([block.T @ (signs * each) for each in smoothed])
+
+    def statistics(signs: Array) -> Array:
+        return np.sum([forms(gram, block, signs) for gram, block in zip(grams, restored)], axis=0)
+
+    if n > MULTIPLIER_ROWS and len(grams) == 1 and (features := grams[0].features()).complete:
+        sums = gaussian_features(feature_covariance(features, restored[0], dependence), resampler)
+        draws = np.einsum("ard,brd->abd", *[sums.reshape(m, features.rank, -1)] * 2)
+    else:
+        draws = resampler.run(statistics, "rademacher", problem.gram)
+    return np.concatenate([observed[None], np.moveaxis(draws, -1, 0)]) / n
+
+
+@dataclass(frozen=True)
+class QuadraticCurve:
+    """The test as a function of one linear coefficient b = ``centre`` + ``unit`` t.
+
+    Row d of ``gaps`` holds the coefficients in t of draw d's excess over the statistic.
+    """
+
+    gaps: Array
+    centre: float
+    unit: float
+
+    @classmethod
+    def of(cls, forms: Array, centre: float, unit: float) -> QuadraticCurve:
+        """From `null_imposed` for e at t = 0 and its slope in t."""
+        (constant, cross), (_, square) = np.moveaxis(forms[1:] - forms[0], 0, -1)
+        return cls(np.column_stack([square, 2 * cross, constant]), centre, unit)
+
+    def pvalues(self, values: Array) -> Array:
+        t = (values - self.centre) / self.unit
+        parts = (self.gaps @ np.vander(t[part], 3).T >= 0 for part in spans(len(t), 500))
+        return (1 + np.concatenate([part.sum(axis=0) for part in parts])) / (len(self.gaps) + 1)
+
+    def accepted(self, alpha: float) -> Intervals:
+        """Exactly where p > ``alpha``: the p-value changes only at the roots of the gaps."""
+        a, b, c = self.gaps.T
+        with np.errstate(all="ignore"):
+            half = -(b + np.copysign(np.sqrt(b**2 - 4 * a * c), b)) / 2
+            roots = np.concatenate([half / a, c / half, [0.0]])
+        roots = np.unique(roots[np.isfinite(roots)])
+        inner = np.concatenate(
+            [[2 * roots[0] - 1], (roots[:-1] + roots[1:]) / 2, [2 * roots[-1] + 1]]
+        )
+        edges = self.centre + self.unit * np.concatenate([[-np.inf], roots, [np.inf]])
+        return _runs(self.pvalues(self.centre + self.unit * inner) > alpha, edges)
+
+
+def _runs(accepted: Array, edges: Array) -> Intervals:
+    """Merge the accepted cells between consecutive ``edges``."""
+    changes = np.flatnonzero(np.diff(np.concatenate([[0], accepted, [0]])))
+    return [(float(edges[a]), float(edges[b])) for a, b in changes.reshape(-1, 2)]
+
+
+def accepted_on_grid(
+    pvalue: Callable[[float], float], grid: Array, pvalues: Array, alpha: float
+) -> Intervals:
+    """Where p > ``alpha`` within the grid's range, with each boundary found by bisection."""
+    accepted = pvalues > alpha
+    edges = np.concatenate([grid[:1], (grid[:-1] + grid[1:]) / 2, grid[-1:]])
+    for cell in np.flatnonzero(accepted[:-1] != accepted[1:]):
+        low, high = grid[cell], grid[cell + 1]
+        for _ in range(10):
+            middle = (low + high) / 2
+            low, high = (
+                (middle, high) if (pvalue(middle) > alpha) == accepted[cell] else (low, middle)
+            )
+        edges[cell + 1] = (low + high) / 2
+    return _runs(accepted, edges)

@@ -1,0 +1,1 @@
+"""Tests of whether the model is wrong."""

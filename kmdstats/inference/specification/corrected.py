@@ -1,0 +1,149 @@
+"""The corrected test, whose draws mimic how estimation shrinks the residuals.
+
+With M the annihilator of the exogenous regressors and h its diagonal: r = Mρ, the
+draws are r* = M((r / √h) ∘ signs), and S = (r′Kᵖr − Σᵢ Kᵖᵢᵢrᵢ² / hᵢ) / Σᵢrᵢ².
+"""
+
+from __future__ import annotations
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one, row_dots, spans
+from kmdstats.estimation.dependence.base import (
+    Clustered,
+    Dependence,
+    Independent,
+    draw_multipliers,
+    inverse_root,
+)
+from kmdstats.estimation.kernel_estimate import KernelEstimate
+from kmdstats.gram.features import Features
+from kmdstats.inference.exogenous import exogenous_annihilators
+from kmdstats.inference.feature_sums import cluster_sums, feature_covariance
+from kmdstats.inference.resampling import Resampler, TestResult
+from kmdstats.inference.specification.bootstrap import projected_quadratic
+from kmdstats.inference.specification.spectral import complement, feature_jacobian, leading_features
+
+FEWEST_ROWS, MOST_SIGNS = 1_000, 8_000
+#: Σr*² counts as constant if over this many draws it varies by less than this share.
+PROBES, STEADY = 6, 0.005
+
+
+class CorrectedStatistic:
+    """The residuals r, their draws and S; each is a list with an (n, b) array an equation."""
+
+    def __init__(self, estimate: KernelEstimate, exogenous: Array, dependence: Dependence) -> None:
+        self.estimate = estimate
+        self.annihilators = exogenous_annihilators(estimate, exogenous)
+        columns = estimate.expansion.residuals.T[:, :, None]
+        self.residuals = [M(column) for M, column in zip(self.annihilators, columns)]
+        self.restored = [
+            dependence.restore(r, M) for M, r in zip(self.annihilators, self.residuals)
+        ]
+        self.inflation = [inverse_root(M.diagonal) for M in self.annihilators]
+        self._blocks = self._diagonal_blocks()
+
+    def _diagonal_blocks(self) -> dict[tuple[int, int], Array]:
+        """Kᵖᵢᵢ / √(h h′) for each pair of equations that estimation links."""
+        estimate, blocks = self.estimate, {}
+        smoothed, loadings = estimate.instruments, estimate.expansion.loadings
+        for e, f in combinations_with_replacement(range(len(loadings)), 2):
+            link = loadings[e] @ estimate.bread @ loadings[f].T
+            if e == f or np.abs(link).max() > 1e-12 * np.abs(estimate.bread).max():
+                used = row_dots(smoothed @ link, smoothed)
+                block = estimate.problem.gram.diagonal() - used if e == f else -2 * used
+                blocks[e, f] = block * self.inflation[e] * self.inflation[f]
+        return blocks
+
+    def draws(self, signs: Array) -> list[Array]:
+        """r* for (n, b) ``signs``."""
+        return [M(signs * restored) for M, restored in zip(self.annihilators, self.restored)]
+
+    def centring(self, parts: list[Array]) -> Array:
+        pairs = self._blocks.items()
+        return np.sum([block @ (parts[e] * parts[f]) for (e, f), block in pairs], axis=0)
+
+    def __call__(self, parts: list[Array]) -> Array:
+        quadratic = projected_quadratic(self.estimate, parts)
+        return (quadratic - self.centring(parts)) / self.squared_lengths(parts)
+
+    def squared_lengths(self, parts: list[Array]) -> Array:
+        """Σᵢrᵢ² over all equations, for each draw."""
+        if (problem := self.estimate.problem).tangent is not None:
+            parts = [part / problem.spread for part in parts]
+        return nonzero_or_one(np.sum([column_dots(part, part) for part in parts], axis=0))
+
+
+def _feature_draws(
+    restored: Array, features: Features, free: Array, resampler: Resampler
+) -> Array | None:
+    """‖``free``′Φ′(r∘signs)‖² for each draw. With thousands of signs, none of which stands out,
+    their sums are drawn from the normal law."""
+    dependence, n = resampler.dependence, len(restored)
+    units = dependence.clusters[0] if dependence.clusters else n
+    if units > MOST_SIGNS:
+        squares = row_dots(restored, restored)[:, None] * features.diagonal()[:, None]
+        shares = dependence.totals(squares) if isinstance(dependence, Clustered) else squares
+        if shares.sum() ** 2 < 200 * np.sum(shares**2):
+            return None
+        covariance = free.T @ feature_covariance(features, restored, dependence) @ free
+        # Largest first, so that factors of any rank share their draws.
+        weights = np.maximum(np.linalg.eigvalsh(covariance)[::-1], 0)
+        return weights @ resampler.rng.standard_normal((len(weights), resampler.count)) ** 2
+    sums: Array | None
+    if isinstance(dependence, Independent):
+        sums = restored[:, :, None] * features.mixed(features.raw(slice(None)))[:, None]
+    elif (sums := cluster_sums(features, restored, dependence)) is None:
+        return None
+    scores, found = sums.reshape(units, -1) @ free, []
+    for batch in spans(resampler.count, 4_000_000 // max(scores.shape)):
+        drawn = (
+            draw_multipliers(resampler.rng, "rademacher", units, batch.stop - batch.start).T
+            @ scores
+        )
+        found.append(row_dots(drawn, drawn))
+    return np.concatenate(found)
+
+
+def _through_features(
+    statistic: CorrectedStatistic, resampler: Resampler, may_truncate: bool
+) -> tuple[float, Array] | None:
+    """S and its draws without forming any r*, where the centring and Σr*² hardly vary.
+
+    If the factor is incomplete, what it leaves out of S is added to every draw. The test is then
+    exactly that of the factor's own kernel.
+    """
+    estimate, dependence, residuals = statistic.estimate, resampler.dependence, statistic.residuals
+    is_plain = isinstance(dependence, Independent | Clustered)
+    if estimate.n < FEWEST_ROWS or not is_plain or not estimate.problem.gram.is_cheaply_factored:
+        return None
+    features = leading_features(estimate)
+    probes = statistic.draws(dependence.multipliers(np.random.default_rng(0), "rademacher", PROBES))
+    lengths, centring = statistic.squared_lengths(probes), statistic.centring(probes)
+    if not (features.complete or may_truncate) or lengths.std() > STEADY * lengths.mean():
+        return None
+    free = complement(feature_jacobian(estimate, features))
+    draws = _feature_draws(np.hstack(statistic.restored), features, free, resampler)
+    if draws is None:
+        return None
+    # Kᵖ annihilates what sets r apart from the estimate's residuals.
+    whole = estimate.projected_form
+    if not features.complete:
+        draws += whole - np.sum((features.project(np.hstack(residuals)).T.ravel() @ free) ** 2)
+    observed = (whole - statistic.centring(residuals)) / statistic.squared_lengths(residuals)
+    return float(observed[0]), (draws - centring.mean()) / lengths.mean()
+
+
+def corrected_test(
+    estimate: KernelEstimate, exogenous: Array, resampler: Resampler, may_truncate: bool = True
+) -> TestResult:
+    """S against its draws. It ``may_truncate`` a kernel that is too large to hold."""
+    statistic = CorrectedStatistic(estimate, exogenous, resampler.dependence)
+    if found := _through_features(statistic, resampler, may_truncate):
+        return TestResult.from_draws(*found)
+    draws = resampler.run(
+        lambda signs: statistic(statistic.draws(signs)), "rademacher", estimate.problem.gram
+    )
+    return TestResult.from_draws(statistic(statistic.residuals)[0], draws)
