@@ -14,10 +14,12 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from kmdstats._utils.arrays import Array
 from kmdstats._utils.progress import reporting
+from kmdstats._utils.validation import choice
 from kmdstats.data.frames import as_frame
 from kmdstats.errors import NoDataError, OptionError
 from kmdstats.fitting.dataset import Dataset
-from kmdstats.fitting.fit import Fit, fit_source
+from kmdstats.fitting.estimators import ESTIMATORS
+from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.memory import MemorySource
 from kmdstats.fitting.source import Source
 from kmdstats.fitting.task import Task
@@ -260,8 +262,8 @@ class KMD(GenericLikelihoodModel):
             from kmdstats.fitting.partitioned.source import PartitionedSource
 
             given = {"time": time, "unit": unit, "family": family, "quantile": quantile}
-            PartitionedSource.require_support(f"{name}=" for name in filter(given.get, given))
-            PartitionedSource.require_support(
+            PartitionedSource.refuse_any(f"{name}=" for name in filter(given.get, given))
+            PartitionedSource.refuse_any(
                 f"An array for {name}=" for name in offsets if not isinstance(offsets[name], str)
             )
             plan = FormulaPlan(
@@ -398,11 +400,12 @@ class KMD(GenericLikelihoodModel):
         >>> print(round(model.fit(estimator="2sls", cov_type="HC1").bse["educ"], 4))
         0.0336
         """
-        options, groups = FitOptions.checked(cov_type, cov_kwds, use_t, statistic, maxiter)
+        chosen = ESTIMATORS[choice(estimator, "estimator", list(ESTIMATORS))]
+        options, keywords = FitOptions.checked(cov_type, cov_kwds, use_t, statistic, maxiter)
         if self._source is None:
             raise NoDataError("This model")
         with reporting("Fitting", progress):
-            return KMDResults(self, fit_source(self._source, estimator, options, groups))
+            return KMDResults(self, self._source.fit(chosen, options, keywords))
 
     def fit_quantiles(self, quantiles: Sequence[float], **fit_options: Any) -> QuantileProcess:
         """Fit the model at several quantiles, with their joint covariance.
@@ -514,13 +517,15 @@ class KMD(GenericLikelihoodModel):
 def _restore(state: dict[str, Any]) -> KMD | KMDResults:
     """Rebuild a saved model or result. Files refer to this as ``kmdstats._restore``."""
     contents = unpack(state)
-    source, frame = contents.pop("source"), contents.pop("frame", None)
-    task = source if isinstance(source, Task) else None
-    source = source if task is None else task.dataset
+    saved = contents.pop("source")
+    frame = contents.pop("frame", None)
+    task = saved if isinstance(saved, Task) else None
+    source = saved if task is None else task.dataset
     model = KMD._of(MemorySource(source, frame) if isinstance(source, Dataset) else source)
-    return (
-        KMDResults(model, Fit(model._specification, task=task, **contents)) if contents else model
-    )
+    if not contents:
+        return model
+    estimator = ESTIMATORS[contents.pop("estimator", "kmd")]
+    return KMDResults(model, Fit(model._specification, estimator=estimator, task=task, **contents))
 
 
 _restore.__module__ = "kmdstats"

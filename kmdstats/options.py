@@ -6,16 +6,16 @@ import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from kmdstats._utils.arrays import Array
+from kmdstats._utils.validation import choice, flag, whole_number
 from kmdstats.errors import OptionError, UnsupportedError, suggestion
-from kmdstats.estimation.dependence.base import MULTIPLIERS
-from kmdstats.inference.covariances import COVARIANCES
+from kmdstats.estimation.dependence.multipliers import MULTIPLIERS
+from kmdstats.inference.covariances import COVARIANCES, CovarianceType
 from kmdstats.kernels.anchored import Indicator
 from kmdstats.kernels.base import Kernel
 from kmdstats.kernels.space import choose_kernel
@@ -46,35 +46,6 @@ def known_keywords(method: Method) -> Method:
         return method(*args, **keywords)
 
     return cast(Method, checked)
-
-
-def choice(value: Any, option: str, choices: Sequence[str]) -> str:
-    """One of ``choices``, in any case."""
-    for candidate in choices:
-        if isinstance(value, str) and value.lower() == candidate.lower():
-            return candidate
-    raise OptionError(f"{option} cannot be {value!r}. {suggestion(value, choices)}")
-
-
-def whole_number(value: Any, option: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise OptionError(f"{option} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def flag(value: Any, option: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise OptionError(f"{option} must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def level(alpha: Any) -> float:
-    """A significance level."""
-    if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
-        raise OptionError(
-            f"alpha must lie between 0 and 1, not {alpha!r}. For a 95% interval use alpha=0.05."
-        )
-    return float(alpha)
 
 
 @dataclass(frozen=True)
@@ -155,26 +126,38 @@ def missing_rule(missing: Any) -> str:
     return choice(missing, "missing", ("drop", "raise"))
 
 
+def _refuse_key(cov_type: str, key: str) -> OptionError:
+    """The error for a ``key`` of ``cov_kwds`` that this covariance type does not take."""
+    owners = [name for name, kind in COVARIANCES.items() if key in kind.keys]
+    if key in ("time", "unit"):
+        hint = f"Give {key}= to the model, as in kmd(formula, data, {key}='name')."
+    elif key == "df_correction":
+        hint = (
+            "t and F tests always have one degree of freedom fewer than there are "
+            "clusters; use_t=False gives the normal distribution."
+        )
+    elif owners and key != "use_correction":
+        hint = f"Pass cov_type={owners[0]!r}."
+    else:
+        hint = suggestion(key, COVARIANCES[cov_type].keys)
+    return OptionError(f"cov_type={cov_type!r} takes no {key!r} in cov_kwds. {hint}")
+
+
 @dataclass(frozen=True)
 class FitOptions:
-    """The options of ``fit``, without the cluster identifiers.
-
-    With ``chooses_lags``, ``maxlags`` is None until the data have set it.
-    """
+    """The options of ``fit``, apart from those that state the rows' dependence."""
 
     cov_type: str
     small_sample: bool
-    maxlags: int | None
     use_t: bool
     statistic: str
     maxiter: int
-    chooses_lags: bool = False
 
     @classmethod
     def checked(
         cls, cov_type: Any, cov_kwds: Any, use_t: Any, statistic: Any, maxiter: Any
-    ) -> tuple[FitOptions, list[Any]]:
-        """The options, and the one or two groupings for clusters."""
+    ) -> tuple[FitOptions, dict[str, Any]]:
+        """The options, and ``cov_kwds`` as a dict for the dependence to read."""
         cov_type = choice(cov_type, "cov_type", list(COVARIANCES))
         kind = COVARIANCES[cov_type]
         if not (cov_kwds is None or isinstance(cov_kwds, Mapping)):
@@ -182,54 +165,43 @@ class FitOptions:
         keywords = dict(cov_kwds or {})
         for key in keywords:
             if key not in kind.keys:
-                owner = {"groups": "cluster", "maxlags": "HAC"}.get(key)
-                hint = suggestion(key, kind.keys)
-                if owner:
-                    hint = f"Pass cov_type={owner!r}."
-                elif key in ("time", "unit"):
-                    hint = f"Give {key}= to the model, as in kmd(formula, data, {key}='name')."
-                elif key == "df_correction":
-                    hint = (
-                        "t and F tests always have one degree of freedom fewer than there are "
-                        "clusters; use_t=False gives the normal distribution."
-                    )
-                raise OptionError(f"cov_type={cov_type!r} takes no {key!r} in cov_kwds. {hint}")
-        needed = kind.required
-        if needed and keywords.get(needed) is None:
-            raise OptionError(f"cov_type={cov_type!r} needs cov_kwds={{{needed!r}: …}}.")
-        groups, lags = _groupings(keywords.get("groups")), keywords.get("maxlags")
-        if groups and lags is not None:
+                raise _refuse_key(cov_type, key)
+        for key in kind.required:
+            if keywords.get(key) is None:
+                raise OptionError(f"cov_type={cov_type!r} needs cov_kwds={{{key!r}: …}}.")
+        has_groups = keywords.get("groups") is not None
+        if has_groups and keywords.get("maxlags") is not None:
             raise OptionError("cov_kwds takes 'groups' or 'maxlags', not both.")
-        chooses_lags = kind.chooses_lags and lags is None
-        small_sample = keywords.get(
-            "use_correction", bool(groups) if kind.corrects is None else kind.corrects
-        )
-        return cls(
+        corrects = has_groups if kind.corrects is None else kind.corrects
+        options = cls(
             cov_type,
-            flag(small_sample, "use_correction"),
-            None if lags is None else whole_number(lags, "maxlags", 0),
-            (use_t is not None and flag(use_t, "use_t")) or chooses_lags,
+            flag(keywords.get("use_correction", corrects), "use_correction"),
+            use_t is not None and flag(use_t, "use_t"),
             choice(statistic, "statistic", ("V", "U")),
             whole_number(maxiter, "maxiter", 0),
-            chooses_lags,
-        ), groups
+        )
+        return options, keywords
+
+    @property
+    def covariance(self) -> CovarianceType:
+        return COVARIANCES[self.cov_type]
 
 
-def _groupings(groups: Any) -> list[Any]:
+def split_groupings(groups: Any) -> list[Any]:
+    """The one or two clusterings in the ``groups`` of ``cov_kwds``; none for None."""
     if groups is None:
         return []
-    is_list = isinstance(groups, list | tuple)
-    if isinstance(groups, pd.MultiIndex):
-        return [groups]
     if isinstance(groups, pd.DataFrame):
-        found = [column for _, column in groups.items()]
-    elif is_list and (len(groups) <= 3 or np.ndim(groups[0])):
-        found = list(groups)
+        groupings = [column for _, column in groups.items()]
+    elif isinstance(groups, list | tuple) and (len(groups) <= 3 or np.ndim(groups[0])):
+        groupings = list(groups)  # a longer list of plain values is one identifier for each row
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        groupings = list(groups.T)
     else:
-        found = list(groups.T) if isinstance(groups, np.ndarray) and groups.ndim == 2 else [groups]
-    if len(found) not in (1, 2):
+        groupings = [groups]
+    if len(groupings) not in (1, 2):
         raise OptionError("groups must give one or two clusterings, as names or arrays.")
-    return found
+    return groupings
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
-from kmdstats.estimation.dependence.base import draw_multipliers
+from kmdstats.estimation.dependence.multipliers import draw_multipliers
 
 FORMULA = "y ~ x + w | z + w"
 

@@ -70,11 +70,8 @@ def profiled_u_objective(res):
     return panel.lines[1].get_ydata()
 
 
-def refitted(res, estimator):
-    options = res._fit.task.options
-    keywords = {"groups": res._fit.task.groups} if res._fit.task.groups else {}
-    keywords |= {"maxlags": options.maxlags} if options.maxlags and not options.chooses_lags else {}
-    other = res.model.fit(estimator=estimator, cov_type=res.cov_type, cov_kwds=keywords)
+def refitted(res, estimator, covariance):
+    other = res.model.fit(estimator=estimator, **covariance)
     other = pickle.loads(pickle.dumps(other))
     return [*other.bse.dropna(), *other.strength, *np.ravel(other.resid), len(str(other.summary()))]
 
@@ -91,8 +88,6 @@ METHODS = {
     **TESTS,
     "wild_test": lambda res: res.wild_test({res.strength.index[0]: 1}, n_boot=19).statistic,
     "efficient": lambda res: res.efficient().bse.dropna(),
-    "ols": lambda res: refitted(res, "ols"),
-    "2sls": lambda res: refitted(res, "2sls"),
     "objective_conf_int": lambda res: res.objective_conf_int(),
     "get_prediction": lambda res: res.get_prediction().se_mean,
     "plot_objective": profiled_u_objective,
@@ -139,6 +134,8 @@ def test_options_combine_or_are_refused_by_name(data, case):
     slope, truth = res.strength.index[0], 0.3 if case[0] == "nonlinear" else 1.0
     assert abs(res.params[slope] - truth) < 4 * res.bse[slope]
     loaded = pickle.loads(pickle.dumps(res))
+    for estimator in ("ols", "2sls"):
+        assert np.isfinite(refitted(res, estimator, covariance)).all()
     for name, method in METHODS.items():
         if reason := refusal(name, case):
             with pytest.raises(UnsupportedError, match=re.escape(reason)):

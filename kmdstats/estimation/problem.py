@@ -22,13 +22,13 @@ class Tangent:
 
     Each row's weight is multiplied by ``slopes``, which is d = −∂ρ/∂η, and its residual is ρ / d.
     ``curvature`` is ∂ log d / ∂η, and ``spread`` the scale of each transformed residual.
-    ``projection`` is the plain Gram matrix, if it is one.
+    ``gram`` is the Gram matrix with the sampling weights alone.
     """
 
     slopes: Array
     curvature: Array | float
     spread: Array
-    projection: Gram | None = None
+    gram: Gram | None = None
 
 
 @dataclass(frozen=True)

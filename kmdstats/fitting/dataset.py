@@ -14,8 +14,10 @@ from kmdstats.estimation.efficient.usable import covariates, explained
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.problem import Problem
 from kmdstats.estimation.projection import independent_span
-from kmdstats.fitting.index.solver import Index
+from kmdstats.fitting.index.setup import index_model
+from kmdstats.fitting.index.solver import IndexSolver
 from kmdstats.fitting.screening import Factorised
+from kmdstats.fitting.solver import ResidualSolver, Solver
 from kmdstats.formula.evaluation import Evaluation, conditioning_layout
 from kmdstats.formula.exogeneity import Coverage, functions_of
 from kmdstats.formula.link import Link
@@ -47,8 +49,8 @@ class Dataset:
             replace(self, options=options, saved_map=kernel_map), "kernel_map", "backend"
         )
 
-    def with_link(self, link: Link) -> Dataset:
-        """The same rows, kernel and terms in an index model."""
+    def with_link(self, link: Link | None) -> Dataset:
+        """The same rows, kernel and terms in another index model, or for None a linear one."""
         return self._sharing(
             replace(self, specification=replace(self.specification, link=link)),
             "index",
@@ -62,9 +64,19 @@ class Dataset:
         return other
 
     @cached_property
-    def index(self) -> Index:
+    def index(self) -> IndexSolver:
         """The index model, for which `model` is the linear one with the same terms."""
-        return Index.of(self.specification, self.evaluation, self.problem())
+        link = self.specification.link
+        assert link is not None
+        model, start = index_model(self.evaluation, self.problem())
+        exogenous = self.exogenous(self.model, np.zeros(len(model.names)))
+        return IndexSolver(model, start, link, exogenous, self.options.approximation == "auto")
+
+    @property
+    def solver(self) -> Solver:
+        if self.specification.link is not None:
+            return self.index
+        return ResidualSolver(self.problem(), self.options, self.space.order)
 
     @cached_property
     def evaluation(self) -> Evaluation:
@@ -143,11 +155,10 @@ class Dataset:
     def term_labels(self) -> list[str]:
         return [":".join(term) for term in self.specification.conditioning]
 
-    def problem(self, equation_roots: Array | None = None) -> Problem:
-        """By default with the equation weights as given, or equal ones for a first step."""
-        if equation_roots is None:
-            equation_roots = self.options.equation_roots(self.specification.labels)
-        return Problem(self.model, self.transform, equation_roots)
+    def problem(self) -> Problem:
+        """With the equation weights as given, or with equal ones for a first step."""
+        roots = self.options.equation_roots(self.specification.labels)
+        return Problem(self.model, self.transform, roots)
 
     @cached_property
     def own_instruments(self) -> list[Array]:

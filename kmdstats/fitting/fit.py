@@ -1,23 +1,19 @@
-"""A finished fit, and the one road to it from any source."""
+"""A finished fit, and how one comes from rows in memory."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from kmdstats._utils.arrays import Array
 from kmdstats.errors import NoDataError
-from kmdstats.fitting.assembly import make_record
-from kmdstats.fitting.estimators import ESTIMATORS
-from kmdstats.fitting.memory import findings_of
-from kmdstats.fitting.source import Findings, Source, fit_features
+from kmdstats.estimation.dependence.base import Independent
+from kmdstats.estimation.estimate import Estimate
+from kmdstats.fitting.estimators import Estimator
+from kmdstats.fitting.recording import make_record
 from kmdstats.fitting.task import Task
 from kmdstats.formula.specification import Specification
-from kmdstats.inference.covariances import COVARIANCES
-from kmdstats.options import FitOptions, choice
 from kmdstats.record import Record
-from kmdstats.report.outcomes import SPECIFICATION, HypothesisTest
+from kmdstats.report.outcomes import HypothesisTest
 
 #: For each absorbed effect: the sorted keys of its cells, and their (cells, slopes, q) values.
 #: One more column holds values that cancel on just those rows that the fit's data determine.
@@ -34,7 +30,7 @@ class Fit:
 
     specification: Specification
     record: Record
-    estimator: str = "kmd"
+    estimator: Estimator
     task: Task | None = None
     default_test: HypothesisTest | None = None
     effects: EffectValues | None = None
@@ -53,30 +49,18 @@ class Fit:
             raise NoDataError(what)
         return self.task
 
-
-def _finished(
-    specification: Specification, estimator: str, options: FitOptions, findings: Findings
-) -> Fit:
-    record, test = make_record(specification, options, findings), findings.test
-    default = None if test is None else HypothesisTest._of(SPECIFICATION, "spectral", test)
-    return Fit(specification, record, estimator, findings.task, default)
+    def estimate(self, what: str) -> Estimate:
+        """The estimate with its rows' instruments and residuals, which ``what`` needs."""
+        return self.estimator.solution(self.require_task(what)).estimate
 
 
-def fit_source(source: Source, estimator: str, options: FitOptions, groups: Sequence[Any]) -> Fit:
-    """Run ``estimator`` on the rows of ``source``."""
-    estimator = choice(estimator, "estimator", list(ESTIMATORS))
-    source.require_support(fit_features(estimator, options, groups))
-    if estimator == "kmd" and COVARIANCES[options.cov_type].fixed_kernel:
-        source.options.require_fixed_kernel(f"cov_type={options.cov_type!r}")
-    return _finished(
-        source.specification, estimator, options, source.findings(estimator, options, groups)
-    )
-
-
-def refit(task: Task, estimator: str) -> Fit:
-    """Another estimator on the same rows, with the same options."""
-    if task.options.chooses_lags:
-        task = task.with_lags(None)
-    return _finished(
-        task.dataset.specification, estimator, task.options, findings_of(task, estimator)
-    )
+def fit_task(task: Task, estimator: Estimator) -> Fit:
+    """Run an estimator on a task, which may already have served another."""
+    dataset = task.dataset
+    estimator.require_support(dataset.specification, dataset.options, task.options)
+    if task.dependence.is_tuned_by_data:
+        pilot = task.with_dependence(Independent(task.dependence.n))
+        scores = estimator.solution(pilot).estimate.scores()
+        task = pilot.with_dependence(task.dependence.tuned(scores))
+    record = make_record(dataset.specification, estimator, estimator.solution(task), task, task)
+    return Fit(dataset.specification, record, estimator, task)

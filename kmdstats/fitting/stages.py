@@ -63,7 +63,7 @@ class Stage:
             ResidualModel.linear(outcome, side_by_side(regressors), names), transform, np.ones(1)
         )
         space = dataset.space.only(~self.is_covariate) if self.is_covariate.any() else dataset.space
-        terms, space = across_clusters(dataset.excluded_terms, space, task.groups)
+        terms, space = across_clusters(dataset.excluded_terms, space, task.dependence.cluster_codes)
         own = side_by_side([known[:, :0], *self.exogenous.values()])
         return Learner(
             problem,

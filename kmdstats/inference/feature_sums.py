@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from kmdstats._utils.arrays import Array, Rows
-from kmdstats.estimation.dependence.base import Clustered, Dependence, Independent
+from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.gram.features import Features
 
 HELD_SUMS = 30_000_000
@@ -17,10 +17,13 @@ HELD_SUMS = 30_000_000
 def cluster_sums(features: Features, columns: Array, dependence: Dependence) -> Array | None:
     """Φ′v in each cluster, as (clusters, m, r); None without clusters, or for too many."""
     m = columns.shape[1]
-    if not isinstance(dependence, Clustered) or dependence.count * m * features.width > HELD_SUMS:
+    clusters = dependence.one_way
+    if clusters is None or clusters.is_independent:
         return None
-    sums = features.mixed(features.cluster_sums(dependence.codes, columns))
-    return sums.reshape(dependence.count, m, -1)
+    if clusters.count * m * features.width > HELD_SUMS:
+        return None
+    sums = features.mixed(features.cluster_sums(clusters.codes, columns))
+    return sums.reshape(clusters.count, m, -1)
 
 
 def _summed(
@@ -45,7 +48,7 @@ def feature_covariance(features: Features, columns: Array, dependence: Dependenc
     if (sums := cluster_sums(features, columns, dependence)) is not None:
         return _squared(sums)
     m, width = columns.shape[1], features.width
-    if features.has_quick_sums and isinstance(dependence, Independent):
+    if features.has_quick_sums and dependence.is_independent:
         raw = np.empty((m, width, m, width))
         for a, b in combinations_with_replacement(range(m), 2):
             raw[a, :, b] = raw[b, :, a] = features.moments(columns[:, a] * columns[:, b])

@@ -1,67 +1,18 @@
-"""Wald statistics that do not depend on units, and the delta method."""
+"""The Wald statistic of moments that are already on one scale."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
-from kmdstats._utils.arrays import Array, nonzero_or_one
-from kmdstats.errors import FormulaError, InferenceWarning, warn
-from kmdstats.residuals.derivatives import derivative
+from kmdstats._utils.arrays import Array
+from kmdstats._utils.tolerances import SOLVE_ROUNDING
 
 
-def trusted_variances(variances: Array, weights: Array, covariance: Array) -> Array:
-    """``variances`` = diag(W V W′), with NaN and a warning where negative or mere rounding."""
-    sizes = np.abs(weights) @ np.sqrt(np.abs(np.nan_to_num(covariance.diagonal())))
-    if (lost := variances < 1e-13 * sizes**2).any():
-        warn(
-            f"No standard error for {lost.sum():,} of {len(lost):,} combinations: the variance is "
-            "zero, negative or lost to rounding. Centre any variable that lies far from zero, such "
-            "as a year, before taking powers; under two-way clusters, use one-way ones.",
-            InferenceWarning,
-        )
-    return np.where(lost, np.nan, variances)
-
-
-def wald_statistic(gaps: Array, covariance: Array) -> tuple[float, int]:
-    """gaps′ covariance⁻ gaps, and the number of independent restrictions."""
-    if not np.isfinite(covariance).all():
-        return np.nan, len(gaps)
-    scale = nonzero_or_one(np.sqrt(np.abs(covariance.diagonal())))
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    if values[0] < -1e-3:
-        warn(
-            "No Wald statistic: the covariance of the restrictions is not positive, as can happen "
-            "under two-way clusters. Test fewer restrictions, or use one-way clusters.",
-            InferenceWarning,
-        )
-        return np.nan, len(gaps)
-    kept = values > 1e-13 * len(gaps)
-    if not kept.all():
-        warn(
-            f"Only {kept.sum()} of the {len(gaps)} restrictions can be tested: the others repeat "
-            "them, concern fixed parameters, outnumber the clusters, or are nearly collinear.",
-            InferenceWarning,
-        )
-    if not kept.any():
-        return np.nan, len(gaps)
-    return float(np.sum(((gaps / scale) @ vectors[:, kept]) ** 2 / values[kept])), int(kept.sum())
-
-
-def linearise(function: Callable[[Array], Array], params: Array) -> tuple[Array, Array]:
-    """A vector function's value and (m, k) Jacobian at ``params``."""
-    with np.errstate(all="ignore"):
-        value = function(params)
-    if not np.isfinite(value).all():
-        raise FormulaError(
-            "The expression is not finite at the estimates. Check for division by zero or the "
-            "log of a negative number."
-        )
-    jacobian = np.zeros((len(value), len(params)))
-    for row, index in np.ndindex(*jacobian.shape):
-        # One element at a time, since their units may call for different steps.
-        element = slice(row, row + 1)
-        found = derivative(lambda point: function(point)[element], params, index)  # noqa: B023
-        jacobian[row, index] = found.values[0]
-    return value, jacobian
+def wald(gaps: Array, covariance: Array) -> float:
+    """gaps′ covariance⁻¹ gaps; NaN where that is singular, as with more gaps than clusters."""
+    if not len(gaps) or not np.isfinite(covariance).all():
+        return np.nan
+    values, vectors = np.linalg.eigh(covariance)
+    if values[0] <= SOLVE_ROUNDING * values[-1]:
+        return np.nan
+    return float(np.sum((gaps @ vectors) ** 2 / values))

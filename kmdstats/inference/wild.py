@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from kmdstats._utils.arrays import Array, column_dots, side_by_side, spans
-from kmdstats.estimation.dependence.base import Clustered
+from kmdstats.estimation.dependence.base import Partition
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.inference.covariances.effective import row_weights
-from kmdstats.inference.covariances.sandwich import influence_map, plain_influence
+from kmdstats.inference.covariances.sandwich import influence_map, influence_of
 from kmdstats.inference.resampling import TestResult
 from kmdstats.partialling.annihilator import Annihilator
 
@@ -31,7 +31,7 @@ def _refitted(estimate: Estimate, parts: list[Array], nuisance: Annihilator) -> 
 
 def wild_test(
     estimate: Estimate,
-    clusters: Clustered,
+    clusters: Partition,
     combination: Array,
     gap: float,
     factor: float,
@@ -79,6 +79,6 @@ def wild_test(
         ).T
         drawn = scores(signs) if of_each is None else of_each @ signs
         statistics.append(np.abs(shifts @ signs) / np.sqrt(factor * column_dots(drawn, drawn)))
-    influence = clusters.totals(plain_influence(estimate, clusters).scores @ on_scores)
+    influence = clusters.totals(influence_of(estimate, estimate.scores()).scores @ on_scores)
     observed = abs(gap) / np.sqrt(factor * np.sum(influence**2))
     return TestResult.from_draws(observed, np.concatenate(statistics))

@@ -17,22 +17,22 @@ from kmdstats.errors import DataError, IdentificationError, UnsupportedError, qu
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.estimation.projection import independent_span
-from kmdstats.fitting.estimators import solution_of
+from kmdstats.fitting.estimators import ESTIMATORS
 from kmdstats.fitting.estimators.two_stage import projection
-from kmdstats.fitting.fit import Fit, refit
+from kmdstats.fitting.fit import Fit, fit_task
 from kmdstats.fitting.task import Task
 from kmdstats.inference.covariances.sandwich import Influence
 from kmdstats.inference.hausman import distinct_directions
 from kmdstats.inference.identification.strength import WEAK
 from kmdstats.inference.specification.overidentification import hansen_j
-from kmdstats.inference.wald import wald_statistic
-from kmdstats.report.comparison import NAMES, Comparison
+from kmdstats.postestimation.wald import wald_statistic
+from kmdstats.report.comparison import Comparison
 
 NO_TEST = (np.nan, np.nan, np.nan)
 
 
 def _estimate(fit: Fit) -> Estimate:
-    return solution_of(fit.require_task("compare"), fit.estimator).estimate
+    return fit.estimate("compare")
 
 
 def _difference(
@@ -59,7 +59,7 @@ def _difference(
         return NO_TEST
     gaps = np.array([first.params[name] - second.params[name] for name in names]) @ directions
     joint = Influence((one - other) @ directions, np.eye(rank), rank, np.empty(0))
-    statistic, df = wald_statistic(gaps, task.covariance(_estimate(first), joint))
+    statistic, df = wald_statistic(gaps, task.covariance(_estimate(first), joint).matrix)
     return statistic, stats.f.sf(statistic / df, df, second.record.sample.df_inference), df
 
 
@@ -97,16 +97,13 @@ def compare(fit: Fit, as_result: Callable[[Fit], Any]) -> Comparison:
     task, fits, notes = fit.require_task("compare"), dict[str, Fit](), []
     with_diagonal = replace(task, options=replace(task.options, statistic="V"), saved=None)
     with quietly():
-        for name in track(list(NAMES), len(NAMES)):
-            own = (
-                task
-                if task.options.statistic == "V" or name in ("kmd", "efficient")
-                else with_diagonal
-            )
+        estimators = [each for each in ESTIMATORS.values() if each.is_compared]
+        for estimator in track(estimators, len(estimators)):
+            can_share = task.options.statistic == "V" or estimator.allows_off_diagonal
             try:
-                fits[name] = refit(own, name)
+                fits[estimator.name] = fit_task(task if can_share else with_diagonal, estimator)
             except (DataError, IdentificationError, UnsupportedError) as refusal:
-                notes.append(f"{NAMES[name]} is left out. {refusal}")
+                notes.append(f"{estimator.label} is left out. {refusal}")
         instrumented = [fits[name] for name in ("2sls", "efficient", "kmd") if name in fits]
         best = max(instrumented, key=lambda each: min(_weakest(each), WEAK), default=None)
         endogenous = [] if best is None else list(best.record.strength)
@@ -114,7 +111,7 @@ def compare(fit: Fit, as_result: Callable[[Fit], Any]) -> Comparison:
             notes.append("With instruments this weak, the tests reject too often.")
         results = {name: as_result(each) for name, each in fits.items()}
         # With chosen lags each estimator has its own, and so its own specification test.
-        if "kmd" in fits and fits["kmd"].require_task("compare").options == task.options:
+        if "kmd" in fits and fits["kmd"].record.cov_description == fit.record.cov_description:
             fits["kmd"].default_test = fit.default_test
         test = results["kmd"]._test_if_possible() if "kmd" in fits else None
         tests = {
@@ -127,4 +124,6 @@ def compare(fit: Fit, as_result: Callable[[Fit], Any]) -> Comparison:
         }
     frame = pd.DataFrame.from_dict(tests, orient="index", columns=["statistic", "pvalue", "df"])
     controls = set(fit.specification.control_names)
-    return Comparison(results, frame, best.estimator if best else "", endogenous, controls, notes)
+    return Comparison(
+        results, frame, best.estimator.name if best else "", endogenous, controls, notes
+    )

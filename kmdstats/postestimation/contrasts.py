@@ -10,11 +10,11 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from kmdstats._utils.arrays import Array
+from kmdstats._utils.validation import level
 from kmdstats.errors import OptionError
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.restrictions import linear_restrictions, parameter_function
-from kmdstats.inference.wald import linearise, trusted_variances, wald_statistic
-from kmdstats.options import level
+from kmdstats.postestimation.wald import linearise, trusted_variances, wald_statistic
 from kmdstats.record import Record
 
 

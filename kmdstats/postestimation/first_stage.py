@@ -14,11 +14,11 @@ from kmdstats.estimation.accuracy import allows_shortcuts, until_accurate
 from kmdstats.estimation.kernel_estimate import KernelEstimate, estimate_at
 from kmdstats.estimation.problem import KernelProblem, Problem
 from kmdstats.estimation.projection import Identity, independent_span
+from kmdstats.fitting.diagnostics.precision import NEGATIVE_VARIANCE, REPAIRED
 from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.stages import Stage, stages_of
 from kmdstats.fitting.task import Task
 from kmdstats.formula.design import build_design, require_room
-from kmdstats.inference.covariances import COVARIANCES
 from kmdstats.inference.identification.first_stage import FirstStageStatistics
 from kmdstats.inference.resampling import Resampler
 from kmdstats.inference.specification.bootstrap import nothing_to_test
@@ -63,13 +63,20 @@ def _least_squares(task: Task, outcome: Array, regressors: Array) -> KernelEstim
     return estimate_at(KernelProblem(plain.model, plain.transform, plain.equation_roots, gram))
 
 
+def _covariance(task: Task, estimate: KernelEstimate) -> Array:
+    matrix, is_repaired = task.covariance(estimate)
+    if is_repaired:
+        NEGATIVE_VARIANCE.warn(REPAIRED)
+    return matrix
+
+
 def _statistics(task: Task, stage: Stage, excluded: Array) -> FirstStageStatistics:
     columns, count = side_by_side(list(stage.endogenous.values())), excluded.shape[1]
     regressors = stage.transform.unweigh(side_by_side([excluded, stage.known]))
 
     def variance(combination: Array) -> Array:
         estimate = _least_squares(task, columns @ combination, regressors)
-        return task.covariance(estimate)[:count, :count]
+        return _covariance(task, estimate)[:count, :count]
 
     return FirstStageStatistics(excluded, stage.transform(columns), variance)
 
@@ -112,7 +119,7 @@ def _regressions(
     regressors = side_by_side(list(instruments.values()))
     fits = [_least_squares(task, outcome, regressors) for outcome in outcomes.values()]
     params = [np.append(fit.expansion.params, fit.expansion.controls) for fit in fits]
-    errors = [np.sqrt(task.covariance(fit).diagonal()) for fit in fits]
+    errors = [np.sqrt(_covariance(task, fit).diagonal()) for fit in fits]
     names = [*instruments, *task.dataset.specification.controls.names]
     first, second = (pd.DataFrame(np.transpose(v), names, list(outcomes)) for v in (params, errors))
     return first, second
@@ -143,7 +150,7 @@ def first_stage(fit: Fit) -> FirstStage:
     instruments, rows, ranks, panels = _instruments(task, stages), {}, {}, []
     every = side_by_side([np.empty((record.sample.nobs, 0)), *instruments.values()])
     # ivreg2, whose figure papers report, makes the small-sample correction even under HC0.
-    needs_factor = not COVARIANCES[task.options.cov_type].is_jackknife
+    needs_factor = not task.options.covariance.is_jackknife
     corrected = replace(task, options=replace(task.options, small_sample=needs_factor))
     for stage in stages:
         if not (excluded := independent_span(every, stage.transform)).shape[1]:

@@ -32,7 +32,7 @@ def objective_interval(fit: Fit, critical: float) -> tuple[float, float]:
 def objective_curves(fit: Fit, param: str, values: Any) -> tuple[str, float, Array, Array]:
     """The parameter's name and estimate, a grid, and the profiled V and U objectives on it."""
     task, record = fit.require_task("plot_objective"), fit.record
-    problem, n = task.problem, record.sample.nobs
+    problem, n = task.kernel_minimum.problem, record.sample.nobs
     position = parameter_position(param, record.names)
     if (name := record.names[position]) not in problem.model.names:
         raise OptionError(
@@ -45,7 +45,8 @@ def objective_curves(fit: Fit, param: str, values: Any) -> tuple[str, float, Arr
         reach = 5 * error if error > 0 else max(abs(centre), 1.0)
         low, high = max(low, centre - reach), min(high, centre + reach)
     grid = np.linspace(low, high, 61) if values is None else np.sort(np.ravel(values).astype(float))
-    return name, float(centre), grid, task.objectives_along(name, grid) / [n**2, n * (n - 1)]
+    objectives = task.dataset.solver.objectives_along(task.kernel_minimum, name, grid)
+    return name, float(centre), grid, objectives / [n**2, n * (n - 1)]
 
 
 def kernel_view(fit: Fit) -> tuple[float, float | None, int | None]:
@@ -54,6 +55,9 @@ def kernel_view(fit: Fit) -> tuple[float, float | None, int | None]:
         return fit.record.objective, kernel.bandwidth, kernel.rank
     if fit.kernel_view is None:
         task = fit.require_task("The objective of this estimator")
-        value = task.objective_at(fit.params) / fit.record.sample.nobs**2
+        value = (
+            task.dataset.solver.objective_at(task.kernel_minimum, fit.params)
+            / fit.record.sample.nobs**2
+        )
         fit.kernel_view = value, task.kernel.bandwidth, task.kernel.rank
     return fit.kernel_view

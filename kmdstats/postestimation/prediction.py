@@ -14,14 +14,15 @@ from kmdstats.data.columns import refuse_misread
 from kmdstats.data.frames import as_frame, find_column, unknown_column
 from kmdstats.data.labels import positions_among
 from kmdstats.data.sample import Columns, positions
-from kmdstats.errors import DataError, DataWarning, UnsupportedError, listing, warn
+from kmdstats.errors import DataError, UnsupportedError, listing
 from kmdstats.fitting.dataset import Dataset
+from kmdstats.fitting.diagnostics.methods import MISSING_PREDICTION
 from kmdstats.fitting.fit import EffectValues, Fit
 from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.expressions.learning import missing_values
 from kmdstats.formula.link import outcome_scale
 from kmdstats.formula.specification import Specification
-from kmdstats.inference.wald import trusted_variances
+from kmdstats.postestimation.wald import trusted_variances
 from kmdstats.record import Record
 from kmdstats.residuals.derivatives import derivative
 
@@ -116,7 +117,7 @@ def _report_unknown(rows: Array, why: str) -> None:
     if rows.any() and rows.all():
         raise DataError(f"All {len(rows):,} rows {why}. Predict for other rows.")
     if rows.any():
-        warn(f"{rows.sum():,} rows {why}, so their prediction is missing.", DataWarning)
+        MISSING_PREDICTION.warn(f"{rows.sum():,} rows {why}, so their prediction is missing.")
 
 
 @dataclass(frozen=True)
@@ -272,7 +273,7 @@ def residuals(fit: Fit) -> Array:
         return dataset.model.residuals(np.array([params[name] for name in dataset.model.names]))
     if fit.specification.link is None:
         return deviations(fit)
-    model = (dataset.index.regression if fit.estimator == "ols" else dataset.index).model
+    model = fit.estimator.index_solver(fit.require_task("resid")).model
     index = PredictionRows.of_fit(dataset).right_sides(params, absorbed_effects(fit))
     return model.family.evaluate(model.outcome[:, None], index)[1]
 

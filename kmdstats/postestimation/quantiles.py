@@ -9,7 +9,6 @@ import numpy as np
 
 from kmdstats._utils.arrays import Array, nonzero_or_one, side_by_side
 from kmdstats.errors import OptionError, UnsupportedError
-from kmdstats.fitting.estimators import solution_of
 from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.memory import MemorySource
 from kmdstats.formula.link import Link
@@ -36,7 +35,7 @@ def quantile_sources(source: MemorySource, quantiles: Any) -> dict[float, Memory
 def _influence(fit: Fit) -> Array:
     """(n, k) for all of ``params``, with zeros for those that are fixed."""
     task = fit.require_task("fit_quantiles")
-    estimate = solution_of(task, fit.estimator).estimate
+    estimate = fit.estimate("fit_quantiles")
     influence, found = task.influence(estimate), np.zeros((estimate.n, len(fit.record.names)))
     names = [*estimate.problem.model.names, *fit.specification.control_names]
     found[:, [fit.record.names.index(name) for name in names]] = (

@@ -14,8 +14,8 @@ import pandas as pd
 from kmdstats._utils.progress import track
 from kmdstats.errors import IdentificationError, OptionError, UnsupportedError, quietly
 from kmdstats.fitting.dataset import Dataset
-from kmdstats.fitting.fit import Fit, refit
-from kmdstats.inference.covariances import COVARIANCES
+from kmdstats.fitting.estimators import ESTIMATORS
+from kmdstats.fitting.fit import Fit, fit_task
 from kmdstats.kernels import SoftCategorical
 from kmdstats.kernels.space import choose_kernel
 from kmdstats.report.sensitivity import Sensitivity
@@ -74,12 +74,14 @@ def sensitivity(
     ]
     names = task.endogenous or [n for n in free if n not in specification.intercepts] or free
     for kernel, multiple, dataset in track(variants, len(variants)):
-        if COVARIANCES[task.options.cov_type].fixed_kernel:
+        if task.options.covariance.allows_wrong_model:
             dataset.options.require_fixed_kernel("cov_type='misspecified'")
         setting = {"kernel": kernel, "bandwidth": dataset.kernel_map.bandwidth or np.nan}
         found: dict[str, dict[str, Any]] = {name: {"warning": "not identified"} for name in names}
         with quietly(), suppress(IdentificationError, UnsupportedError):
-            result = as_result(refit(replace(task, dataset=dataset, saved=None), "kmd"))
+            result = as_result(
+                fit_task(replace(task, dataset=dataset, saved=None), ESTIMATORS["kmd"])
+            )
             pvalue = getattr(result._test_if_possible(), "pvalue", np.nan)
             found = {
                 name: {

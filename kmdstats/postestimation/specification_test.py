@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from kmdstats.errors import InferenceWarning, UnsupportedError, warn
-from kmdstats.fitting.caveats import CROWDED
+from kmdstats.errors import UnsupportedError
+from kmdstats.fitting.diagnostics.methods import CROWDED_TEST
+from kmdstats.fitting.diagnostics.precision import CROWDED
 from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.task import Task
 from kmdstats.inference.resampling import Resampler
@@ -76,7 +77,7 @@ def specification_test(fit: Fit, method: str, draws: DrawOptions, statistic: str
             f"With {regressors} parameters on {estimate.n} rows, the {method} test rejects true "
             "models too often. Use spec_test('corrected')."
         )
-        warn(note, InferenceWarning)
+        CROWDED_TEST.warn(note)
     if found.pvalue <= 0.05:
         note = f"{note} {control_form_note(task)}".strip()
     equation = None if found.equation is None else fit.record.outcomes[found.equation]

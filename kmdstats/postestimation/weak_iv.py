@@ -15,16 +15,12 @@ import pandas as pd
 from kmdstats._utils.arrays import Array
 from kmdstats._utils.progress import track
 from kmdstats.errors import (
-    InferenceWarning,
     OptionError,
     UnsupportedError,
     listing,
-    warn,
 )
-from kmdstats.estimation.kernel_estimate import KernelEstimate
-from kmdstats.fitting.estimators import solution_of
+from kmdstats.fitting.diagnostics.methods import UNTESTED_VALUES
 from kmdstats.fitting.fit import Fit
-from kmdstats.fitting.null_models import NullModels
 from kmdstats.formula.restrictions import parameter_position
 from kmdstats.inference.identification.null_imposed import (
     Intervals,
@@ -40,19 +36,10 @@ from kmdstats.inference.identification.subvector import (
 )
 from kmdstats.inference.resampling import Resampler, TestResult
 from kmdstats.options import DrawOptions
+from kmdstats.postestimation.null_models import NullModels
 from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest
 
 MAX_SET_DRAWS = 100_000
-
-
-def _null_models(fit: Fit, what: str) -> NullModels:
-    """A 2SLS fit is tested under its own assumption, with the instruments as they stand."""
-    task = fit.require_task(what)
-    if fit.estimator != "2sls":
-        return task.null_models()
-    linear = solution_of(task, "2sls").estimate
-    assert isinstance(linear, KernelEstimate)
-    return task.null_models(linear)
 
 
 def _endogenous(nulls: NullModels) -> list[str]:
@@ -136,7 +123,10 @@ def _null_imposed_test(nulls: NullModels, held: dict[str, float], draws: DrawOpt
 
 
 def _kind(fit: Fit) -> str:
-    return "It uses the instruments linearly, as Anderson and Rubin do." * (fit.estimator == "2sls")
+    return (
+        "It uses the instruments linearly, as Anderson and Rubin do."
+        * fit.estimator.has_linear_instruments
+    )
 
 
 def _profiled(others: list[str]) -> str:
@@ -144,7 +134,7 @@ def _profiled(others: list[str]) -> str:
 
 
 def weak_iv_test(fit: Fit, value: Any, draws: DrawOptions) -> HypothesisTest:
-    nulls = _null_models(fit, "weak_iv_test")
+    nulls = NullModels.of(fit, "weak_iv_test")
     held = _hypothesis(fit, nulls, value)
     null = ", ".join(f"{name} = {number:g}" for name, number in held.items())
     heading = ("Weak-instrument-robust test", f"{null}, and the model holds")
@@ -153,7 +143,7 @@ def weak_iv_test(fit: Fit, value: Any, draws: DrawOptions) -> HypothesisTest:
 
 
 def weak_iv_conf_set(fit: Fit, param: Any, alpha: float, draws: DrawOptions) -> ConfidenceSet:
-    nulls, record = _null_models(fit, "weak_iv_conf_set"), fit.record
+    nulls, record = NullModels.of(fit, "weak_iv_conf_set"), fit.record
     names = _endogenous(nulls)
     if param is None and len(names) > 1:
         raise UnsupportedError(
@@ -278,7 +268,7 @@ def _set_on_grid(
             + " Give bounds= that keep the parameters where the model is well behaved."
             * can_bound
         )
-        warn(failure, InferenceWarning)
+        UNTESTED_VALUES.warn(failure)
         note += " " + failure
     return ConfidenceSet(
         name, alpha, _opened(intervals, grid, low, high), centre, grid, shown, note

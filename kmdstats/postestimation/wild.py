@@ -7,12 +7,9 @@ from typing import Any
 import numpy as np
 
 from kmdstats.errors import OptionError, UnsupportedError, listing
-from kmdstats.estimation.dependence.base import Clustered, Independent, Meat
-from kmdstats.fitting.estimators import solution_of
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.restrictions import linear_restrictions
 from kmdstats.inference import wild
-from kmdstats.inference.covariances import COVARIANCES
 from kmdstats.inference.covariances.sandwich import parameter_counts, small_sample_factor
 from kmdstats.options import DrawOptions
 from kmdstats.report.outcomes import HypothesisTest
@@ -20,11 +17,8 @@ from kmdstats.report.outcomes import HypothesisTest
 
 def wild_test(fit: Fit, restriction: Any, draws: DrawOptions) -> HypothesisTest:
     task, record = fit.require_task("wild_test"), fit.record
-    dependence, n = task.dependence, record.sample.nobs
-    if (
-        not isinstance(dependence, Independent | Clustered)
-        or COVARIANCES[record.cov_type].fixed_kernel
-    ):
+    clusters = task.dependence.one_way
+    if clusters is None or task.options.covariance.allows_wrong_model:
         raise UnsupportedError(
             f"wild_test needs independent rows or one-way clusters in a correct model, not "
             f"{record.cov_description}. Refit with such a cov_type, or use t_test."
@@ -36,7 +30,7 @@ def wild_test(fit: Fit, restriction: Any, draws: DrawOptions) -> HypothesisTest:
         raise OptionError(f"{listing(held)} is fixed or on a bound, so it cannot be tested.")
     if not record.converged:
         raise UnsupportedError("The fit did not converge, so it cannot be tested. Refit it first.")
-    estimate = solution_of(task, fit.estimator).estimate
+    estimate = fit.estimate("wild_test")
     if not np.allclose(
         list(estimate.params.values()), [fit.params[name] for name in estimate.params], 1e-5
     ):
@@ -46,8 +40,8 @@ def wild_test(fit: Fit, restriction: Any, draws: DrawOptions) -> HypothesisTest:
     estimated = [*estimate.problem.model.names, *fit.specification.control_names]
     combination = matrix[0, [record.names.index(name) for name in estimated]]
     used = parameter_counts(estimate.expansion, task.n_unnested)
-    factor = small_sample_factor(Meat(np.empty(0), *dependence.clusters), n, int(used.max()))
-    clusters = dependence if isinstance(dependence, Clustered) else Clustered(n, np.arange(n))
+    count = None if clusters.is_independent else clusters.count
+    factor = small_sample_factor(count, record.sample.nobs, int(used.max()))
     gap = float(matrix[0] @ record.params - null[0])
     found = wild.wild_test(estimate, clusters, combination, gap, factor, draws.rng, draws.count)
     terms = (
@@ -60,5 +54,5 @@ def wild_test(fit: Fit, restriction: Any, draws: DrawOptions) -> HypothesisTest:
         f"{' + '.join(terms)} = {null[0]:g}".replace("+ -1 ", "- ").replace("+ -", "- "),
     )
     return HypothesisTest._of(
-        heading, "wild cluster bootstrap" if task.groups else "wild bootstrap", found
+        heading, "wild cluster bootstrap" if count else "wild bootstrap", found
     )

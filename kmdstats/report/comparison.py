@@ -25,8 +25,6 @@ from kmdstats.report.render import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-NAMES = {"ols": "OLS", "2sls": "2SLS", "kmd": "KMD", "efficient": "Efficient KMD"}
-
 
 def _star_levels(stars: Any) -> list[float]:
     """The p-values under which an estimate gets one more star, largest first."""

@@ -7,14 +7,16 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 import pandas as pd
 
 from kmdstats._utils.progress import reporting
+from kmdstats._utils.validation import whole_number
 from kmdstats.errors import KMDError, StorageError
-from kmdstats.fitting.fit import Fit, refit
-from kmdstats.options import known_keywords, whole_number
+from kmdstats.fitting.estimators import ESTIMATORS
+from kmdstats.fitting.fit import Fit, fit_task
+from kmdstats.options import known_keywords
 from kmdstats.postestimation import prediction
 from kmdstats.postestimation.comparison import compare
 from kmdstats.postestimation.objective import kernel_view
@@ -29,9 +31,6 @@ from kmdstats.results.predictions import Predictions
 from kmdstats.storage import files
 from kmdstats.storage.format import pack, storable
 from kmdstats.storage.privacy import without_rows
-
-if TYPE_CHECKING:
-    pass
 
 
 class KMDResults(Checks, Predictions):
@@ -78,7 +77,7 @@ class KMDResults(Checks, Predictions):
         """
         task = self._fit.require_task("efficient")
         with reporting("Estimating optimal instruments"):
-            return self._sibling(refit(task, "efficient"))
+            return self._sibling(fit_task(task, ESTIMATORS["efficient"]))
 
     def _sibling(self, fit: Fit) -> KMDResults:
         sibling = KMDResults(self.model, fit)
@@ -277,7 +276,7 @@ class KMDResults(Checks, Predictions):
             source=fit.specification if task is None else task.for_saving(),
             frame=task and storable(self.model._memory.frame, task.cluster_columns),
             record=replace(fit.record, use_t=self.use_t),
-            estimator=fit.estimator,
+            estimator=fit.estimator.name,
             default_test=fit.default_test,
             kernel_view=fit.kernel_view,
             rsquared=fit.rsquared,

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from kmdstats._utils.progress import reporting
+from kmdstats._utils.validation import choice, level
 from kmdstats.errors import IdentificationError, StorageError, UnsupportedError
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.names import visible_names
-from kmdstats.options import DrawOptions, choice, known_keywords, level
+from kmdstats.options import DrawOptions, known_keywords
 from kmdstats.postestimation import curves, weak_iv, wild
 from kmdstats.postestimation.first_stage import first_stage
 from kmdstats.postestimation.objective import kernel_view, objective_curves, objective_interval
@@ -141,8 +142,11 @@ class Checks(Coefficients):
     def _reported_test(self) -> HypothesisTest | str:
         """The test for a table, unless it is of another model than the one estimated."""
         endogenous = Coverage(self._fit.specification).endogenous_parameters()
-        if self._record.estimator == "OLS" and endogenous:
-            return "OLS ignores the instruments, and spec_test() tests the model that uses them."
+        if endogenous and not self._fit.estimator.uses_instruments:
+            return (
+                f"{self._record.estimator} ignores the instruments, and spec_test() tests the "
+                "model that uses them."
+            )
         return self._test_if_possible()
 
     @known_keywords

@@ -13,13 +13,14 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from kmdstats._utils.arrays import Array
+from kmdstats._utils.validation import level
 from kmdstats.errors import OptionError, UnsupportedError
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.restrictions import (
     linear_restrictions,
     parameter_position,
 )
-from kmdstats.options import known_keywords, level
+from kmdstats.options import known_keywords
 from kmdstats.postestimation import contrasts
 from kmdstats.record import Record
 

@@ -9,7 +9,7 @@ pickles, and one that no longer loads does not keep the rest from opening.
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -22,10 +22,11 @@ from kmdstats._utils.summaries import ColumnSummary
 from kmdstats.data.sample import Columns, Sample
 from kmdstats.data.time import Clock
 from kmdstats.errors import StorageError
+from kmdstats.estimation.dependence.base import DEPENDENCES, Dependence
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.fitting.dataset import Dataset
-from kmdstats.fitting.index_task import IndexTask
-from kmdstats.fitting.task import SavedMinimum, Task
+from kmdstats.fitting.solver import SavedMinimum
+from kmdstats.fitting.task import Task
 from kmdstats.formula.absorbed import Effect
 from kmdstats.formula.design import Block, Design
 from kmdstats.formula.expressions.factors import Factor
@@ -38,11 +39,11 @@ from kmdstats.kernels.space import KernelMap
 from kmdstats.options import FitOptions, ModelOptions
 from kmdstats.record import KernelRecord, Record, SampleRecord
 from kmdstats.report.outcomes import HypothesisTest
-from kmdstats.storage import format1, values
+from kmdstats.storage import format1, format2, values
 
-#: Format 3 only adds fields to format 2, whose files get their defaults.
 FORMAT = 3
 #: These tags and each class's field names are the format; changing one needs a new FORMAT.
+#: Each kind of dependence brings a tag of its own.
 CLASSES: dict[str, Any] = {
     "block": Block,
     "clock": Clock,
@@ -63,7 +64,6 @@ CLASSES: dict[str, Any] = {
     "kernel_record": KernelRecord,
     "landmarks": Landmarks,
     "link": Link,
-    "index_task": IndexTask,
     "laplace": kernels.Laplace,
     "matern": kernels.Matern,
     "model_options": ModelOptions,
@@ -108,8 +108,10 @@ def encode(value: Any) -> Any:
         return "tuple", encode(list(value))
     if kind is dict:
         return "dict", encode(list(value)), encode(list(value.values()))
-    if kind in TAGS:
-        return TAGS[kind], {f.name: encode(getattr(value, f.name)) for f in fields(value)}
+    if kind in TAGS or isinstance(value, Dependence):
+        return TAGS.get(kind) or value.tag, {
+            f.name: encode(getattr(value, f.name)) for f in fields(value)
+        }
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
         return value.item()
     if (parts := values.parts_of(value)) is not None:
@@ -139,19 +141,23 @@ BUILDERS: dict[str, Callable[..., Any]] = {
 }
 
 
-def decode(value: Any, migrations: Mapping[str, Callable[[Any], Any]]) -> Any:
-    """The inverse of `encode`; ``migrations`` bring each class's fields up to date."""
+def decode(value: Any, version: int) -> Any:
+    """The inverse of `encode`, for a value that was written in the format ``version``."""
     if isinstance(value, list):
-        return [item if type(item) in PLAIN else decode(item, migrations) for item in value]
+        return [item if type(item) in PLAIN else decode(item, version) for item in value]
     # Format 1 wrote an array's shape as a bare tuple.
     if not (isinstance(value, tuple) and value and isinstance(value[0], str)):
         return value
     tag, *parts = value
     tag = format1.RENAMED.get(tag, str(tag))
-    if tag not in CLASSES:
-        return BUILDERS[tag](*decode(parts, migrations))
-    found = {name: decode(item, migrations) for name, item in parts[0].items()}
-    return CLASSES[tag](**migrations.get(tag, dict)(found))
+    if tag in BUILDERS:
+        return BUILDERS[tag](*decode(parts, version))
+    attributes = {name: decode(item, version) for name, item in parts[0].items()}
+    if version == 1 and tag in format1.FIELDS:
+        attributes = format1.FIELDS[tag](attributes)
+    if version <= 2 and tag in format2.CLASSES:
+        return format2.CLASSES[tag](attributes)
+    return (CLASSES | DEPENDENCES)[tag](**attributes)
 
 
 def storable(frame: pd.DataFrame, names: Container[Any] | None = None) -> Any:
@@ -179,6 +185,5 @@ def unpack(state: dict[str, Any]) -> dict[str, Any]:
             f"This result was saved in format {state['format']} by a newer kmdstats; this one "
             f"reads up to format {FORMAT}. Upgrade kmdstats."
         )
-    migrations = format1.FIELDS if state["format"] == 1 else {}
-    contents = {name: decode(item, migrations) for name, item in state["contents"].items()}
+    contents = {name: decode(item, state["format"]) for name, item in state["contents"].items()}
     return format1.contents(contents) if state["format"] == 1 else contents

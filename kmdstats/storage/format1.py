@@ -15,7 +15,8 @@ from kmdstats.data.frames import unlabelled
 from kmdstats.data.sample import Columns
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.fitting.dataset import Dataset
-from kmdstats.fitting.task import SavedMinimum, Task
+from kmdstats.fitting.solver import SavedMinimum
+from kmdstats.fitting.task import Task
 from kmdstats.formula.absorbed import Effect
 from kmdstats.formula.expressions.expression import parse
 
@@ -84,7 +85,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     ),
     "index": lambda name, values: pd.Index(values, name=name, tupleize_cols=False),
 }
-#: Each takes a class's fields as format 1 had them, and gives today's.
+#: Each takes a class's fields as format 1 had them, and gives those of format 2.
 FIELDS: dict[str, Callable[[Fields], Fields]] = {
     "factor": _factor,
     "fit_options": _fit_options,

@@ -10,7 +10,8 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from kmdstats.errors import DataWarning, listing, warn
+from kmdstats.errors import listing
+from kmdstats.fitting.diagnostics.methods import ROWS_REMAIN
 from kmdstats.formula.specification import Specification
 
 
@@ -49,10 +50,9 @@ def without_rows(specification: Specification, n: int) -> Specification:
     }
     holders = {name for f in factors.values() for name, v in f.names.items() if _holds_rows(v, n)}
     if holders:
-        warn(
+        ROWS_REMAIN.warn(
             f"{listing(sorted(holders))}, which predictions need, holds as many values as the data "
             "have rows, and they stay with the result. If they are confidential, make the term a "
-            "column and fit again.",
-            DataWarning,
+            "column and fit again."
         )
     return replace(specification, factors=factors, function=None, jac=None)

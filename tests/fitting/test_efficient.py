@@ -17,7 +17,7 @@ from kmdstats.errors import (
     WeakInstrumentWarning,
 )
 from kmdstats.estimation import dictionary
-from kmdstats.estimation.dependence.base import Clustered
+from kmdstats.estimation.dependence.clustered import Clustered
 from kmdstats.estimation.efficient import ridge, smoother
 from kmdstats.estimation.efficient.blocks import feature_blocks
 from kmdstats.kernels.space import Space

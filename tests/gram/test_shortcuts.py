@@ -40,7 +40,7 @@ def assert_alike(found, expected):
 def test_the_grid(make_data, monkeypatch, formula, model, fit):
     data = make_data(40_000)
     found = kmd(formula, data, **model).fit(**fit)
-    assert hasattr(found._fit.task._minimised.backend.gram, "spread")
+    assert hasattr(found._fit.task.kernel_minimum.backend.gram, "spread")
     found.spec_test("spectral", n_boot=1)
     monkeypatch.setattr(grid, "FEWEST_ROWS", np.inf)
     assert_alike(found, kmd(formula, data, **model).fit(**fit))

@@ -51,7 +51,7 @@ def test_hc3_equals_statsmodels(options):
 def test_crv3_equals_leaving_each_cluster_out(estimator, absorb):
     model = kmd("y ~ x | z + z2", UNEQUAL, controls="w", absorb=absorb, weights="wt")
     res = model.fit(estimator=estimator, **CRV3)
-    estimate = ESTIMATORS[estimator](res._fit.task).estimate
+    estimate = ESTIMATORS[estimator].solution(res._fit.task).estimate
     roots = np.sqrt(UNEQUAL[["wt"]].to_numpy())
     dummies = [pd.get_dummies(UNEQUAL[name], dtype=float) for name in (absorb or "").split()[::2]]
     others = np.hstack([estimate.nuisance, *(roots * d.to_numpy() for d in dummies)])

@@ -8,7 +8,7 @@ from reference import FORMULA, dense, multipliers
 from scipy import stats
 
 from kmdstats import kmd
-from kmdstats.estimation.dependence.base import Clustered
+from kmdstats.estimation.dependence.clustered import Clustered
 from kmdstats.estimation.dependence.serial import Serial
 from kmdstats.inference.specification.mixture import SquaredNormals
 

@@ -7,12 +7,10 @@ same in any basis of the regressors, so sums, predictions and F statistics are t
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one
-from kmdstats.estimation.dependence.serial import Serial
+from kmdstats.estimation.dependence.timeline import Timeline
 
 #: Nearer to a unit root, the AR(1) formulas explode on sampling noise.
 LARGEST_CORRELATION = 0.97
@@ -24,7 +22,7 @@ LONGEST_MEMORY = 2_000
 NEGLIGIBLE = 1e-7
 
 
-def _factors(series: Array, serial: Serial) -> tuple[Array, Array]:
+def _factors(series: Array, line: Timeline) -> tuple[Array, Array]:
     """The maximum autocorrelation factors of (periods, m) ``series`` with unit lengths.
 
     Returns the (m, r) coefficients that make r orthonormal factors, and their first
@@ -37,83 +35,61 @@ def _factors(series: Array, serial: Serial) -> tuple[Array, Array]:
     lagged = white[1:].T @ white[:-1]
     correlations, rotation = np.linalg.eigh((lagged + lagged.T) / 2)
 
-    periods = serial.occupied.sum()
-    adjacent_pairs = max(np.count_nonzero(serial.occupied[1:] & serial.occupied[:-1]), 1)
+    periods = line.occupied.sum()
+    adjacent_pairs = max(np.count_nonzero(line.occupied[1:] & line.occupied[:-1]), 1)
     correlations *= periods / adjacent_pairs
     correlations += (1 + 3 * correlations) / periods
     return whitening @ rotation, np.clip(correlations, 0, LARGEST_CORRELATION)
 
 
-def _standardised_series(scores: Array, serial: Serial) -> tuple[Array, Array]:
+def _standardised_series(scores: Array, line: Timeline) -> tuple[Array, Array]:
     """The scores summed at each place in time, over their lengths; and those lengths."""
     lengths = nonzero_or_one(column_norms(scores))
-    return serial.on_line(scores / lengths), lengths
+    return line.totals(scores / lengths), lengths
 
 
-def _ar1_shortfall(correlations: Array, serial: Serial) -> Array:
+def _ar1_shortfall(correlations: Array, line: Timeline) -> Array:
     """For AR(1) scores with these ``correlations``, the variance over Bartlett's mean estimate.
 
     That estimate tapers the autocovariances, and loses more to the fitted mean.
     """
-    periods = serial.periods_a_unit
-    lags = np.arange(min(int(np.ceil(periods)), LONGEST_MEMORY + serial.maxlags))
+    periods = line.periods_a_unit
+    lags = np.arange(min(int(np.ceil(periods)), LONGEST_MEMORY + line.maxlags))
     pairs = np.where(lags, 2.0, 1.0) * (1 - lags / periods)
-    tapered = pairs * np.maximum(1 - lags / (serial.maxlags + 1), 0)
+    tapered = pairs * np.maximum(1 - lags / (line.maxlags + 1), 0)
     powers = correlations[:, None] ** lags
-    share = powers @ tapered / (powers @ pairs) - tapered.sum() / serial.occupied.sum()
+    share = powers @ tapered / (powers @ pairs) - tapered.sum() / line.occupied.sum()
     return 1 / np.maximum(share, LEAST_SHARE)
 
 
-def correction(scores: Array, leading: int, serial: Serial) -> Array:
+def correction(scores: Array, leading: int, line: Timeline) -> Array:
     """The (m, m) matrix C for which Bartlett's estimate from ``scores`` @ C is about unbiased.
 
     C stretches each factor by the root of its shortfall. The ``leading`` scores, which are the
     parameters' own, are factored first, and then what they leave of the controls' scores. So the
     parameters' covariance is the same whether effects are absorbed or entered as dummies.
     """
-    series, lengths = _standardised_series(scores, serial)
+    series, lengths = _standardised_series(scores, line)
     m = len(lengths)
     stretch = np.eye(m)
     unexplained = np.eye(m)  # coefficients of what the factors so far leave of each score
     for block in (slice(0, leading), slice(leading, m)):
         if block.start == block.stop:
             continue
-        mixing, correlations = _factors(series @ unexplained[:, block], serial)
+        mixing, correlations = _factors(series @ unexplained[:, block], line)
         coefficients = unexplained[:, block] @ mixing
         loadings = (series @ coefficients).T @ series
-        gains = np.sqrt(_ar1_shortfall(correlations, serial)) - 1
+        gains = np.sqrt(_ar1_shortfall(correlations, line)) - 1
         stretch += (coefficients * gains) @ loadings
         unexplained -= coefficients @ loadings
     return stretch * lengths / lengths[:, None]
 
 
-def chosen_lags(scores: Array, serial: Serial) -> int:
+def chosen_lags(scores: Array, line: Timeline) -> int:
     """Andrews' (1991) rule for the most persistent factor, or more where lags are cheap."""
-    series = _standardised_series(scores, serial)[0]
-    rho = _factors(series, serial)[1].max(initial=0.0)
-    points = int(serial.occupied.sum())
+    series = _standardised_series(scores, line)[0]
+    rho = _factors(series, line)[1].max(initial=0.0)
+    points = int(line.occupied.sum())
     andrews = 1.1447 * (4 * rho**2 / (1 - rho**2) ** 2 * points) ** (1 / 3)
     wanted = max(andrews, min(points / 50, np.sqrt(points)))
-    return int(min(wanted, points / 5, 4 * serial.periods_a_unit))
-
-
-@dataclass(frozen=True)
-class Persistence:
-    """The ``lags`` used, and for each parameter its corrected variance over the plain one.
-
-    A t law with ``df`` degrees of freedom stands in for the fixed-bandwidth limit.
-    """
-
-    lags: int
-    shortfall: Array
-    df: int
-
-    @classmethod
-    def of(cls, scores: Array, to_params: Array, serial: Serial) -> Persistence:
-        """For parameters whose error is ``to_params`` times the sum of the (n, k) ``scores``."""
-        meat = serial.covariance(scores)
-        to_corrected = to_params @ correction(scores, len(meat), serial).T
-        plain = np.diag(to_params @ meat @ to_params.T)
-        corrected = np.diag(to_corrected @ meat @ to_corrected.T)
-        df = serial.occupied.sum() / min(serial.maxlags + 1, serial.periods_a_unit)
-        return cls(serial.maxlags, corrected / nonzero_or_one(plain), max(int(df), 1))
+    return int(min(wanted, points / 5, 4 * line.periods_a_unit))

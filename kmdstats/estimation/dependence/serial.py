@@ -2,110 +2,166 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
-from scipy import sparse
 
-from kmdstats._utils.arrays import Array
+from kmdstats._utils.arrays import Array, renumbered
 from kmdstats._utils.parallel import sum_over_rows
-from kmdstats.estimation.dependence.base import Blocks, Dependence, Meat, Products, draw_multipliers
+from kmdstats._utils.validation import whole_number
+from kmdstats.errors import OptionError
+from kmdstats.estimation.dependence import persistence
+from kmdstats.estimation.dependence.base import (
+    Blocks,
+    Dependence,
+    Independent,
+    Meat,
+    Partition,
+    Products,
+    RowLookup,
+)
+from kmdstats.estimation.dependence.clustered import Clustered
+from kmdstats.estimation.dependence.multipliers import draw_multipliers
+from kmdstats.estimation.dependence.timeline import Timeline, added_at
 
 
 @dataclass(frozen=True)
 class Serial(Dependence):
-    """Rows weighted by Bartlett's kernel up to ``maxlags`` (Newey–West, or Driscoll–Kraay).
+    """Newey and West's (1987) weights wᵢⱼ = 1 − |tᵢ − tⱼ| / (``maxlags`` + 1), within units.
 
-    ``times`` holds each row's unit and period, which may repeat; without it the rows are one
-    series. They are laid on one line with room between the units, where sums over a moving
-    window of maxlags + 1 places have exactly Bartlett's weights. ``is_chosen`` says that
-    the data set ``maxlags``.
+    Sums over a moving window of maxlags + 1 places on the `Timeline` have exactly these weights.
+    ``times`` holds each row's unit and period, and ``is_chosen`` says that the data set the lags.
     """
 
     maxlags: int
     times: tuple[Array, Array] | None = None
     is_chosen: bool = False
+    tag = "serial"
+    pools_units: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, rows: RowLookup, keywords: Mapping[str, Any]) -> Dependence:
+        given = keywords.get("maxlags")
+        maxlags = None if given is None else whole_number(given, "maxlags", 0)
+        times = rows.times(cls.pools_units, maxlags)
+        if maxlags is None:
+            return cls(rows.n, 0, times, is_chosen=True)
+        if maxlags >= rows.n:
+            raise OptionError(f"maxlags={maxlags} must be less than the {rows.n:,} rows used.")
+        return cls(rows.n, maxlags, times) if maxlags or times else Independent(rows.n)
 
     @cached_property
-    def _layout(self) -> tuple[Array, Array]:
-        """The rows in order, and their places on the line in that order."""
-        if self.times is None:
-            return np.arange(self.n), np.arange(self.n)
-        (units, periods), far = self.times, 2 * self.maxlags + 2
-        order = np.lexsort([periods, units])
-        gaps = np.where(np.diff(units[order]) == 0, np.minimum(np.diff(periods[order]), far), far)
-        return order, np.append(0, np.cumsum(gaps))
+    def line(self) -> Timeline:
+        return Timeline(self.n, self.maxlags, self.times)
 
-    @cached_property
-    def places(self) -> Array:
-        """Each row's place on the line."""
-        places = np.empty(self.n, dtype=np.int64)
-        places[self._layout[0]] = self._layout[1]
-        return places
+    def describe(self, cov_type: str) -> str:
+        lags = "1 lag" if self.maxlags == 1 else f"{self.maxlags} lags"
+        return f"{cov_type}, {lags} (chosen)" if self.is_chosen else f"{cov_type}, {lags}"
 
     @property
-    def length(self) -> int:
-        return int(self._layout[1][-1]) + 1
-
-    @cached_property
-    def occupied(self) -> Array:
-        """Which places hold a row."""
-        return np.bincount(self.places) > 0
+    def degrees_of_freedom(self) -> int | None:
+        """The number of separate windows. This t law stands in for the fixed-bandwidth limit."""
+        if not (self.is_chosen or self.pools_units):
+            return None
+        window = min(self.maxlags + 1, self.line.periods_a_unit)
+        return max(int(self.line.occupied.sum() / window), 1)
 
     @property
-    def periods_a_unit(self) -> float:
-        return float(self.occupied.sum()) / (
-            1 if self.times is None else len(np.unique(self.times[0]))
-        )
+    def units(self) -> tuple[str, int]:
+        periods = int(self.line.occupied.sum())
+        return ("periods", periods) if periods < self.n else ("rows", self.n)
 
-    def on_line(self, values: Array) -> Array:
-        """(length, m) sums of the (n, m) ``values`` at each place."""
-        return _added(values, self.places, self.length)
+    @property
+    def groupings(self) -> list[Array]:
+        return [] if self.times is None else [renumbered(self.times[0])[1]]
+
+    @property
+    def partitions(self) -> list[Partition]:
+        """The rows that share a place in time are a cluster."""
+        return [Clustered(self.n, renumbered(self.line.places)[1])]
 
     def _window_sums(self, values: Array) -> Array:
+        """Sums of maxlags + 1 consecutive rows of ``values``, scaled to keep the variance."""
         running = np.cumsum(values, axis=0)
         sums = running[self.maxlags :].copy(order="K")
         sums[1:] -= running[: -self.maxlags - 1]
         return sums / np.sqrt(self.maxlags + 1)
 
     def summed(self, products: Products, blocks: Blocks, width: int) -> Array:
-        order, places = self._layout
+        order, places = self.line.in_order
 
-        def windows(ends: slice) -> Array:
+        def windows_that_end_in(ends: slice) -> Array:
             first = ends.start - self.maxlags
-            own = slice(*np.searchsorted(places, [first, ends.stop]))
-            if own.start == own.stop:
+            inside = slice(*np.searchsorted(places, [first, ends.stop]))
+            if inside.start == inside.stop:
                 return products(np.zeros((1, width)))
-            sums = self._window_sums(
-                _added(blocks(order[own]), places[own] - first, ends.stop - first)
-            )
-            return products(sums)
+            stretch = added_at(blocks(order[inside]), places[inside] - first, ends.stop - first)
+            return products(self._window_sums(stretch))
 
-        return sum_over_rows(windows, self.length + self.maxlags, width)
+        return sum_over_rows(windows_that_end_in, self.line.length + self.maxlags, width)
 
     def meats(self, scores: Array) -> list[Meat]:
         """Periods that hold several rows count as clusters, as in statsmodels."""
-        periods = int(self.occupied.sum())
-        return [
-            Meat(
-                self.meat(scores.__getitem__, scores.shape[1]),
-                periods if periods < self.n else None,
-            )
-        ]
+        name, count = self.units
+        (meat,) = super().meats(scores)
+        return [replace(meat, clusters=count if name == "periods" else None)]
+
+    def correction(self, scores: Array, leading: int) -> Array | None:
+        return persistence.correction(scores, leading, self.line) if self.is_chosen else None
+
+    def shortfall(self, scores: Callable[[], Array], to_params: Array) -> Array:
+        """The variance with the correction for persistence over that without."""
+        if self.is_chosen:
+            return np.ones(len(to_params))
+        own = scores()
+        meat = self.covariance(own)
+        to_corrected = to_params @ persistence.correction(own, len(meat), self.line).T
+        plain = np.diag(to_params @ meat @ to_params.T)
+        corrected = np.diag(to_corrected @ meat @ to_corrected.T)
+        return corrected / np.where(plain > 0, plain, np.inf)
 
     def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
-        sums = self._window_sums(draw_multipliers(rng, kind, self.length + self.maxlags, draws))
-        return sums if self.times is None else sums[self.places]
+        """Moving averages, as in Shao's (2010) dependent wild bootstrap."""
+        independent = draw_multipliers(rng, kind, self.line.length + self.maxlags, draws)
+        sums = self._window_sums(independent)
+        return sums if self.times is None else sums[self.line.places]
 
     def neighbourhood_sums(self, values: Array) -> Array:
-        """Over twice ``maxlags`` on each side, since Bartlett's weights taper a longer memory."""
-        running = np.cumsum(np.pad(self.on_line(values), ((1, 0), (0, 0))), axis=0)
-        reach = min(2 * self.maxlags, max(self.maxlags, self.length // 8))
-        ends = np.minimum(self.places + reach + 1, self.length), np.maximum(self.places - reach, 0)
-        return running[ends[0]] - running[ends[1]]
+        """Over twice ``maxlags`` on each side, since Bartlett's weights taper a longer memory.
+
+        That stops at an eighth of the line, so that a short series has rows left to learn from.
+        """
+        line = self.line
+        running = np.cumsum(np.pad(line.totals(values), ((1, 0), (0, 0))), axis=0)
+        radius = min(2 * self.maxlags, max(self.maxlags, line.length // 8))
+        last = np.minimum(line.places + radius + 1, line.length)
+        first = np.maximum(line.places - radius, 0)
+        return running[last] - running[first]
+
+    @property
+    def is_tuned_by_data(self) -> bool:
+        return self.is_chosen
+
+    def tuned(self, scores: Array) -> Dependence:
+        maxlags = persistence.chosen_lags(scores, Timeline(self.n, 0, self.times))
+        return replace(self, maxlags=maxlags)
 
 
-def _added(values: Array, places: Array, length: int) -> Array:
-    n = len(places)
-    return sparse.csc_array((np.ones(n), places, np.arange(n + 1)), shape=(length, n)) @ values
+@dataclass(frozen=True)
+class DriscollKraay(Serial):
+    """The same weights across all units, which so may depend on each other (1998)."""
+
+    tag = "driscoll_kraay"
+    pools_units = True
+
+    @property
+    def groupings(self) -> list[Array]:
+        assert self.times is not None
+        return [renumbered(self.times[1])[1]]
+
+    @property
+    def advice_for_few(self) -> str:
+        return "This covariance needs a long series; if the units are independent, cluster by them."

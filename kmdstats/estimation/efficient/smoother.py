@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from kmdstats._utils.arrays import Array, row_dots, spans
-from kmdstats.estimation.dependence.base import Dependence, Independent
+from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.efficient.blocks import Blocks
 from kmdstats.estimation.efficient.ridge import Posterior, Ridge
 from kmdstats.estimation.projection import BATCH_ENTRIES
@@ -64,7 +64,7 @@ class Smoother:
         target, can_curve = self.annihilator(target), may_curve and self.ridge.can_curve
         sums, total = self.blocks.dictionary.project(target)[:, 0], float(np.sum(target**2))
         bent, inflation = self.ridge.fit(sums, total, can_curve, 1.0), 1.0
-        if not isinstance(self.dependence, Independent):
+        if not self.dependence.is_independent:
             inflation = self._design_effect(bent, target)
             bent = self.ridge.fit(sums, total, can_curve, inflation)
         return self.ridge.fit(sums, total, False, inflation) if can_curve else bent, bent
@@ -109,7 +109,7 @@ class Smoother:
             columns = self._columns(root[:, batch])
             found[:, 0] -= row_dots(columns, dependence.neighbourhood_sums(columns * restored))
             leverage += row_dots(columns, columns)
-        if isinstance(dependence, Independent):
+        if dependence.is_independent:
             found /= np.maximum(1 - leverage / np.maximum(annihilator.diagonal, 1e-9), 0.1)[:, None]
         return annihilator(found)
 

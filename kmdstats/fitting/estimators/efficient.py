@@ -11,10 +11,8 @@ from scipy.stats import chi2
 from kmdstats._utils.arrays import Array
 from kmdstats.errors import (
     IdentificationError,
-    InferenceWarning,
     UnsupportedError,
     listing,
-    quietly,
 )
 from kmdstats.estimation.efficient.first_stage import FirstStage
 from kmdstats.estimation.efficient.learned_estimate import (
@@ -27,14 +25,16 @@ from kmdstats.estimation.efficient.learned_estimate import (
 from kmdstats.estimation.efficient.learner import Learner
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.estimation.expansion import expand
+from kmdstats.fitting.estimators.base import Estimator, on_instruments, projection_on
 from kmdstats.fitting.estimators.excluded import excluded_instruments
 from kmdstats.fitting.estimators.learning import learned_strength, make_learner
-from kmdstats.fitting.solution import Caveat, Solution
+from kmdstats.fitting.solution import ExcludedInstruments, Solution
 from kmdstats.fitting.task import Task
 from kmdstats.inference.hausman import distinct_directions
 from kmdstats.inference.identification.strength import WEAK
-from kmdstats.inference.wald import wald_statistic
+from kmdstats.inference.wald import wald
 from kmdstats.partialling.annihilator import Annihilator
+from kmdstats.record import KMD_TITLE
 
 #: Heavy tails flatter the unweighted sandwich, so weights go only if theirs is this much larger.
 LEEWAY = np.log(1.2)
@@ -95,9 +95,7 @@ def _curvature_pvalue(learner: Learner, curved: LearnedEstimate) -> float:
     if not directions.size:
         return np.nan
     covariance = learner.dependence.covariance((one - other) @ directions)
-    with quietly():
-        statistic, df = wald_statistic(gap @ directions, covariance)
-    return float(chi2.sf(statistic, df))
+    return float(chi2.sf(wald(gap @ directions, covariance), directions.shape[1]))
 
 
 def _stepped(estimate: LearnedEstimate, is_linear: bool) -> LearnedEstimate:
@@ -142,7 +140,7 @@ def first_stage_details(task: Task, learner: Learner, stages: Stages) -> dict[st
     return details
 
 
-def solve(task: Task) -> Solution:
+def _solve(task: Task) -> Solution:
     dataset = task.dataset
     first = None if dataset.model.is_linear() else task.tested
     convergence = Convergence() if first is None else first.convergence
@@ -151,7 +149,7 @@ def solve(task: Task) -> Solution:
             "efficient() steps from the default estimate, whose search did not converge. Try "
             "other start values, bounds=, or a larger maxiter."
         )
-    learner, caveats = make_learner(task, first)
+    learner, excludes_nothing = make_learner(task, first)
     expected, stages = learner.first_stages()
     is_curved = any(stage is not None and stage.curved.any() for stage in stages)
     shield = learner.shield if is_curved else learner.expansion.basis[:, :0]
@@ -166,22 +164,43 @@ def solve(task: Task) -> Solution:
     details["Variance weights"] = (
         f"learned for {', '.join(labels)}" if len(labels) else "not needed"
     )
-    if is_curved and np.isfinite(pvalue := _curvature_pvalue(learner, plain)):
+    pvalue = _curvature_pvalue(learner, plain) if is_curved else np.nan
+    if np.isfinite(pvalue):
         details["Curved vs. linear"] = f"p = {pvalue:.3g} that both instruments estimate the same"
-        if pvalue < 0.01:
-            message = (
-                f"The curved instruments give another estimate than the linear ones (p = "
-                f"{pvalue:.2g}), so some are invalid or the effect varies. If the instruments "
-                "nearly identify a unit, cluster by it; otherwise report estimator='2sls' too."
-            )
-            caveats.append(Caveat("curved against linear", message, InferenceWarning))
-    # Only in a linear model does the learner itself set the covariates aside.
-    excluded, doubts = ({}, []) if first is None else excluded_instruments(task)
     return Solution(
-        "Efficient KMD",
         _stepped(estimate, first is None),
         learned_strength(plain, learner),
         details,
-        caveats=caveats + doubts,
-        excluded_strength=excluded,
+        # Only in a linear model does the learner itself set the covariates aside.
+        excluded=ExcludedInstruments() if first is None else excluded_instruments(task),
+        excludes_nothing=excludes_nothing,
+        curvature_pvalue=pvalue,
     )
+
+
+class Efficient(Estimator):
+    """Instruments near Var(ρ | X)⁻¹ E[g | X], each learned from the other rows."""
+
+    name = "efficient"
+    label = "Efficient KMD"
+    title = KMD_TITLE
+    instruments = "a first stage and a variance learned from the other rows"
+    allows_off_diagonal = True
+
+    def solve(self, task: Task) -> Solution:
+        return _solve(task)
+
+    def solve_index(self, task: Task) -> Solution:
+        """The learned first stage of the regressors, without variance weights."""
+        learner, excludes_nothing = make_learner(task, None)
+        expected, stages = learner.first_stages()
+        plain = with_instruments(
+            learner.problem, learner.expansion, expected, expected[0][:, :0], Convergence()
+        )
+        linear = Solution(
+            plain,
+            learned_strength(plain, learner),
+            first_stage_details(task, learner, stages),
+            excludes_nothing=excludes_nothing,
+        )
+        return on_instruments(task, linear, projection_on(task, plain))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kmdstats._utils.arrays import side_by_side
-from kmdstats.errors import InferenceWarning, UnsupportedError
+from kmdstats.errors import UnsupportedError
 from kmdstats.estimation.efficient.learned_estimate import (
     LearnedEstimate,
 )
@@ -13,15 +13,8 @@ from kmdstats.estimation.efficient.learner import Learner
 from kmdstats.estimation.efficient.usable import across_clusters
 from kmdstats.estimation.expansion import expand
 from kmdstats.estimation.kernel_estimate import KernelEstimate
-from kmdstats.fitting.solution import Caveat
 from kmdstats.fitting.task import Task
 from kmdstats.inference.identification.strength import Strength, instrument_f
-
-NOTHING_EXCLUDED = (
-    "No instrument is excluded from the model, so the estimate rests on the covariates entering "
-    "exactly as written: any curvature in their effect is credited to the endogenous regressor. "
-    "Add an instrument that is neither a regressor nor a control."
-)
 
 
 def learned_strength(estimate: LearnedEstimate, learner: Learner) -> dict[str, Strength]:
@@ -34,10 +27,10 @@ def learned_strength(estimate: LearnedEstimate, learner: Learner) -> dict[str, S
     }
 
 
-def make_learner(task: Task, first: KernelEstimate | None) -> tuple[Learner, list[Caveat]]:
+def make_learner(task: Task, first: KernelEstimate | None) -> tuple[Learner, bool]:
     """At the ``first`` step of a nonlinear model; a linear one has the same Jacobian anywhere.
 
-    It comes with any caveat about what it has to learn from.
+    The flag says that no instrument is excluded from the model.
     """
     dataset = task.dataset
     problem = dataset.problem() if first is None else first.problem
@@ -50,16 +43,19 @@ def make_learner(task: Task, first: KernelEstimate | None) -> tuple[Learner, lis
         # A derivative such as the Box–Cox power's varies mainly along the fitted index.
         fitted = expansion.basis @ (expansion.slopes @ (expansion.params * exogenous)).T
         indices.append(problem.transform.unweigh(fitted))
-    terms, space, shielded, caveats = dataset.linear_terms, dataset.space, indices[0], []
+    terms = dataset.linear_terms
+    space = dataset.space
+    shielded = indices[0]
+    excludes_nothing = False
     if first is None and not exogenous.all():
         # Functions of a covariate are instruments only as far as its form in the model is right.
         is_covariate, regressors = dataset.covariates
         if is_covariate.all():
-            caveats.append(Caveat("nothing excluded", NOTHING_EXCLUDED, InferenceWarning))
+            excludes_nothing = True
         else:
             space, shielded = space.only(~is_covariate) if is_covariate.any() else space, regressors
             terms = dataset.excluded_terms
-    terms, space = across_clusters(terms, space, task.groups)
+    terms, space = across_clusters(terms, space, task.dependence.cluster_codes)
     learner = Learner(
         problem,
         expansion,
@@ -70,4 +66,4 @@ def make_learner(task: Task, first: KernelEstimate | None) -> tuple[Learner, lis
         side_by_side(indices),
         task.dependence,
     )
-    return learner, caveats
+    return learner, excludes_nothing

@@ -166,7 +166,7 @@ def with_weighted_gram(problem: Problem, gram: Gram) -> KernelProblem:
     assert problem.tangent is not None
     roots = np.sqrt(problem.tangent.slopes / problem.equation_roots[0])
     wrapped = Partialled(Weighted(gram, roots), problem.transform.annihilator)
-    tangent = replace(problem.tangent, projection=gram if gram.is_projection else None)
+    tangent = replace(problem.tangent, gram=gram)
     return KernelProblem(
         problem.model, problem.transform, problem.equation_roots, wrapped, tangent=tangent
     )

@@ -12,6 +12,8 @@ from kmdstats.errors import IdentificationError, listing
 from kmdstats.fitting.index.model import IndexModel, UnboundedError
 from kmdstats.residuals.families import Quantile
 
+#: Newton steps for a fit that may start far from its solution.
+PATIENT_STEPS = 300
 #: A band with fewer rows than this is widened, between these factors, to steady the Jacobian.
 BAND_ROWS, WIDENING = 200, (1.5, 3.0)
 
@@ -22,7 +24,7 @@ def _projected(model: IndexModel, values: Array) -> Array:
 
 
 def _solved(model: IndexModel, start: Array) -> Array:
-    if (index := model.solved(start, steps=300)) is None:
+    if (index := model.solved(start, steps=PATIENT_STEPS)) is None:
         raise IdentificationError(
             "The index could not be fitted even with every regressor taken as exogenous. Look for "
             "extreme values, and for dummies or effects with few rows or mostly zero outcomes."

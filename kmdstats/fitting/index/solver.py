@@ -1,201 +1,200 @@
-"""Set up an index model: check its outcome, choose its smoothing, and find where to start."""
+"""The solver of counts and quantiles.
+
+Each estimate that it returns is that of the weighted linear model which agrees with the index model
+to first order at the solution. Covariances and tests then need no code of their own.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from kmdstats._utils.arrays import Array
-from kmdstats.errors import DataError, InferenceWarning, listing
-from kmdstats.estimation.expansion import expand
-from kmdstats.estimation.problem import Problem
-from kmdstats.fitting.index.model import IndexModel, UnboundedError
-from kmdstats.fitting.index.regression import (
-    mean_regression,
-    near_the_quantile,
-    quantile_regression,
-    with_automatic_width,
-)
-from kmdstats.fitting.solution import Caveat
-from kmdstats.formula.design import Design
-from kmdstats.formula.evaluation import Evaluation
-from kmdstats.formula.specification import Specification
-from kmdstats.residuals.families import FAMILIES, Poisson, Quantile
+from kmdstats.errors import DataError
+from kmdstats.estimation.accuracy import allows_shortcuts, is_accurate, until_accurate
+from kmdstats.estimation.estimate import Convergence
+from kmdstats.estimation.kernel_estimate import KernelEstimate, SingularMomentsError, estimate_at
+from kmdstats.estimation.problem import KernelProblem
+from kmdstats.estimation.projection import Identity
+from kmdstats.fitting.index.model import IndexModel, UnboundedError, with_weighted_gram
+from kmdstats.fitting.index.profile import local_minimum, minimum_index
+from kmdstats.fitting.index.regression import PATIENT_STEPS, quantile_regression
+from kmdstats.fitting.solver import KernelMinimum, SavedMinimum, Solver
+from kmdstats.formula.link import Link
+from kmdstats.gram.backend import Backend
+from kmdstats.gram.base import Gram
+from kmdstats.gram.wrappers import Weighted
+from kmdstats.inference.identification.null_imposed import Restricted, restrict
+from kmdstats.options import FitOptions
+from kmdstats.residuals.families import Quantile
 
 #: Plain quantile regression is convex, so it can do with this share of the automatic width.
 SHARPER = 0.02
-#: The chance that two rows near the quantile have the same outcome, from which it is a mass point.
-TIED = 0.1
-DESCRIPTIONS = {
-    "poisson": ("Poisson", "exponential mean, additive error"),
-    "multiplicative": ("Gamma", "exponential mean, multiplicative error"),
-}
-#: The rows that must lie beyond a quantile, for each parameter and in each dummy.
-FEWEST_BEYOND = 10
+#: Up to this many rows a family's mean too is searched globally, and not just on failure.
+SCANNED_ROWS = 20_000
+#: Iterations for the other parameters when some are held, starting near their solution.
+PROFILE_ITERATIONS = 50
 
 
-def require_outcome(specification: Specification, outcome: Array) -> None:
-    """Refuse an outcome that the index model cannot have."""
-    link, label = specification.link, specification.labels[0]
-    if link is None:
-        return
-    if link.family and (negative := np.count_nonzero(outcome < 0)):
-        raise DataError(
-            f"{link.option} needs an outcome of zero or more, but {label!r} is negative in "
-            f"{negative:,} rows (lowest {outcome.min():g}). Recode missing values, do not take its "
-            "log, or fit a linear model."
-        )
-    if not np.ptp(outcome):
-        raise DataError(f"The outcome {label!r} is constant, which leaves nothing to explain.")
-
-
-def _rare(design: Design, columns: Array, least: float) -> Iterator[str]:
-    """Columns that under ``least`` rows have, or whose term has so rare a reference level."""
-    terms, n = design.column_terms, len(columns)
-    common = {}
-    for term in dict.fromkeys(terms):
-        own = columns[:, [each == term for each in terms]]
-        common[term] = not (np.isin(own, (0, 1)).all() and 0 < n - own.any(axis=1).sum() < least)
-    for name, term, rows in zip(design.names, terms, np.count_nonzero(columns, axis=0)):
-        if rows < min(least, n) or not common[term]:
-            yield name
+def _plain_gram(problem: KernelProblem) -> Gram:
+    assert problem.tangent is not None and problem.tangent.gram is not None
+    return problem.tangent.gram
 
 
 @dataclass(frozen=True)
-class Index:
-    """The ``model``, and the index at which all regressors are taken as exogenous.
+class IndexSolver(Solver):
+    """For a ``model`` whose plain regression has the (n,) index ``start``.
 
-    ``rare`` names the coefficients that rest on too few rows to have a quantile of their own.
+    ``exogenous`` marks the coefficients of exogenous regressors, and ``refines`` says whether a
+    low-rank kernel must be as good as exact.
     """
 
     model: IndexModel
     start: Array
-    specification: Specification
-    rare: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, specification: Specification, evaluation: Evaluation, linear: Problem) -> Index:
-        link, outcome = specification.link, evaluation.outcomes({})[:, 0]
-        assert link is not None
-        is_exact = expand(linear).is_exact_fit  # which also names collinear regressors
-        parts = linear.model.terms(linear.model.start, None)
-        given = evaluation.offset(specification.equations[0])
-        # The linear model has taken the offsets and the fixed coefficients' terms off its outcome.
-        held = (outcome - given) - parts.outcomes[0]
-        offset = given + held
-        family = FAMILIES.get(link.family or "", Poisson())
-        model = IndexModel(
-            family, outcome, offset, parts.regressors[0], linear.model.names, linear.transform
-        )
-        if link.quantile is None:
-            return cls(model, mean_regression(model, specification.control_names), specification)
-        if is_exact:
-            raise DataError("The model fits every row exactly, so all its quantiles are the same.")
-        # An offset only shifts a quantile, so the width is that of the outcome net of it.
-        net = replace(model, outcome=outcome - given, offset=held)
-        automatic, start = with_automatic_width(net, link.quantile)
-        start = start + given
-        width = link.smoothing or automatic.width
-        model = replace(
-            model, family=Quantile(link.quantile, width, max(width, automatic.density_width))
-        )
-        least = FEWEST_BEYOND / min(link.quantile, 1 - link.quantile)
-        rare = (
-            *_rare(
-                specification.equations[0].design, evaluation.matrices(evaluation.values)[0], least
-            ),
-            *_rare(specification.controls, evaluation.controls(), least),
-        )
-        free = tuple(name for name in rare if name not in specification.parameters.fixed)
-        return cls(model, quantile_regression(model, start, automatic.width), specification, free)
-
-    @cached_property
-    def regression(self) -> Index:
-        """The model as ``estimator="ols"`` fits it, which is at its ``start``."""
-        family, link = self.model.family, self.specification.link
-        if not isinstance(family, Quantile) or (link and link.smoothing):
-            return self
-        model = replace(self.model, family=replace(family, width=SHARPER * family.width))
-        return replace(
-            self, model=model, start=quantile_regression(model, self.start, family.width)
-        )
-
-    def at(self, params: Mapping[str, float], pooled: Array | None = None) -> Array:
-        """The index for the coefficients in ``params``; those marked ``pooled`` are fitted anew."""
-        model = self.model if pooled is None else self.model.pooling(pooled)
-        own = model.coefficients(self.start)
-        move = np.array([params[name] - own[name] for name in model.names])
-        near = model.reweighted(model.family.evaluate(model.outcome, self.start)[2])
-        try:
-            index = model.solved(self.start + near.net(model.regressors) @ move, steps=300)
-        except UnboundedError:
-            index = None
-        if index is None:
-            raise DataError("The controls cannot be fitted at these values. Try less extreme ones.")
-        return index
+    link: Link
+    exogenous: Array
+    refines: bool
 
     @property
-    def regression_label(self) -> str:
-        link = self.specification.link
-        return DESCRIPTIONS[link.family][0] if link and link.family else "Quantile reg."
+    def is_linear(self) -> bool:
+        return False
 
     @property
     def details(self) -> dict[str, str]:
         """Rows for the summary."""
-        family, link = self.model.family, self.specification.link
-        assert link is not None
+        family = self.model.family
         if not isinstance(family, Quantile):
-            return {"Model": DESCRIPTIONS[link.family or ""][1]}
-        source = "given" if link.smoothing else "automatic"
+            return {"Model": family.description}
+        source = "given" if self.link.smoothing else "automatic"
         return {
             "Model": f"quantile {family.level:g}",
             "Smoothing width": f"{family.width:.4g} ({source})",
         }
 
-    def caveats(self) -> list[Caveat]:
-        """A quantile needs many rows beyond it, and an outcome that is continuous there."""
-        model, family, found = self.model, self.model.family, []
-        if not isinstance(family, Quantile):
-            return []
-        near = model.outcome[
-            near_the_quantile(model.outcome - self.start, model.weights, family.level)
-        ]
-        values, counts = np.unique(near, return_counts=True)
-        if counts @ (counts - 1) > TIED * len(near) * (len(near) - 1):
-            text = (
-                f"{counts.max() / len(near):.0%} of the rows near the fitted quantile have the "
-                f"outcome {values[counts.argmax()]:g}. A quantile model needs a continuous outcome "
-                "there, so estimates and errors are unreliable. Choose another quantile, or for "
-                "counts family='poisson'."
-            )
-            found.append(Caveat.headed("Mass point", text, InferenceWarning))
-        below = np.average(model.outcome < self.start, weights=model.weights)
-        leeway = 0.5 * min(family.level, 1 - family.level)
-        is_given = self.specification.link and self.specification.link.smoothing
-        if is_given and abs(below - family.level) > leeway and self.specification.intercepts:
-            text = (
-                f"at this width {below:.0%} of the rows lie below a fit of quantile "
-                f"{family.level:g}. Give a smaller smoothing=, or leave it out."
-            )
-            found.append(Caveat.headed("Too much smoothing", text, InferenceWarning))
-        beyond, size = (
-            min(family.level, 1 - family.level) * len(model.outcome),
-            len(self.specification.names),
+    @cached_property
+    def regression(self) -> IndexSolver:
+        """The model as it is fitted without instruments, whose solution is its ``start``."""
+        family = self.model.family
+        if not isinstance(family, Quantile) or self.link.smoothing:
+            return self
+        model = replace(self.model, family=replace(family, width=SHARPER * family.width))
+        start = quantile_regression(model, self.start, family.width)
+        return replace(self, model=model, start=start)
+
+    def without_instruments(self) -> KernelEstimate:
+        """The estimate of `regression`."""
+        solver = self.regression
+        linear = solver.model.tangent(solver.start)
+        identity = Identity(len(solver.start))
+        problem = KernelProblem(
+            linear.model, linear.transform, linear.equation_roots, identity, tangent=linear.tangent
         )
-        if beyond < FEWEST_BEYOND * size:
-            text = (
-                f"about {beyond:.0f} rows lie beyond it for {size} parameters, so intervals cover "
-                "too seldom. Choose a level nearer 0.5, or fewer controls."
-            )
-            found.append(Caveat.headed("Extreme quantile", text, InferenceWarning))
-        if self.rare:
-            text = (
-                f"too few rows have {listing(self.rare, 3)}, or its reference level, for this "
-                "quantile, so the standard errors of those coefficients are too small. Merge such "
-                "levels, or leave them unreported."
-            )
-            found.append(Caveat.headed("Rare level", text, InferenceWarning))
-        return found
+        estimate = solver._estimate(problem, solver.start, Convergence())
+        # With as many instruments as parameters, no misfit is left for a wrong model's covariance.
+        return replace(estimate, smoothed_residuals=0 * estimate.smoothed_residuals)
+
+    def at(self, params: Mapping[str, float], pooled: Array | None = None) -> Array:
+        """The index for the coefficients in ``params``; those marked ``pooled`` are fitted anew."""
+        model = self.model if pooled is None else self.model.pooling(pooled)
+        at_start = model.coefficients(self.start)
+        move = np.array([params[name] - at_start[name] for name in model.names])
+        near = model.reweighted(model.family.evaluate(model.outcome, self.start)[2])
+        guess = self.start + near.net(model.regressors) @ move
+        with suppress(UnboundedError):
+            if (index := model.solved(guess, steps=PATIENT_STEPS)) is not None:
+                return index
+        raise DataError("The controls cannot be fitted at these values. Try less extreme ones.")
+
+    def _estimate(
+        self, problem: KernelProblem, index: Array, convergence: Convergence
+    ) -> KernelEstimate:
+        """The estimate of the linearised ``problem`` at ``index``."""
+        coefficients = np.array(list(self.model.coefficients(index).values()))
+        try:
+            return estimate_at(problem, coefficients, convergence)
+        except SingularMomentsError as error:
+            if convergence.converged:
+                raise
+            raise SingularMomentsError(
+                "No solution: the instruments say too little about this model for any coefficients "
+                "to meet the moment conditions. See first_stage() of the fit with estimator='ols', "
+                "and add an instrument; or report weak_iv_conf_set() of the default fit."
+            ) from error
+
+    def _weighted(self, kernel: Gram) -> Gram:
+        roots = self.model.base.root_weights
+        return kernel if roots is None else Weighted(kernel, roots)
+
+    def _lowest_index(self, gram: Gram, maxiter: int) -> tuple[Array, Convergence]:
+        scans = len(self.start) <= SCANNED_ROWS or self.link.quantile is not None
+        return minimum_index(self.model, gram, self.start, self.exogenous, maxiter, scans)
+
+    def _with_kernel(self, kernel: Gram, index: Array, convergence: Convergence) -> KernelEstimate:
+        problem = self.model.tangent(index).with_gram(kernel)
+        assert problem.tangent is not None
+        problem = replace(problem, tangent=replace(problem.tangent, gram=self._weighted(kernel)))
+        return self._estimate(problem, index, convergence)
+
+    def minimise(self, gram: Gram, maxiter: int) -> KernelEstimate:
+        index, convergence = self._lowest_index(gram, maxiter)
+        problem = with_weighted_gram(self.model.tangent(index), gram)
+        return self._estimate(problem, index, convergence)
+
+    def search(self, backend: Backend, options: FitOptions) -> KernelMinimum:
+        def minimum(trial: Backend) -> KernelEstimate:
+            index, convergence = self._lowest_index(self._weighted(trial.gram), options.maxiter)
+            return self._with_kernel(trial.gram, index, convergence)
+
+        estimate, backend, accurate = until_accurate(
+            backend, minimum, lambda each: not self.refines or is_accurate(each), allows_shortcuts
+        )
+        return KernelMinimum(estimate, estimate.problem, backend, not accurate)
+
+    def rebuild(self, backend: Backend, saved: SavedMinimum, options: FitOptions) -> KernelMinimum:
+        estimate = self._with_kernel(backend.gram, self.at(saved.params), saved.convergence)
+        return KernelMinimum(estimate, estimate.problem, backend, saved.is_truncated)
+
+    def tested(self, minimum: KernelMinimum) -> KernelEstimate:
+        """At the linearised model's minimum, which a quantile's wider density moves a little."""
+        return minimum.estimate.minimised()
+
+    def objective_at(self, minimum: KernelMinimum, params: dict[str, float]) -> float:
+        residuals = self.model.family.evaluate(self.model.outcome, self.at(params))[1]
+        return float(minimum.backend.gram.inner((self.model.weights * residuals)[:, None])[0, 0])
+
+    def _profiled(
+        self, problem: KernelProblem, held: dict[str, float], start: dict[str, float]
+    ) -> tuple[Array, float | None]:
+        """The index at the minimum given ``held``, and ρ′Kρ there if any parameter is free."""
+        pooled = self.exogenous & ~np.isin(self.model.names, list(held))
+        index = self.at(start | held, pooled)
+        model = self.model.fix(held)
+        if not model.names:
+            return index, None
+        point = local_minimum(model, _plain_gram(problem), index, PROFILE_ITERATIONS).best.point
+        return point.params, point.value
+
+    def objectives_along(self, minimum: KernelMinimum, name: str, grid: Array) -> Array:
+        """The second column is missing, since an index model has no U-statistic."""
+        values = np.full((len(grid), 2), np.nan)
+        for row, value in zip(values, grid):
+            with suppress(DataError):
+                least = self._profiled(minimum.problem, {name: value}, minimum.estimate.params)[1]
+                row[0] = self.objective_at(minimum, {name: value}) if least is None else least
+        return values
+
+    def restricted(
+        self, problem: KernelProblem, held: dict[str, float], start: dict[str, float]
+    ) -> Restricted:
+        index = self.at(held, ~np.isin(self.model.names, list(held)))
+        linear = with_weighted_gram(self.model.tangent(index), _plain_gram(problem))
+        return restrict(linear, held, self.model.coefficients(index))
+
+    def minimum_given(
+        self, problem: KernelProblem, held: dict[str, float], start: dict[str, float]
+    ) -> dict[str, float]:
+        return self.model.fix(held).coefficients(self._profiled(problem, held, start)[0])

@@ -12,10 +12,14 @@ import numpy as np
 from kmdstats._utils.arrays import Array, evenly_spaced, spans
 from kmdstats._utils.parallel import map_jobs
 from kmdstats.estimation.estimate import Convergence
-from kmdstats.fitting.partitioned.findings import SUPPORTED, findings_in_passes
+from kmdstats.fitting.estimators import Estimator
+from kmdstats.fitting.fit import Fit
+from kmdstats.fitting.partitioned.fit import SummedRows, solve_in_passes
 from kmdstats.fitting.partitioned.partition import Partition, add_items
-from kmdstats.fitting.source import Findings, fit_features, model_features
-from kmdstats.fitting.task import SavedMinimum, Task
+from kmdstats.fitting.partitioned.support import unsupported_in_fit, unsupported_in_model
+from kmdstats.fitting.recording import make_record
+from kmdstats.fitting.solver import SavedMinimum
+from kmdstats.fitting.task import Task
 from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.specification import Specification
@@ -39,7 +43,7 @@ class Chunks:
         n = len(self.task.dataset.sample)
         if not is_clustered:
             return spans(n, CHUNK_ROWS)
-        order = (codes := self.task.groups[0]).argsort(kind="stable")
+        order = (codes := self.task.dependence.cluster_codes[0]).argsort(kind="stable")
         ends = np.cumsum(np.bincount(codes))
         return np.split(
             order, np.unique(ends[np.searchsorted(ends, np.arange(1, n, CHUNK_ROWS))])[:-1]
@@ -62,34 +66,32 @@ class Chunks:
                 if sample.weights is None
                 else np.sqrt(sample.weights[rows] / mean_weight)
             )
-            clusters = self.task.groups[0][rows] if groups else None
+            clusters = self.task.dependence.cluster_codes[0][rows] if groups else None
             return work(Partition(columns * roots[:, None], roots, conditioning, clusters))
 
         return reduce(add_items, map_jobs(on_rows, self._rows(bool(groups))))
 
 
-def needs_chunks(task: Task, estimator: str) -> bool:
+def needs_chunks(task: Task, estimator: Estimator) -> bool:
     """Whether the rows are that many, and passes find all that a fit in one piece would."""
     dataset, specification = task.dataset, task.dataset.specification
     if len(dataset.sample) < FEWEST_ROWS or specification.formula is None or specification.link:
         return False
     parameters, coverage = specification.parameters, Coverage(specification)
-    features = model_features(
+    unsupported = unsupported_in_model(
         parameters.start, parameters.fixed, specification.absorb, None, None, dataset.options
     )
-    features += fit_features(estimator, task.options, ["groups"] * len(task.groups))
+    unsupported += unsupported_in_fit(
+        estimator, task.options, ["groups"] * len(task.dependence.cluster_codes)
+    )
     regressors = [code for eq in specification.equations for code in eq.design.codes]
     shared = set(specification.columns_of(regressors + specification.controls.codes))
     shared &= set(specification.columns_of(sum(specification.conditioning, ())))
     has_covariates = shared and coverage.endogenous_parameters()
-    return (
-        SUPPORTED.issuperset(features)
-        and not has_covariates
-        and not dataset.space.categorical.all()
-    )
+    return not unsupported and not has_covariates and not dataset.space.categorical.all()
 
 
-def findings_in_chunks(task: Task) -> Findings:
+def fit_in_chunks(task: Task, estimator: Estimator) -> Fit:
     """With a task that rebuilds the same minimum in one piece, should a later method need it."""
     dataset, space = task.dataset, task.dataset.space
     values = space.values[space.order[evenly_spaced(len(space.order), SAMPLE_ROWS)]]
@@ -97,25 +99,20 @@ def findings_in_chunks(task: Task) -> Findings:
         [end(column) for end in (np.argmin, np.argmax) for column in space.values.T]
     ]
     sample = replace(space, values=values, order=np.arange(len(values)))
-    found, projection = findings_in_passes(
-        Chunks(task), sample, edges, dataset.options, ["groups"] * len(task.groups)
+    groups = ["groups"] * len(task.dependence.clusters)
+    solution, scored, projection = solve_in_passes(
+        Chunks(task), sample, edges, dataset.options, groups
     )
-    estimate, kernel = found.solution.estimate, found.solution.kernel
-    is_truncated = kernel is not None and kernel.truncated
     saved = SavedMinimum(
-        estimate.params,
+        solution.estimate.params,
         Convergence(),
-        estimate.problem.equation_roots,
+        solution.estimate.problem.equation_roots,
         projection.landmarks,
-        is_truncated,
+        solution.kernel is not None and solution.kernel.truncated,
         projection.takes_shortcuts,
     )
-    return replace(
-        found,
-        dropped=dataset.sample.dropped,
-        is_weighted=dataset.sample.weights is not None,
-        cautions=task.cautions,
-        task=replace(
-            task, dataset=dataset.with_kernel(dataset.options, projection.kernel_map), saved=saved
-        ),
-    )
+    with_kernel = dataset.with_kernel(dataset.options, projection.kernel_map)
+    task = replace(task, dataset=with_kernel, saved=saved)
+    rows = SummedRows(scored, task.options, task.cautions, task.dropped, task.is_weighted)
+    record = make_record(dataset.specification, estimator, solution, rows, task)
+    return Fit(dataset.specification, record, estimator, task, rows.default_test())

@@ -11,7 +11,8 @@ import numpy as np
 
 from kmdstats._utils.arrays import Array, Rows, spans
 from kmdstats.estimation.accuracy import exposure
-from kmdstats.estimation.dependence.base import Clustered, Dependence, Independent
+from kmdstats.estimation.dependence.base import Independent
+from kmdstats.estimation.dependence.clustered import Clustered
 from kmdstats.estimation.estimate import contract
 from kmdstats.fitting.partitioned.partition import Partition, add_items
 from kmdstats.gram.grid import has_grid, low_rank_gram
@@ -57,7 +58,7 @@ class ScorePass:
         chunks = self._chunks(len(part.columns), part.clusters)
         return reduce(add_items, (self._sums(part.rows(rows), kind) for rows, kind in chunks))
 
-    def _chunks(self, n: int, codes: Any) -> Iterator[tuple[Rows, Dependence]]:
+    def _chunks(self, n: int, codes: Any) -> Iterator[tuple[Rows, Independent | Clustered]]:
         """Rows whose features fit in memory, never splitting a cluster."""
         size = (
             CHUNK_ROWS
@@ -72,7 +73,7 @@ class ScorePass:
         for rows in np.split(order, starts[1:]):
             yield rows, Clustered(len(rows), codes[rows] - codes[rows[0]])
 
-    def _sums(self, part: Partition, dependence: Dependence) -> tuple[Any, ...]:
+    def _sums(self, part: Partition, dependence: Independent | Clustered) -> tuple[Any, ...]:
         points = self.kernel_map.embed(part.conditioning)
         gram = Weighted(
             low_rank_gram(self.kernel_map.kernel, points, self.landmarks, self.takes_shortcuts),
@@ -93,7 +94,7 @@ class ScorePass:
         scores = contract(instruments, self.loadings, residuals)
         scores = with_controls(scores, controls, residuals)
         restored = dependence.restore(residuals, Annihilator(controls))
-        if isinstance(dependence, Independent) and self.directions:
+        if dependence.is_independent and self.directions:
             traces = diagonal_traces(features.diagonal())
         else:
             traces = partial(feature_traces, features, dependence=dependence)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,19 +12,23 @@ import numpy as np
 from kmdstats._utils.arrays import Array, column_norms
 from kmdstats._utils.summaries import ColumnSummary
 from kmdstats.data.clusters import cluster_parts
-from kmdstats.fitting.partitioned.findings import SUPPORTED, findings_in_passes
+from kmdstats.fitting.estimators import Estimator
+from kmdstats.fitting.fit import Fit
+from kmdstats.fitting.partitioned.fit import SummedRows, solve_in_passes
 from kmdstats.fitting.partitioned.partition import Partition
 from kmdstats.fitting.partitioned.partitions import Partitions
 from kmdstats.fitting.partitioned.sampling import even_sample
+from kmdstats.fitting.partitioned.support import unsupported_in_fit, unsupported_in_model
 from kmdstats.fitting.partitioned.survey import Reader, refuse, survey
+from kmdstats.fitting.recording import make_record
 from kmdstats.fitting.screening import Factorised, needs_screening
-from kmdstats.fitting.source import Findings, model_features, validated
+from kmdstats.fitting.source import validated
 from kmdstats.formula.evaluation import conditioning_layout
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.from_formula import FormulaPlan
 from kmdstats.formula.specification import Specification
 from kmdstats.kernels.space import Space
-from kmdstats.options import FitOptions, ModelOptions
+from kmdstats.options import FitOptions, ModelOptions, split_groupings
 from kmdstats.partialling.collinearity import orthonormalise
 
 
@@ -50,7 +54,7 @@ class PartitionedSource:
     ) -> PartitionedSource:
         """Two passes: one for levels and transforms, one for summaries and cross-products."""
         start, fixed = plan.parameters.start, plan.parameters.fixed
-        cls.require_support(model_features(start, fixed, plan.absorb, subset, weights, options))
+        cls.refuse_any(unsupported_in_model(start, fixed, plan.absorb, subset, weights, options))
         frame = frame.copy()  # assigning a column changes a Dask frame in place
         read = Reader(tuple(plan.factors.values()), weights, missing)
         specification, read, dropped = survey(plan, read.narrow(frame), read)
@@ -89,10 +93,9 @@ class PartitionedSource:
         return self.partitions.specification
 
     @staticmethod
-    def require_support(features: Iterable[str]) -> None:
-        for feature in features:
-            if feature not in SUPPORTED:
-                raise refuse(feature)
+    def refuse_any(unsupported: Iterable[str]) -> None:
+        for feature in unsupported:
+            raise refuse(feature)
 
     @cached_property
     def space(self) -> Space:
@@ -100,26 +103,22 @@ class PartitionedSource:
         names, categorical = conditioning_layout(self.specification)
         return Space(values, tuple(names), categorical, self.summary, np.arange(len(values)))
 
-    def findings(self, estimator: str, options: FitOptions, groups: Sequence[Any]) -> Findings:
-        names = [
-            name for given in groups for name in cluster_parts(given, self.partitions.frame.columns)
-        ]
-        cautions, is_weighted = (
-            self.partitions.cluster_doubts(names),
-            self.partitions.read.weights is not None,
+    def fit(self, estimator: Estimator, options: FitOptions, keywords: Mapping[str, Any]) -> Fit:
+        groupings = split_groupings(keywords.get("groups"))
+        self.refuse_any(unsupported_in_fit(estimator, options, groupings))
+        columns = self.partitions.frame.columns
+        names = [name for given in groupings for name in cluster_parts(given, columns)]
+        cautions = self.partitions.cluster_doubts(names)
+        solution, scored, _ = solve_in_passes(
+            self.partitions, self.space, self.edges, self.options, names
         )
-        found = findings_in_passes(self.partitions, self.space, self.edges, self.options, names)[0]
-        solution = found.solution
         if solution.strength and (covariates := Coverage(self.specification).covariates()):
             unchecked = (
                 f"whether the estimate rests on the form of {', '.join(covariates)}, which "
                 "controls= would rule out"
             )
             solution = replace(solution, details={"Not checked on Dask": unchecked})
-        return replace(
-            found,
-            solution=solution,
-            dropped=self.dropped,
-            is_weighted=is_weighted,
-            cautions=cautions,
-        )
+        is_weighted = self.partitions.read.weights is not None
+        rows = SummedRows(scored, options, cautions, self.dropped, is_weighted)
+        record = make_record(self.specification, estimator, solution, rows, None)
+        return Fit(self.specification, record, estimator, None, rows.default_test())

@@ -11,10 +11,9 @@ from functools import partial, reduce
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one, renumbered, spans
+from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one, spans
 from kmdstats._utils.parallel import map_jobs, sum_over_rows
-from kmdstats.estimation.dependence.base import Clustered, Dependence, TwoWayClustered
-from kmdstats.estimation.dependence.serial import Serial
+from kmdstats.estimation.dependence.base import Dependence, Partition
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.inference.covariances.sandwich import influence_map
 
@@ -52,10 +51,10 @@ class ClusterShares:
         instruments: Array,
         controls: Array,
         residuals: Array,
-        dependence: Dependence,
+        partition: Partition,
     ) -> ClusterShares:
         """Rows that are not in clusters count as one each."""
-        totals = dependence.totals if isinstance(dependence, Clustered) else np.asarray
+        totals = partition.totals
         n = len(residuals)
 
         def on(rows: slice, estimates: slice = slice(None)) -> Array:
@@ -68,7 +67,7 @@ class ClusterShares:
                 [p.sum(0), s.sum(0), column_dots(p, p), column_dots(p, s), column_dots(s, s)]
             )
 
-        if isinstance(dependence, Clustered):
+        if not partition.is_independent:
             batches = spans(len(to_estimates), 4_000_000 // residuals.size)
             sums = np.hstack([*map_jobs(partial(on, slice(None)), batches)])
         else:
@@ -92,17 +91,7 @@ class ClusterShares:
 
 
 def effective_clusters(estimate: Estimate, dependence: Dependence) -> Array:
-    """Of rows in memory; under two-way clustering, the smaller of the two.
-
-    Under HAC, the rows that share a place in time are a cluster.
-    """
-    if isinstance(dependence, Serial):
-        dependence = Clustered(dependence.n, renumbered(dependence.places)[1])
-    ways = (
-        [dependence.first, dependence.second]
-        if isinstance(dependence, TwoWayClustered)
-        else [dependence]
-    )
+    """Of rows in memory: the least over the ways in which the ``dependence`` groups them."""
     rows = (
         estimate.instruments,
         estimate.problem.transform.annihilator.basis,
@@ -114,7 +103,7 @@ def effective_clusters(estimate: Estimate, dependence: Dependence) -> Array:
     return np.min(
         [
             ClusterShares.of(estimate.mixing, influence_map(estimate), *rows, way).effective
-            for way in ways
+            for way in dependence.partitions
         ],
         axis=0,
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from kmdstats._utils.arrays import Array, spans
 from kmdstats.errors import UnsupportedError
-from kmdstats.estimation.dependence.base import Clustered, Dependence, Independent
+from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.projection import independent_span
 from kmdstats.inference.covariances.sandwich import Influence, influence_of
@@ -32,18 +32,18 @@ def _solved(matrices: Array, vectors: Array) -> Array:
     return np.einsum("gji,gj->gi", right, inverse * np.einsum("gij,gi->gj", left, vectors))
 
 
-def _crossed_effects(transform: Transform, clusters: Clustered) -> Array:
+def _crossed_effects(transform: Transform, clusters: Array) -> Array:
     """An orthonormal basis of the absorbed effects beyond those nested in the clusters."""
     effects = transform.annihilator.effects
     every = [] if effects is None else effects.effects
-    nested = [effect for effect in every if effect.is_nested_in(clusters.codes)]
-    crossed = [effect for effect in every if not effect.is_nested_in(clusters.codes)]
-    ones = np.ones((clusters.n, 1))
+    nested = [effect for effect in every if effect.is_nested_in(clusters)]
+    crossed = [effect for effect in every if not effect.is_nested_in(clusters)]
+    ones = np.ones((len(clusters), 1))
     blocks = [
         effect.spread(ones if effect.varying is None else effect.varying) for effect in crossed
     ]
     if (count := sum(block.shape[1] for block in blocks)) * max(
-        clusters.n, count * 50
+        len(clusters), count * 50
     ) > MAX_CROSSED_ENTRIES:
         raise UnsupportedError(
             f"cov_type='cluster-crv3' needs a column for each of the {count:,} absorbed levels "
@@ -51,7 +51,7 @@ def _crossed_effects(transform: Transform, clusters: Clustered) -> Array:
         )
     weights = None if transform.root_weights is None else transform.root_weights**2
     dummies = np.hstack([ones[:, :0], *(block.toarray() for block in blocks)])
-    return independent_span(dummies, Transform.of(weights, nested, clusters.n))
+    return independent_span(dummies, Transform.of(weights, nested, len(clusters)))
 
 
 def _prediction_errors(
@@ -87,16 +87,19 @@ def jackknife_influence(estimate: Estimate, dependence: Dependence) -> Influence
     """HC3 as in statsmodels, or for G clusters CRV3 with its factor (G − 1) / G."""
     transform, n = estimate.problem.transform, estimate.n
     controls, effects = transform.annihilator.basis, transform.annihilator.effects
-    if isinstance(dependence, Independent):
-        groups, factor, crossed = [np.arange(n)[:, None]], 1.0, controls[:, :0]
-        own = np.zeros(n) if effects is None else effects.leverage
-    elif isinstance(dependence, Clustered):
-        groups, factor, own = list(dependence.by_size()), 1 - 1 / dependence.count, np.zeros(n)
-        crossed = _crossed_effects(transform, dependence)
-    else:
+    if (partition := dependence.one_way) is None:
         raise UnsupportedError(
             "cov_type='cluster-crv3' takes one-way clusters. For two-way ones use 'cluster'."
         )
+    groups = partition.by_size()
+    if partition.is_independent:
+        factor = 1.0
+        crossed = controls[:, :0]
+        own = np.zeros(n) if effects is None else effects.leverage
+    else:
+        factor = 1 - 1 / partition.count
+        crossed = _crossed_effects(transform, partition.codes)
+        own = np.zeros(n)
 
     def left_out(residuals: Array, nuisance: Array) -> Array:
         # A′J = I needs a Jacobian that is free of every nuisance column.

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from kmdstats._utils.arrays import Array, row_dots
-from kmdstats.errors import UnsupportedError
 from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.estimate import Estimate, contract
 from kmdstats.estimation.kernel_estimate import KernelEstimate
@@ -21,11 +20,7 @@ def misspecified_influence(estimate: Estimate, dependence: Dependence) -> Influe
 
     A projection's own sampling error takes Gᵢ′Mᵢ off the scores, as in Lee (2018) for 2SLS.
     """
-    if not isinstance(estimate, KernelEstimate):
-        raise UnsupportedError(
-            "cov_type='misspecified' is not available with estimator='efficient', whose "
-            "instruments assume a correct model. Use another estimator or cov_type."
-        )
+    assert isinstance(estimate, KernelEstimate)  # as `Estimator.allows_wrong_model` promises
     if estimate.problem.tangent is not None:
         return _index_influence(estimate, estimate.problem.tangent)
     expansion = estimate.expansion
@@ -50,7 +45,7 @@ def _index_influence(estimate: KernelEstimate, tangent: Tangent) -> Influence:
     )
     through_controls = bent - problem.transform.annihilator(bent)
     scores = estimate.scores() + jacobian * smoothed - through_controls * expansion.residuals
-    if (projection := tangent.projection) is not None:
+    if (projection := tangent.gram) is not None and projection.is_projection:
         roots = np.sqrt(tangent.slopes / scale)[:, None]
         scores -= projection.apply(roots * jacobian) * projection.apply(roots * expansion.residuals)
     second = np.eye(len(estimate.bread)) + estimate.bread @ jacobian.T @ bent

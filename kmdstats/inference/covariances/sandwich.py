@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from kmdstats._utils.arrays import Array, symmetric_root
-from kmdstats.errors import InferenceWarning, warn
+from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK
 from kmdstats.estimation.dependence.base import Dependence, Meat
-from kmdstats.estimation.dependence.persistence import correction
-from kmdstats.estimation.dependence.serial import Serial
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.expansion import Expansion
 
@@ -66,32 +65,48 @@ def plain_influence(estimate: Estimate, dependence: Dependence) -> Influence:
     return influence_of(estimate, estimate.scores())
 
 
-def corrected_map(influence: Influence, dependence: Dependence) -> Array:
-    """`Influence.to_estimates`, with the correction that goes with lags which the data chose."""
-    if isinstance(dependence, Serial) and dependence.is_chosen:
-        stretch = correction(influence.scores, influence.leading, dependence)
-        return influence.to_estimates @ stretch.T
-    return influence.to_estimates
-
-
-def sandwich(to_estimates: Array, meats: list[Meat], factors: list[float]) -> Array:
-    """The covariance of the estimates, with a small-sample factor for each term of the meat."""
-    meat = np.sum([term.sign * factor * term.matrix for term, factor in zip(meats, factors)], 0)
-    covariance = to_estimates @ meat @ to_estimates.T
-    if (covariance.diagonal() < -1e-10 * to_estimates**2 @ np.abs(meat.diagonal())).any():
-        warn(
-            "Two-way clustering gave a negative variance, so negative eigenvalues were set to "
-            "zero. This happens with few clusters; consider one-way clusters.",
-            InferenceWarning,
-        )
-        root = to_estimates @ symmetric_root(meat)
-        return root @ root.T
-    return (covariance + covariance.T) / 2
-
-
-def small_sample_factor(meat: Meat, n: int, k: int) -> float:
+def small_sample_factor(clusters: int | None, n: int, k: int) -> float:
     """statsmodels' and Stata's: n / (n − k), or G / (G − 1) × (n − 1) / (n − k) for G clusters."""
-    return (n if meat.clusters is None else meat.clusters / (meat.clusters - 1) * (n - 1)) / (n - k)
+    if clusters is None:
+        return n / (n - k)
+    return clusters / (clusters - 1) * (n - 1) / (n - k)
+
+
+def total_meat(meats: list[Meat], n: int, k: int | None) -> Array:
+    """The signed sum of ``meats``, each with its small-sample factor unless ``k`` is None."""
+    factors = [1.0 if k is None else small_sample_factor(term.clusters, n, k) for term in meats]
+    return np.sum([term.sign * factor * term.matrix for term, factor in zip(meats, factors)], 0)
+
+
+class Covariance(NamedTuple):
+    """A covariance ``matrix``. It ``is_repaired`` if negative eigenvalues were set to zero."""
+
+    matrix: Array
+    is_repaired: bool
+
+
+def sandwich(to_estimates: Array, meat: Array) -> Covariance:
+    """B Ω B′, for B = ``to_estimates`` and the scores' covariance Ω = ``meat``.
+
+    If Ω is indefinite and gives a negative variance, its negative eigenvalues are set to zero,
+    as Cameron, Gelbach and Miller (2011) suggest.
+    """
+    covariance = to_estimates @ meat @ to_estimates.T
+    rounding = CROSS_PRODUCT_RANK * to_estimates**2 @ np.abs(meat.diagonal())
+    if (covariance.diagonal() < -rounding).any():
+        root = to_estimates @ symmetric_root(meat)
+        return Covariance(root @ root.T, True)
+    return Covariance((covariance + covariance.T) / 2, False)
+
+
+def covariance_of(influence: Influence, dependence: Dependence, k: int | None) -> Covariance:
+    """The `sandwich` of an ``influence``, with the small-sample factor for ``k`` parameters."""
+    to_estimates = influence.to_estimates
+    correction = dependence.correction(influence.scores, influence.leading)
+    if correction is not None:
+        to_estimates = to_estimates @ correction.T
+    meats = dependence.meats(influence.scores)
+    return sandwich(to_estimates, total_meat(meats, dependence.n, k))
 
 
 def parameter_counts(expansion: Expansion, n_absorbed: int) -> Array:

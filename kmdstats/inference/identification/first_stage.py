@@ -11,17 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array, column_dots, column_norms
-
-
-def wald(gaps: Array, covariance: Array) -> float:
-    """gaps′ covariance⁻¹ gaps; NaN where that is singular, as with more gaps than clusters."""
-    if not len(gaps) or not np.isfinite(covariance).all():
-        return np.nan
-    values, vectors = np.linalg.eigh(covariance)
-    return (
-        float(np.sum((gaps @ vectors) ** 2 / values)) if values[0] > 1e-11 * values[-1] else np.nan
-    )
+from kmdstats._utils.arrays import Array, column_norms
+from kmdstats.inference.identification.strength import effective_f
+from kmdstats.inference.wald import wald
 
 
 @dataclass(frozen=True)
@@ -52,7 +44,7 @@ class FirstStageStatistics:
                 given = unit.copy()
                 given[others] = -np.linalg.lstsq(slopes[:, others], slopes[:, j], rcond=None)[0]
                 conditional = wald(slopes @ given, self.variance(given)) / (count - m + 1)
-            effective = column_dots(slopes, slopes)[j] / variance.trace()
+            effective = effective_f(float(slopes[:, j] @ slopes[:, j]), variance.trace())
             found.append([robust, effective if robust == robust else np.nan, conditional])
         return np.array(found)
 

@@ -17,7 +17,7 @@ from functools import partial, reduce
 import numpy as np
 
 from kmdstats._utils.arrays import Array, row_dots, side_by_side
-from kmdstats.estimation.dependence.base import Dependence, Independent
+from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.estimate import contract
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.estimation.projection import independent_span
@@ -174,7 +174,7 @@ def used_columns(estimate: KernelEstimate, exogenous: Array, n_nuisance: int) ->
 
 def _traces(estimate: KernelEstimate, dependence: Dependence) -> Traces:
     gram = estimate.problem.gram
-    if isinstance(dependence, Independent):
+    if dependence.is_independent:
         return diagonal_traces(gram.diagonal())
     features = leading_features(estimate)
     within = partial(feature_traces, features, dependence=dependence)

@@ -11,7 +11,7 @@ from kmdstats._utils.arrays import Array, row_dots, symmetric_root
 from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.projection import Projection
-from kmdstats.inference.covariances.sandwich import small_sample_factor
+from kmdstats.inference.covariances.sandwich import total_meat
 
 WEAK = 10.0
 LARGEST = 1e12  # for a first stage without noise
@@ -90,13 +90,21 @@ def instrument_f(
     return found
 
 
-def effective_f(
+def effective_f(explained: float, noise_trace: float) -> float:
+    """Montiel Olea and Pflueger's (2013) effective F, x̃′Px̃ / tr Var(Q′v).
+
+    Q is an orthonormal basis of the excluded instruments, P = QQ′, and v is the first stage's
+    error. The arguments are the numerator and the denominator.
+    """
+    return signal_to_noise(explained, noise_trace)
+
+
+def projection_strength(
     estimate: Estimate, gram: Projection, exogenous: Array, dependence: Dependence, n_levels: int
 ) -> dict[str, Strength]:
-    """Montiel Olea and Pflueger's x̃′Px̃ / tr Var(Q′v), for an orthonormal basis Q of the
-    instruments that the other parameters leave over.
+    """The `effective_f` of each endogenous column, on the instruments that the others leave over.
 
-    With k instruments, Nagar's bias is (k − 2) / √(kF) times the correlation. The
+    With k instruments, Nagar's (1959) bias is (k − 2) / √(kF) times the errors' correlation. The
     small-sample factor counts ``n_levels`` absorbed levels.
     """
     found, transform, n = {}, estimate.problem.transform, estimate.n
@@ -107,13 +115,7 @@ def effective_f(
     )
 
     def trace(scores: Array) -> float:
-        meats = dependence.meats(scores)
-        return float(
-            sum(
-                m.sign * small_sample_factor(m, n, min(used, n - 1)) * m.matrix.trace()
-                for m in meats
-            )
-        )
+        return float(total_meat(dependence.meats(scores), n, min(used, n - 1)).trace())
 
     for name, instrument, noise in _signals(estimate, exogenous):
         signal, own = 1 / np.sum(instrument**2), row_dots(instrument, noise)[:, None]
@@ -121,7 +123,7 @@ def effective_f(
             trace(batch * v[:, None]) for batch in gram.batches() for v in noise.T if v.any()
         )
         fitted = trace(estimate.scores(noise) @ symmetric_root(estimate.bread))
-        f = signal_to_noise(signal, every - fitted + signal * trace(own))
+        f = effective_f(signal, every - fitted + signal * trace(own))
         correlation = correlation_in(_with_residual(estimate, instrument, noise, dependence))
         found[name] = Strength.of_one(
             f, correlation, correlation * max(count - 2, 0) / np.sqrt(count * f)

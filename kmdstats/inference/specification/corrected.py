@@ -11,13 +11,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one, row_dots, spans
-from kmdstats.estimation.dependence.base import (
-    Clustered,
-    Dependence,
-    Independent,
-    draw_multipliers,
-    inverse_root,
-)
+from kmdstats.estimation.dependence.base import Dependence, inverse_root
+from kmdstats.estimation.dependence.multipliers import draw_multipliers
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.gram.features import Features
 from kmdstats.inference.exogenous import exogenous_annihilators
@@ -81,11 +76,13 @@ def _feature_draws(
 ) -> Array | None:
     """‖``free``′Φ′(r∘signs)‖² for each draw. With thousands of signs, none of which stands out,
     their sums are drawn from the normal law."""
-    dependence, n = resampler.dependence, len(restored)
-    units = dependence.clusters[0] if dependence.clusters else n
+    dependence = resampler.dependence
+    partition = dependence.one_way
+    assert partition is not None
+    units = partition.count
     if units > MOST_SIGNS:
         squares = row_dots(restored, restored)[:, None] * features.diagonal()[:, None]
-        shares = dependence.totals(squares) if isinstance(dependence, Clustered) else squares
+        shares = partition.totals(squares)
         if shares.sum() ** 2 < 200 * np.sum(shares**2):
             return None
         covariance = free.T @ feature_covariance(features, restored, dependence) @ free
@@ -93,7 +90,7 @@ def _feature_draws(
         weights = np.maximum(np.linalg.eigvalsh(covariance)[::-1], 0)
         return weights @ resampler.rng.standard_normal((len(weights), resampler.count)) ** 2
     sums: Array | None
-    if isinstance(dependence, Independent):
+    if dependence.is_independent:
         sums = restored[:, :, None] * features.mixed(features.raw(slice(None)))[:, None]
     elif (sums := cluster_sums(features, restored, dependence)) is None:
         return None
@@ -116,7 +113,7 @@ def _through_features(
     exactly that of the factor's own kernel.
     """
     estimate, dependence, residuals = statistic.estimate, resampler.dependence, statistic.residuals
-    is_plain = isinstance(dependence, Independent | Clustered)
+    is_plain = dependence.one_way is not None
     if estimate.n < FEWEST_ROWS or not is_plain or not estimate.problem.gram.is_cheaply_factored:
         return None
     features = leading_features(estimate)

@@ -7,8 +7,8 @@ import numpy as np
 from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.inference.feature_sums import feature_covariance
-from kmdstats.inference.identification.first_stage import wald
 from kmdstats.inference.specification.spectral import complement, feature_jacobian
+from kmdstats.inference.wald import wald
 
 
 def hansen_j(estimate: KernelEstimate, dependence: Dependence) -> tuple[float, int]:

@@ -14,13 +14,14 @@ import numpy as np
 import pandas as pd
 
 from kmdstats._utils.arrays import Array
+from kmdstats._utils.validation import choice
 from kmdstats.data.columns import is_numeric
 from kmdstats.data.labels import levels_of, positions_among
-from kmdstats.errors import DataError, InferenceWarning, UnsupportedError, listing, warn
+from kmdstats.errors import DataError, UnsupportedError, listing
+from kmdstats.fitting.diagnostics.methods import UNIDENTIFIED_EFFECT
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.expressions.expression import parse
-from kmdstats.options import choice
 from kmdstats.postestimation.margins.identification import (
     is_determined_by_others,
     moves_dropped_controls,
@@ -212,7 +213,7 @@ def marginal_effects(
             f"Not identified: the effect of {listing(unidentified, 3)}. It cannot change while the "
             "other controls and the fixed effects are held, so it is left blank."
         )
-        warn(notes[-1], InferenceWarning)
+        UNIDENTIFIED_EFFECT.warn(notes[-1])
     return MarginalEffects(
         np.array(estimates), np.array(errors), list(labels), method, notes, distribution
     )

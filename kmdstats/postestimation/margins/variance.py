@@ -10,7 +10,6 @@ import numpy as np
 
 from kmdstats._utils.arrays import Array
 from kmdstats.estimation.estimate import Estimate
-from kmdstats.fitting.estimators import solution_of
 from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.task import Task
 from kmdstats.inference.covariances.sandwich import Influence
@@ -38,7 +37,7 @@ def _absorbed_variance(
         influence.leading,
         influence.residuals,
     )
-    whole, part = task.covariance(estimate, joint).diagonal()
+    whole, part = task.covariance(estimate, joint).matrix.diagonal()
     return float(whole - part)
 
 
@@ -55,7 +54,7 @@ def _nested_variance(task: Task, estimate: Estimate, exposure: Array, equation: 
     scores = nested.fitted(exposure[:, None])[:, 0] * estimate.expansion.residuals[:, equation]
     variance = np.sum(scores**2 / np.maximum(1 - nested.leverage, 1e-9))
     weighted_pairs = task.dependence.covariance(np.ones((estimate.n, 1)))[0, 0]
-    pairs = np.sum(np.bincount(task.groupings[0]) ** 2.0)
+    pairs = np.sum(np.bincount(task.dependence.groupings[0]) ** 2.0)
     return float(variance * min(weighted_pairs / pairs, 1.0))
 
 
@@ -69,7 +68,7 @@ def standard_error(fit: Fit, gradient: Array, shifts: Array, equation: int) -> f
     if not (shifts.any() and (record.sample.absorbed or task.nested_cells)):
         return float(np.sqrt(variance))
 
-    estimate = solution_of(task, fit.estimator).estimate
+    estimate = fit.estimate("get_margeff")
     problem = estimate.problem
     # In the units of the transformed residuals, which carry the weights of rows and equations.
     exposure = problem.transform.unweigh(shifts[:, None])[:, 0] / problem.equation_roots[equation]

@@ -1,0 +1,243 @@
+"""Rows that depend on each other within clusters, in one way or in two."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from kmdstats._utils.arrays import Array, renumbered, spans
+from kmdstats._utils.parallel import map_jobs
+from kmdstats.errors import UnsupportedError
+from kmdstats.estimation.dependence.base import (
+    Blocks,
+    Dependence,
+    Meat,
+    Partition,
+    Products,
+    RowLookup,
+    inverse_root,
+)
+from kmdstats.estimation.dependence.multipliers import draw_multipliers
+from kmdstats.partialling.annihilator import Annihilator
+
+NO_TWO_WAY_TEST = (
+    "No valid version of this test is known under two-way clustering. Refit with one-way "
+    "clusters that are coarse enough to hold all the dependence."
+)
+#: Scores are summed in chunks of about this many numbers, and never of fewer rows than this.
+CHUNK_ENTRIES = 1_000_000
+FEWEST_CHUNK_ROWS = 512
+#: With this many rows a control, a cluster's cross-products are quicker than its SVD.
+LARGE_CLUSTER = 20
+#: Under this eigenvalue λ, ((1 − λ)^(−1/2) − 1) / λ is replaced by its limit of one half.
+SMALL_LEVERAGE = 1e-7
+
+
+def _large_cluster_gain(basis: Array, residuals: Array) -> Array:
+    """((I − UU′)^(−1/2) − I) r for (clusters, size, c) blocks U, from the small matrices U′U."""
+    transposed = basis.transpose(0, 2, 1)
+    leverages, vectors = np.linalg.eigh(transposed @ basis)
+    ratios = (inverse_root(1 - leverages) - 1) / np.maximum(leverages, SMALL_LEVERAGE)
+    gains = np.where(leverages > SMALL_LEVERAGE, ratios, 0.5)
+    coordinates = vectors.transpose(0, 2, 1) @ (transposed @ residuals)
+    return basis @ (vectors @ (gains[:, :, None] * coordinates))
+
+
+def _small_cluster_gain(basis: Array, residuals: Array) -> Array:
+    """The same, from the singular value decomposition of each block."""
+    vectors, values, _ = np.linalg.svd(basis, full_matrices=False)
+    gains = inverse_root(1 - values**2)[:, :, None] - 1
+    return vectors @ (gains * (vectors.transpose(0, 2, 1) @ residuals))
+
+
+@dataclass(frozen=True)
+class Clustered(Dependence):
+    """Independent clusters, numbered from 0 by ``codes``: wᵢⱼ is 1 within a cluster."""
+
+    codes: Array
+    tag = "clustered"
+    remedy = "wild_test() or cov_type='cluster-crv3' with use_t=True"
+
+    @classmethod
+    def of(cls, rows: RowLookup, keywords: Mapping[str, Any]) -> Dependence:
+        """One-way clusters, or two-way ones if ``groups`` names two."""
+        ways = [Clustered(rows.n, codes) for codes in rows.clusterings(keywords["groups"])]
+        return ways[0] if len(ways) == 1 else TwoWayClustered(rows.n, *ways)
+
+    @cached_property
+    def count(self) -> int:
+        return int(self.codes.max()) + 1
+
+    def describe(self, cov_type: str) -> str:
+        return f"{cov_type} ({self.count:,})"
+
+    @property
+    def clusters(self) -> list[int]:
+        return [self.count]
+
+    @property
+    def units(self) -> tuple[str, int]:
+        return "clusters", self.count
+
+    @property
+    def groupings(self) -> list[Array]:
+        return [self.codes]
+
+    @property
+    def one_way(self) -> Partition:
+        return self
+
+    @property
+    def partitions(self) -> list[Partition]:
+        return [self]
+
+    @cached_property
+    def _order(self) -> Array:
+        """The rows sorted by cluster. Small integers sort by radix, several times faster."""
+        return self.codes.astype(np.min_scalar_type(self.count)).argsort(kind="stable")
+
+    def by_size(self) -> list[Array]:
+        sizes = np.bincount(self.codes)
+        starts = np.cumsum(sizes) - sizes
+        return [self._order[starts[sizes == m, None] + np.arange(m)] for m in np.unique(sizes)]
+
+    def totals(self, values: Array) -> Array:
+        if values.ndim == 1 or not values.flags.f_contiguous:
+            return sparse.csc_array((np.ones(self.n), self.codes, np.arange(self.n + 1))) @ values
+        sums = [np.bincount(self.codes, column, self.count) for column in values.T]
+        return np.reshape(sums, (-1, self.count)).T
+
+    def _totals_in_batches(self, blocks: Blocks, width: int) -> Iterator[Array]:
+        """The clusters' totals in order. One that spans two chunks of rows is carried over."""
+
+        def chunk_totals(chunk: slice) -> tuple[int, Array]:
+            rows = self._order[chunk]
+            first = self.codes[rows[0]]
+            pointers = np.arange(len(rows) + 1)
+            adder = sparse.csc_array((np.ones(len(rows)), self.codes[rows] - first, pointers))
+            return int(first), adder @ blocks(rows)
+
+        chunks = spans(self.n, max(CHUNK_ENTRIES // max(width, 1), FEWEST_CHUNK_ROWS))
+        open_cluster = 0
+        open_total = np.zeros((1, width))
+        for first, sums in map_jobs(chunk_totals, chunks):
+            if first == open_cluster:
+                sums[:1] += open_total
+            else:
+                yield open_total
+            yield sums[:-1]
+            open_cluster = first + len(sums) - 1
+            open_total = sums[-1:]
+        yield open_total
+
+    def summed(self, products: Products, blocks: Blocks, width: int) -> Array:
+        return reduce(np.add, map(products, self._totals_in_batches(blocks, width)))
+
+    def meats(self, scores: Array) -> list[Meat]:
+        sums = self.totals(scores)
+        return [Meat(sums.T @ sums, self.count)]
+
+    def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
+        return draw_multipliers(rng, kind, self.count, draws).T.take(self.codes, axis=1).T
+
+    def neighbourhood_sums(self, values: Array) -> Array:
+        return self.totals(values)[self.codes]
+
+    def _restore_controls(self, residuals: Array, annihilator: Annihilator) -> Array:
+        restored = residuals.copy()
+        n_controls = annihilator.basis.shape[1]
+        if not n_controls:
+            return restored
+        basis = np.ascontiguousarray(annihilator.basis)  # whole rows are gathered
+        for rows in self.by_size():
+            is_large = rows.shape[1] > LARGE_CLUSTER * n_controls
+            gain = _large_cluster_gain if is_large else _small_cluster_gain
+            restored[rows] += gain(basis[rows], residuals[rows])
+        return restored
+
+    def restore(self, residuals: Array, annihilator: Annihilator) -> Array:
+        """(I − Pᵍᵍ)^(−1/2) rᵍ in each cluster g, as in Bell and McCaffrey's (2002) CR2.
+
+        The controls and each absorbed effect are undone in turn. An effect that is nested in
+        the clusters shrinks nothing that a whole cluster's multiplier can see.
+        """
+        restored = self._restore_controls(residuals, annihilator)
+        effects = annihilator.effects
+        return restored if effects is None else effects.restored(restored, self.codes, 0.5)
+
+    def unpartial(self, residuals: Array, annihilator: Annihilator) -> Array:
+        """(I − Pᵍᵍ)⁻¹ rᵍ, the error of a prediction from the other clusters."""
+        once = self._restore_controls(residuals, annihilator)
+        twice = self._restore_controls(once, annihilator)
+        effects = annihilator.effects
+        return twice if effects is None else effects.restored(twice, self.codes, 1.0)
+
+
+@dataclass(frozen=True)
+class TwoWayClustered(Dependence):
+    """Two crossed clusterings, as in Cameron, Gelbach and Miller (2011).
+
+    Every sum is that of the first clustering, plus that of the second, less that of their
+    intersection. The result need not be positive.
+    """
+
+    first: Clustered
+    second: Clustered
+    tag = "two_way"
+    remedy = Clustered.remedy
+    precondition = "Cluster one way, by the coarser of the two"
+
+    @classmethod
+    def of(cls, rows: RowLookup, keywords: Mapping[str, Any]) -> Dependence:
+        return Clustered.of(rows, keywords)
+
+    def describe(self, cov_type: str) -> str:
+        return f"{cov_type} ({self.first.count:,} x {self.second.count:,})"
+
+    @property
+    def clusters(self) -> list[int]:
+        return [self.first.count, self.second.count]
+
+    @property
+    def units(self) -> tuple[str, int]:
+        return "clusters", min(self.clusters)
+
+    @property
+    def groupings(self) -> list[Array]:
+        return [self.first.codes, self.second.codes]
+
+    @property
+    def partitions(self) -> list[Partition]:
+        return [self.first, self.second]
+
+    @cached_property
+    def _signed_parts(self) -> list[tuple[int, Clustered]]:
+        pairs = self.first.codes.astype(np.int64) * self.second.count + self.second.codes
+        intersection = Clustered(self.n, renumbered(pairs)[1])
+        return [(1, self.first), (1, self.second), (-1, intersection)]
+
+    def summed(self, products: Products, blocks: Blocks, width: int) -> Array:
+        parts = [sign * part.summed(products, blocks, width) for sign, part in self._signed_parts]
+        return np.sum(parts, axis=0)
+
+    def meats(self, scores: Array) -> list[Meat]:
+        return [replace(part.meats(scores)[0], sign=sign) for sign, part in self._signed_parts]
+
+    def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
+        raise UnsupportedError(NO_TWO_WAY_TEST)
+
+    def require_testable(self) -> None:
+        raise UnsupportedError(NO_TWO_WAY_TEST)
+
+    def neighbourhood_sums(self, values: Array) -> Array:
+        first, second, both = (part.neighbourhood_sums(values) for _, part in self._signed_parts)
+        return first + second - both
+
+    def unpartial(self, residuals: Array, annihilator: Annihilator) -> Array:
+        first, second, both = (p.unpartial(residuals, annihilator) for _, p in self._signed_parts)
+        return first + second - both

@@ -1,0 +1,28 @@
+"""Independent multipliers of mean 0 and variance 1, for the wild bootstrap."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kmdstats._utils.arrays import Array
+
+MULTIPLIERS = ("mammen", "rademacher", "normal")
+#: Mammen's (1993) two-point law takes 1 − φ with probability φ / √5, and otherwise φ.
+GOLDEN_RATIO = (1 + np.sqrt(5)) / 2
+
+
+def draw_multipliers(rng: np.random.Generator, kind: str, n: int, draws: int) -> Array:
+    """(n, draws) multipliers. Drawing them in batches does not change the sequence."""
+    if kind == "normal":
+        return rng.standard_normal((draws, n)).T
+    # Each random 64-bit word gives 64 signs, or four 16-bit uniforms.
+    per_word = 64 if kind == "rademacher" else 4
+    words = rng.integers(2**64, size=(draws, -(-n // per_word)), dtype=np.uint64)
+    if kind == "rademacher":
+        bits = np.unpackbits(words.view(np.uint8), axis=1, count=n).view(np.int8)
+        return (2 * bits - 1).astype(float).T
+    uniforms = words.view(np.uint16)[:, :n]
+    values = (uniforms >= round(2**16 * GOLDEN_RATIO / np.sqrt(5))).astype(float)
+    values *= np.sqrt(5)
+    values += 1 - GOLDEN_RATIO
+    return values.T
