@@ -25,6 +25,7 @@ def type_to_remember(column: Column) -> Any:
 
 
 def _as_category(values: pd.Series, dtype: pd.CategoricalDtype) -> pd.Series:
+    """Return ``values`` with the fit's categories first, followed by any new ones."""
     present = pd.Index(np.asarray(values.dropna().unique()))
     unseen = present[~present.isin(dtype.categories)]
     if len(unseen) and dtype.ordered:
@@ -35,7 +36,10 @@ def _as_category(values: pd.Series, dtype: pd.CategoricalDtype) -> pd.Series:
 
 
 def as_at_the_fit(values: pd.Series, remembered: Any) -> pd.Series:
-    """``values`` with the type from `type_to_remember`."""
+    """Return ``values`` with the type that their column had at the fit.
+
+    ``remembered`` is the empty column from `type_to_remember`, or `FLOAT_OR_TEXT`.
+    """
     if isinstance(remembered, str):
         if is_numeric(values):
             return values.astype(float)
@@ -56,6 +60,7 @@ def as_at_the_fit(values: pd.Series, remembered: Any) -> pd.Series:
     dates = pd.to_datetime(
         values.astype(object) if is_category(values) else values, format="ISO8601"
     )
-    if (zone := getattr(dtype, "tz", None)) is None:
+    zone = getattr(dtype, "tz", None)
+    if zone is None:
         return dates
     return dates.dt.tz_localize(zone) if dates.dt.tz is None else dates.dt.tz_convert(zone)

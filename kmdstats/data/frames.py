@@ -12,7 +12,10 @@ import pandas as pd
 from kmdstats._utils.arrays import Array
 from kmdstats.errors import DataError, OptionError, suggestion
 
+#: The key in a frame's ``attrs`` that `unlabelled` sets.
 UNLABELLED = "kmdstats.unlabelled"
+#: Title rows are few, so a header that was read as data lies within this many rows.
+HEADER_ROWS = 5
 
 
 def unlabelled(frame: pd.DataFrame) -> pd.DataFrame:
@@ -54,13 +57,22 @@ def require_same_index(*inputs: Any) -> pd.Index | None:
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series | None:
     """The column or index level called ``name``."""
     if name in frame.columns:
-        found = frame[name]
-        if isinstance(found, pd.DataFrame):
+        column = frame[name]
+        if isinstance(column, pd.DataFrame):
             raise DataError(f"Several columns are called {name!r}. Rename or drop all but one.")
-        return found
+        return column
     if name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), index=frame.index)
     return None
+
+
+def _has_late_header(frame: pd.DataFrame, name: str) -> bool:
+    """Whether the columns have no names of their own, or ``name`` is among the first values."""
+    if any(re.match(r"Unnamed: [1-9]|sep=", str(label)) for label in frame.columns):
+        return True
+    if name in frame.head(HEADER_ROWS).astype(str).to_numpy():
+        return True
+    return name in map(str, np.ravel(list(frame.index[:HEADER_ROWS])))
 
 
 def unknown_column(frame: pd.DataFrame, name: str, advice: str = "") -> DataError:
@@ -68,10 +80,7 @@ def unknown_column(frame: pd.DataFrame, name: str, advice: str = "") -> DataErro
     labels = [str(label) for label in frame.columns]
     if len(labels) <= 2 and any(re.search(r"[;,\t|].*[;,\t|]|;|\t", label) for label in labels):
         cause = "The file seems to have been read with the wrong separator: pass sep= when reading."
-    elif any(re.match(r"Unnamed: [1-9]|sep=", label) for label in labels) or (
-        name in frame.head(5).astype(str).to_numpy()
-        or name in map(str, np.ravel(list(frame.index[:5])))
-    ):
+    elif _has_late_header(frame, name):
         cause = "The header seems to lie under title rows: pass skiprows= or header= when reading."
     elif any(re.search("\x00|ï»¿|ÿþ|Ã", label) for label in labels):
         cause = "The file seems to have been read in the wrong encoding: pass encoding=."
@@ -90,16 +99,22 @@ def misaligned(what: str) -> DataError:
 
 
 def only_column(values: Any) -> Any:
+    """Return a frame with one column as a Series, and anything else as it is."""
     is_single = isinstance(values, pd.DataFrame) and values.shape[1] == 1
     return values.iloc[:, 0] if is_single else values
 
 
 def row_values(values: Any, frame: pd.DataFrame, what: str) -> pd.Series:
-    """A column name or an array as one value for each row of ``frame``."""
+    """Return a column name or an array as one value for each row of ``frame``.
+
+    A Series is aligned by its index, and an array goes by position. ``what`` names the input in
+    messages.
+    """
     if isinstance(values, str):
-        if (found := find_column(frame, values)) is None:
+        column = find_column(frame, values)
+        if column is None:
             raise unknown_column(frame, values, f" It was given as {what}.")
-        return found
+        return column
     values = only_column(values)
     if isinstance(values, pd.Series) and not values.index.equals(frame.index):
         is_alike = values.index.is_unique and values.index.nlevels == frame.index.nlevels

@@ -16,10 +16,17 @@ import numpy as np
 import pandas as pd
 
 from kmdstats._utils.arrays import Array
-from kmdstats.data.columns import Column, is_category, is_numeric
+from kmdstats.data.columns import (
+    DOUBLE_EXACT_INTEGERS,
+    SINGLE_EXACT_INTEGERS,
+    Column,
+    is_category,
+    is_numeric,
+)
 from kmdstats.errors import DataError, listing
 
 BLANK = re.compile(r"|\.[a-z]?|nan|<na>")  # Stata's missing values, and pandas' turned into text
+#: Characters of no width, as a table with which ``str.translate`` deletes them.
 INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\x00"))
 
 
@@ -44,8 +51,13 @@ def _distinct(column: Column) -> tuple[Array, pd.Index]:
     return codes, pd.Index(values, dtype=values.dtype, tupleize_cols=False)
 
 
+def _recoded(codes: Array, new_codes: Array) -> Array:
+    """Return ``new_codes[codes]``, in which the code −1 for a missing value stays −1."""
+    return np.append(new_codes, -1)[codes]
+
+
 def levels_of(column: Column) -> tuple[Array, list[Any]]:
-    """Each row's level, −1 where missing, and the levels in order: numbers or text."""
+    """Return each row's (n,) level code, −1 where missing, and the levels as numbers or text."""
     codes, values = _distinct(column)
     if is_numeric(values):
         return codes, values.tolist()
@@ -59,8 +71,9 @@ def levels_of(column: Column) -> tuple[Array, list[Any]]:
     merged, distinct = pd.factorize(keys, sort=column.dtype == object)
     levels = dict(zip(keys, shown))
     if len(distinct) < len(keys):
+        # Of several spellings of one level, show the standard one if it occurs.
         levels.update({key: key for key, level in zip(keys, shown) if level == key})
-    return np.append(merged, -1)[codes], [levels[key] for key in distinct]
+    return _recoded(codes, merged), [levels[key] for key in distinct]
 
 
 def positions_among(column: Column, levels: Sequence[Any]) -> Array:
@@ -68,20 +81,24 @@ def positions_among(column: Column, levels: Sequence[Any]) -> Array:
     codes, values = _distinct(column)
     known = pd.Index(list(levels), tupleize_cols=False)
     if is_numeric(values) and is_numeric(known):
-        is_boolean = bool in (values.dtype, known.dtype)
-        values, known = (each.astype(float) if is_boolean else each for each in (values, known))
+        if bool in (values.dtype, known.dtype):  # pandas does not match True with 1
+            values = values.astype(float)
+            known = known.astype(float)
     elif values.dtype.kind == "m":
         known = pd.to_timedelta(known.astype(str), errors="coerce")
     elif values.dtype.kind == "M":
         has_zone = pd.DatetimeIndex(values).tz is not None
         known = pd.to_datetime(known.astype(str), errors="coerce", format="ISO8601", utc=has_zone)
     else:
-        values, known = (pd.Index([*map(spelling, each)], dtype=object) for each in (values, known))
+        values = pd.Index([spelling(value) for value in values], dtype=object)
+        known = pd.Index([spelling(level) for level in known], dtype=object)
+    # get_indexer needs distinct levels, and those that could not be read as dates are all NaT.
     first = np.flatnonzero(~known.duplicated())
-    return np.append(np.append(first, -1)[known[first].get_indexer(values)], -1)[codes]
+    value_positions = _recoded(known[first].get_indexer(values), first)
+    return _recoded(codes, value_positions)
 
 
-def _outline(label: str) -> str:
+def _loose_spelling(label: str) -> str:
     """What is left of a label without case, spacing and a number's trailing ".0"."""
     if not label.isascii() or "\x00" in label:
         label = unicodedata.normalize("NFKC", label).translate(INVISIBLE)
@@ -89,15 +106,15 @@ def _outline(label: str) -> str:
 
 
 def doubts(column: Column, name: str) -> Iterable[str]:
-    """Why the labels in ``column`` may not be the groups that the user has in mind."""
+    """Yield a caution for each sign that the labels in ``column`` are not the intended groups."""
     if column.dtype.kind == "f":
         largest = np.nanmax(np.abs(column), initial=0.0)
-        if largest > 2**53:
+        if largest > DOUBLE_EXACT_INTEGERS:
             raise DataError(
                 f"The labels in {name!r} are floats too large to tell apart, or hold a code for "
                 "missing values. Read them as text or as Int64, and make such codes missing."
             )
-        if column.dtype == np.float32 and largest > 2**24:
+        if column.dtype == np.float32 and largest > SINGLE_EXACT_INTEGERS:
             yield (
                 f"The labels in {name!r} are too large for their single precision, so groups may "
                 "have merged. Store them as integers or text."
@@ -105,15 +122,16 @@ def doubts(column: Column, name: str) -> Iterable[str]:
     if column.dtype != object and not is_category(column):
         return
     labels = pd.Series([spelling(level) for level in levels_of(column)[1]], dtype=object)
-    outlines = labels.map(_outline)
-    if blank := [label for label, outline in zip(labels, outlines) if BLANK.fullmatch(outline)]:
+    loose_labels = labels.map(_loose_spelling)
+    if blank := [label for label, loose in zip(labels, loose_labels) if BLANK.fullmatch(loose)]:
         yield (
             f"{name!r} has the blank label {listing(blank)}, which counts as a group of its own. "
             "If it stands for a missing value, replace it by one or drop those rows."
         )
-    if (alike := outlines.duplicated(keep=False)).any():
+    alike = loose_labels.duplicated(keep=False)
+    if alike.any():
         yield (
             f"{name!r} has labels that differ only in case, spaces or form and count as separate "
-            f"groups: {listing(labels[outlines[alike].sort_values(kind='stable').index])}. If "
+            f"groups: {listing(labels[loose_labels[alike].sort_values(kind='stable').index])}. If "
             "they are the same, recode them, as with .str.strip().str.lower()."
         )

@@ -18,14 +18,15 @@ def in_common_steps(units: Array, periods: Array) -> Array:
 def neighbour_cautions(
     clock: Clock, sample: Sample, times: tuple[Array, Array], maxlags: int | None
 ) -> list[str]:
-    """Say so if the rows of a unit lie too far apart for the covariance to connect them.
+    """Return a caution if the rows of a unit lie too far apart for HAC to connect them.
 
-    ``times`` are the units and periods that it goes by, and ``maxlags`` is None if it chooses it.
+    ``times`` are the (n,) units and periods that the covariance goes by. ``maxlags`` is None
+    where the bandwidth is chosen from the data.
     """
     if maxlags == 0:
         return []
     series, periods = times
-    reach = maxlags or 1
+    longest_lag = maxlags or 1
     gaps = gaps_within(series, periods)
     is_pooled = bool((gaps == 0).any())
     gaps = gaps[gaps > 0]
@@ -34,20 +35,21 @@ def neighbour_cautions(
             f"No unit of {clock.unit_label} has two rows, so HAC finds no neighbours and gives "
             "HC0's errors. Check unit=, or leave it out for a single series."
         ]
-    if clock.unit is not None and not series.any() and np.median(gaps) <= reach:
+    if clock.unit is not None and not series.any() and np.median(gaps) <= longest_lag:
         # Pooled periods can follow each other closely while each unit's own rows do not.
         units = clock.unit_codes(sample.columns.values, len(sample.columns))[sample.used]
         gaps = gaps_within(units, periods)
         is_pooled = True
-    if not len(gaps) or np.median(gaps) <= reach:
+    if not len(gaps) or np.median(gaps) <= longest_lag:
         return []
-    found = "few neighbours"
-    if maxlags is not None and gaps.min() > maxlags:
-        found = (
-            "no neighbours within a unit" if is_pooled else "no neighbours and gives HC0's errors"
-        )
+    if maxlags is None or gaps.min() <= maxlags:
+        consequence = "few neighbours"
+    elif is_pooled:
+        consequence = "no neighbours within a unit"
+    else:
+        consequence = "no neighbours and gives HC0's errors"
     name = "the rows used" if clock.time is None else repr(clock.time)
     return [
-        f"The usual gap in {name} is {usual_gap(gaps):,} periods, so HAC finds {found}. Number the "
-        "periods consecutively and alike for all units, or give a larger maxlags."
+        f"The usual gap in {name} is {usual_gap(gaps):,} periods, so HAC finds {consequence}. "
+        "Number the periods consecutively and alike for all units, or give a larger maxlags."
     ]

@@ -53,23 +53,29 @@ class Columns:
 
     def incomplete(self, names: Iterable[str]) -> Array:
         """Which rows lack a value in one of the columns ``names``."""
-        gaps = np.zeros(len(self), dtype=bool)
+        is_missing = np.zeros(len(self), dtype=bool)
         for column in (self.values[name] for name in names):
             if not isinstance(column, pd.DataFrame):
-                gaps |= missing_rows(column)
-        return gaps
+                is_missing |= missing_rows(column)
+        return is_missing
 
 
 def positions(mask: Array) -> Array | None:
-    """The marked rows, for `Columns.take`."""
+    """Return the positions that ``mask`` marks, or None for all, as `Columns.take` expects."""
     return None if mask.all() else np.flatnonzero(mask)
 
 
 @dataclass(frozen=True)
 class Sample:
-    """``columns`` has the user's rows that are ``in_subset``, and ``used`` marks those in use.
+    """The rows that a model uses, among the user's rows.
 
-    ``weights`` belongs to the rows used, and ``dropped`` counts the others by reason.
+    Attributes
+    ----------
+    columns : the data on the rows in the subset
+    in_subset : for each of the user's rows, whether it is in ``columns``
+    used : for each row of ``columns``, whether the model uses it
+    weights : a weight for each row used, or None
+    dropped : the numbers of rows left out, by reason
     """
 
     columns: Columns
@@ -122,22 +128,29 @@ class Sample:
         return replace(self, used=used, weights=weights, dropped=dropped)
 
     def without_missing(
-        self, gaps: Mapping[str, Array], missing: str, lagless: Array | None = None
+        self, missing_by_name: Mapping[str, Array], missing: str, lost_to_lags: Array | None = None
     ) -> Sample:
-        """The sample less the rows of ``columns`` that are marked under any name in ``gaps``.
+        """Return the sample less the rows with missing values, or raise if ``missing`` says so.
 
-        Those of them that are ``lagless`` lack another period, and are counted apart.
+        ``missing_by_name`` marks rows of ``columns`` for each term. Those that are also
+        ``lost_to_lags`` lack another period, and are counted apart.
         """
-        found = {name: rows[self.used] for name, rows in gaps.items() if (rows & self.used).any()}
-        if found and missing == "raise":
-            where = ", ".join(f"{name!r} ({rows.sum():,})" for name, rows in found.items())
+        in_use = {
+            name: rows[self.used]
+            for name, rows in missing_by_name.items()
+            if (rows & self.used).any()
+        }
+        if not in_use:
+            return self
+        if missing == "raise":
+            where = ", ".join(f"{name!r} ({rows.sum():,})" for name, rows in in_use.items())
             raise DataError(
                 f"Values are missing in {where}. Pass missing='drop' to drop those rows."
             )
-        if not found:
-            return self
-        incomplete = np.any(list(found.values()), axis=0)
-        lost = np.zeros_like(incomplete) if lagless is None else incomplete & lagless[self.used]
+        incomplete = np.any(list(in_use.values()), axis=0)
+        lost = np.zeros_like(incomplete)
+        if lost_to_lags is not None:
+            lost = incomplete & lost_to_lags[self.used]
         return self.without(lost, LOST_TO_LAGS).without(incomplete[~lost], "missing")
 
     def weighted(self, weights: Column) -> Sample:
@@ -169,7 +182,11 @@ class Sample:
         raise DataError(f"No usable rows ({cause}). Check the data, the subset and the weights.")
 
     def aligned(self, values: Any, frame: pd.DataFrame, what: str) -> Column:
-        """A column name, or values for all rows or just those used, as a column of the latter."""
+        """Return ``values`` as a column on the rows used.
+
+        They may be a column's name, values for all rows of ``frame``, or values for just the
+        rows used. ``what`` names the input in messages.
+        """
         if isinstance(values, str) and values in self.columns.values:
             return self.column(values)
         return read_column(self._on_rows_used(only_column(values), frame, what), what)

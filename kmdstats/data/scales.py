@@ -16,6 +16,14 @@ FIRST_MONDAY = 4
 #: The leading digits of a coded date lie in this range.
 FIRST_YEAR = 1500
 LAST_YEAR = 2499
+#: Date codes that jump at the end of a year or month: the form, the multiplier of its year, its
+#: largest remainder, and the multiplier of the part at whose end it jumps.
+DATE_CODES = [
+    ("yyyyq", 10, 4, 10),
+    ("yyyymm", 100, 12, 100),
+    ("yyyyddd", 1000, 366, 1000),
+    ("yyyymmdd", 10_000, 1231, 100),
+]
 
 
 def plain_times(column: Column) -> Column:
@@ -24,7 +32,10 @@ def plain_times(column: Column) -> Column:
 
 
 def ordinals(column: Column, scale: str, name: str) -> Array:
-    """Count the complete times in ``column`` on ``scale``."""
+    """Return the (n,) times in ``column``, of which none is missing, as integers on ``scale``.
+
+    Consecutive days, months or weeks differ by one. ``name`` is the column's, for messages.
+    """
     column = plain_times(column)
     if isinstance(column.dtype, pd.PeriodDtype):
         return np.asarray(column.asi8)
@@ -47,6 +58,7 @@ def ordinals(column: Column, scale: str, name: str) -> Array:
 
 
 def _weeks_before(years: Array, scale: str) -> Array:
+    """Return the number of weeks from a fixed origin to the start of each of ``years``."""
     if scale == "week of 52":
         return 52 * years
     # ISO's first week is the one that holds 4 January.
@@ -55,6 +67,7 @@ def _weeks_before(years: Array, scale: str) -> Array:
 
 
 def _count_weeks(codes: Array, scale: str, name: str) -> Array:
+    """Return weeks that are written as yyyyww as consecutive numbers."""
     years, weeks = np.divmod(codes, 100)
     before = _weeks_before(years, scale)
     is_impossible = (weeks < 1) | (before + weeks > _weeks_before(years + 1, scale))
@@ -67,7 +80,7 @@ def _count_weeks(codes: Array, scale: str, name: str) -> Array:
     return before + weeks
 
 
-def _is_coded(values: Array, size: int, first: int, last: int) -> bool:
+def _is_year_code(values: Array, size: int, first: int, last: int) -> bool:
     """Whether each value is ``size`` times a year, plus a part from ``first`` to ``last``."""
     years, parts = np.divmod(values, size)
     is_year = (years >= FIRST_YEAR) & (years <= LAST_YEAR)
@@ -76,20 +89,17 @@ def _is_coded(values: Array, size: int, first: int, last: int) -> bool:
 
 def has_year_and_part(values: Array) -> bool:
     """Whether ``values`` span several years, written as yyyy and two digits up to 53."""
-    return _is_coded(values, 100, 0, 53) and len(np.unique(values // 100)) > 1
+    return _is_year_code(values, 100, 0, 53) and len(np.unique(values // 100)) > 1
 
 
 def scale_of_numbers(values: Array, name: str) -> str:
-    """Numbers count as they stand, unless they are codes such as 200152, which 200201 follows."""
-    # Each form with its year's multiplier, its last part, and the multiplier at which it jumps.
-    forms = [
-        ("yyyyq", 10, 4, 10),
-        ("yyyymm", 100, 12, 100),
-        ("yyyyddd", 1000, 366, 1000),
-        ("yyyymmdd", 10_000, 1231, 100),
-    ]
-    for form, size, last, jump in forms:
-        if _is_coded(values, size, 1, last) and len(np.unique(values // jump)) > 1:
+    """Return the scale on which the numeric times ``values`` count: "number" or a week scale.
+
+    Weeks written as yyyyww are recognised, so that 200201 follows 200152. Other coded dates are
+    refused.
+    """
+    for form, size, last, jump in DATE_CODES:
+        if _is_year_code(values, size, 1, last) and len(np.unique(values // jump)) > 1:
             raise DataError(
                 f"time={name!r} looks like dates written as {form}, which do not count periods. "
                 "Convert it to dates or periods, or number the periods consecutively."
@@ -99,4 +109,5 @@ def scale_of_numbers(values: Array, name: str) -> str:
     years, weeks = np.divmod(values.astype(np.int64), 100)
     ended = np.arange(years.min(), years.max())
     lengths = _weeks_before(ended + 1, "ISO week") - _weeks_before(ended, "ISO week")
+    # If ISO gives some year a week 53 and the data have none, their years all have 52 weeks.
     return "week of 52" if weeks.max() == 52 and (lengths == 53).any() else "ISO week"

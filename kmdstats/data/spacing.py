@@ -16,6 +16,8 @@ CALENDAR_PERIODS = [("month", 12), ("month", 3), ("day", 7)]
 #: The share of gaps that must be one such period. A year of 52 or 53 weeks moves the closing
 #: month in up to a third of the years.
 NEARLY_REGULAR = 0.6
+#: An exact period is taken at once if this share of the gaps, a majority, is one period long.
+MOSTLY_CONSECUTIVE = 0.5
 #: Five dates or fewer can all be weekdays by chance.
 WORKING_WEEK = 5
 
@@ -57,6 +59,7 @@ class _Dates:
         self.is_same_unit = np.diff(units[order[is_new]]) == 0
 
     def counts(self, scale: str) -> Array:
+        """Return each distinct date as an integer on ``scale``."""
         return ordinals(self.distinct.array, scale, "")
 
     def changes(self, values: Array) -> Array:
@@ -64,6 +67,7 @@ class _Dates:
         return np.diff(np.asarray(values)[self.positions])[self.is_same_unit]
 
     def gaps(self, scale: str) -> Array:
+        """Return the distances on ``scale`` between the consecutive dates of each unit."""
         return self.changes(self.counts(scale))
 
     def step(self, scale: str) -> int:
@@ -90,6 +94,7 @@ class _Dates:
         return start + int(phases[longest] - (stretches[longest] - 1) // 2)
 
     def _keeps_day_of_month(self) -> bool:
+        """Whether each unit's dates fall on one day of the month, or on the month's end."""
         is_same_day = self.changes(self.distinct.day) == 0
         is_end = np.asarray(self.distinct.is_month_end)[self.positions]
         return bool((is_same_day | (is_end[1:] & is_end[:-1])[self.is_same_unit]).all())
@@ -103,6 +108,7 @@ class _Dates:
         instants = self.step("instant")
         if self._keeps_day_of_month() and self.step("month"):
             return ["month"]
+        # Whole days mislead where they give other numbers of periods than the exact times do.
         if (
             days
             and instants
@@ -144,11 +150,11 @@ def pooled_spacing(dates: pd.DatetimeIndex) -> Spacing | None:
 
 def spacing_of(dates: pd.DatetimeIndex, units: Array, name: str) -> Spacing:
     """The period of ``dates`` within their ``units``; failing that, of the pooled dates."""
-    own = _Dates(dates, units)
-    exact = own.exact()
-    if exact is not None and own.share(exact.scale, exact.step) >= 0.5:
+    unit_dates = _Dates(dates, units)
+    exact = unit_dates.exact()
+    if exact is not None and unit_dates.share(exact.scale, exact.step) >= MOSTLY_CONSECUTIVE:
         return exact
-    if (approximate := own.approximate()) is not None:
+    if (approximate := unit_dates.approximate()) is not None:
         return approximate
     pooled = pooled_spacing(dates)
     if exact is not None and (pooled is None or pooled.scale == exact.scale):

@@ -24,12 +24,13 @@ from kmdstats.errors import DataError, listing
 
 
 def dated_levels(index: pd.Index) -> list[pd.Index]:
+    """Return those levels of ``index`` that hold dates or periods."""
     levels = map(index.get_level_values, range(index.nlevels))
     kinds = pd.DatetimeIndex | pd.PeriodIndex
-    return [each for each in levels if isinstance(each, kinds) or each.inferred_type == "date"]
+    return [level for level in levels if isinstance(level, kinds) or level.inferred_type == "date"]
 
 
-def _count_moves(units: Array, phases: Array) -> int:
+def _count_irregular_units(units: Array, phases: Array) -> int:
     """How many units have dates at more than one point of the period."""
     if not np.ptp(phases):
         return 0
@@ -39,7 +40,7 @@ def _count_moves(units: Array, phases: Array) -> int:
 
 @dataclass(frozen=True)
 class Clock:
-    """The column ``time``, and the column or columns ``unit``.
+    """How to find each row's unit and period, from the columns ``unit`` and ``time``.
 
     The other fields are those of `Spacing`. Without ``time``, the rows of a unit follow each
     other in their order.
@@ -56,6 +57,7 @@ class Clock:
     def of(
         cls, time: str | None, unit: str | tuple[str, ...] | None, columns: Mapping[str, Column]
     ) -> Clock:
+        """Return the clock whose period is read from the times in ``columns``."""
         clock = cls(time, unit)
         if time is None:
             return clock
@@ -67,10 +69,9 @@ class Clock:
             spacing = spacing_of(pd.DatetimeIndex(values)[units >= 0], units[units >= 0], time)
             clock = replace(clock, **asdict(spacing))
         elif is_numeric(values):
-            clock = replace(
-                clock, scale=scale_of_numbers(pd.unique(np.asarray(values, float)), time)
-            )
-        clock.places(columns, n, repeats=unit is None)
+            distinct = pd.unique(np.asarray(values, float))
+            clock = replace(clock, scale=scale_of_numbers(distinct, time))
+        clock.places(columns, n, repeats=unit is None)  # raises now if the times cannot be used
         return clock
 
     @property
@@ -112,9 +113,11 @@ class Clock:
     def places(
         self, columns: Mapping[str, Any], n: int, repeats: bool = False
     ) -> tuple[Array, Array]:
-        """Each row's unit and period, both counted from 0; the unit is −1 if either is missing.
+        """Return the (n,) units and periods, counted from 0. The unit is −1 if either is
+        missing.
 
-        All units share the periods, also where their dates are staggered.
+        All units share the periods, also where their dates are staggered. Two rows with the same
+        unit and period are an error, unless ``repeats`` allows them.
         """
         units = self.unit_codes(columns, n)
         if self.time is None:
@@ -126,17 +129,15 @@ class Clock:
             counts = ordinals(columns[self.time][known], self.scale, self.time)
             whole, phases = np.divmod(counts - self.origin, self.step)
             periods[known] = whole - whole.min()
-            if self.is_exact and _count_moves(units[known], phases):
+            if self.is_exact and _count_irregular_units(units[known], phases):
                 raise DataError(
                     f"The dates in {self.time!r} are not spaced as they were at the fit, in "
                     f"{self.period_label}. Give each unit dates that lie whole periods apart."
                 )
-        if (
-            not repeats
-            and (
-                twice := pd.MultiIndex.from_arrays([units, periods]).duplicated() & (units >= 0)
-            ).any()
-        ):
+        if repeats:
+            return units, periods
+        twice = pd.MultiIndex.from_arrays([units, periods]).duplicated() & (units >= 0)
+        if twice.any():
             row = int(twice.argmax())
             where = ", ".join(f"{name} = {columns[name][row]}" for name in self.names)
             remedy = "Remove the duplicates" if self.unit else "Name the panel's units with unit="
@@ -169,8 +170,10 @@ class Clock:
             ]
         return []
 
-    def doubts(self, index: pd.Index, columns: Mapping[str, Any], is_panel: bool) -> list[str]:
-        """Why lags may not be the ones meant."""
+    def order_cautions(
+        self, index: pd.Index, columns: Mapping[str, Any], is_panel: bool
+    ) -> list[str]:
+        """Return cautions if the order that lags go by may not be the one meant."""
         if self.time is not None:
             return self.period_doubts(columns)
         if self.unit is None and (is_panel or index.nlevels > 1):
@@ -193,12 +196,12 @@ class Clock:
         if abs(k) > int(periods.max(initial=0)):
             return np.full(n, -1)
         index = pd.MultiIndex.from_arrays([units[known], periods[known]])
-        found = np.append(known, -1)[
-            index.get_indexer(pd.MultiIndex.from_arrays([units, periods - k]))
-        ]
-        if n > 2 and (step := np.gcd.reduce(periods[known])) > 1 and k % step:
+        matches = index.get_indexer(pd.MultiIndex.from_arrays([units, periods - k]))
+        step = np.gcd.reduce(periods[known])
+        # Two rows have only one gap, which says nothing about the step.
+        if n > 2 and step > 1 and k % step:
             raise DataError(
                 f"{self.time!r} moves in steps of {step}, so no row has a value {abs(k)} away. "
                 f"Include the periods between, write lag(x, {step}), or number them consecutively."
             )
-        return found
+        return np.append(known, -1)[matches]  # no match is −1, which picks the appended −1

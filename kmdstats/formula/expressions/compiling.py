@@ -19,59 +19,79 @@ from kmdstats.formula.expressions.expression import (
 from kmdstats.formula.expressions.operations import ARITHMETIC, BITWISE, COMPARISONS
 from kmdstats.formula.expressions.recursion import recursing_deeply
 
-VARIABLES, OPERATIONS, ACCESSOR = "__variables__", "__operations__", "__accessor__"
+#: The names by which compiled code finds the dict of variables, the `Operations` object, and an
+#: accessor such as ``column.dt``. They are spelled so that no column is likely to have them.
+VARIABLES = "__variables__"
+OPERATIONS = "__operations__"
+ACCESSOR = "__accessor__"
 
 
-def _asked_about(tree: ast.AST, variables: Sequence[str]) -> set[str | None]:
+def _tested_for_missing(tree: ast.AST, variables: Sequence[str]) -> set[str | None]:
     """The variables that the expression tests for missing values."""
     tests = (node for node in ast.walk(tree) if called(node) in MISSING_TESTS)
-    return {name_of(each) for node in tests for each in ast.walk(node)} & set(variables)
+    return {name_of(part) for node in tests for part in ast.walk(node)} & set(variables)
 
 
 class _Rewrite(ast.NodeTransformer):
-    """Reads variables from one dict, so that a column may be called ``exp``, and hands each
-    operation to `Operations`. One is strict unless the expression sees to its missing values."""
+    """Rewrites a syntax tree so that each operation is a call of `Operations`.
 
-    def __init__(self, variables: Sequence[str], asked: set[str | None]) -> None:
-        self.variables, self.asked, self.is_handled = set(variables), asked, False
+    So ``a + b`` becomes ``OPERATIONS.operator(strict, "add", VARIABLES["a"], VARIABLES["b"])``.
+    Variables are read from a dict, so that a column may be called ``exp``.
 
-    def _handed(self, how: str, node: ast.AST, name: str) -> ast.Call:
-        is_asked = (
-            self.asked and {name_of(n) for n in ast.walk(node)} & self.variables <= self.asked
-        )
-        target = ast.Attribute(ast.Name(OPERATIONS, ast.Load()), how, ast.Load())
-        strict = ast.Constant(not (self.is_handled or is_asked))
+    An operation is strict, so that a missing input makes the row missing, unless the expression
+    deals with missing values itself: it tests all of the operation's variables for them, or the
+    operation stands inside a call such as ``fillna``.
+    """
+
+    def __init__(self, variables: Sequence[str], tested: set[str | None]) -> None:
+        self.variables = set(variables)
+        self.tested = tested
+        self.is_handled = False  # whether an enclosing call deals with missing values
+
+    def _operations_call(self, method: str, node: ast.AST, name: str) -> ast.Call:
+        """Return ``OPERATIONS.method(strict, name)`` for ``node``, still without its operands."""
+        is_tested = False
+        if self.tested:
+            inputs = {name_of(part) for part in ast.walk(node)} & self.variables
+            is_tested = inputs <= self.tested
+        target = ast.Attribute(ast.Name(OPERATIONS, ast.Load()), method, ast.Load())
+        strict = ast.Constant(not (self.is_handled or is_tested))
         return ast.Call(target, [strict, ast.Constant(name)], [])
 
     def _operator(self, node: ast.AST, op: ast.AST, *operands: ast.expr) -> ast.AST:
-        if (name := (ARITHMETIC | BITWISE | COMPARISONS).get(type(op).__name__)) is None:
+        name = (ARITHMETIC | BITWISE | COMPARISONS).get(type(op).__name__)
+        if name is None:
             return self.generic_visit(node)
-        handed = self._handed("operator", node, name)
-        handed.args += map(self.visit, operands)
-        return handed
+        rewritten = self._operations_call("operator", node, name)
+        rewritten.args += map(self.visit, operands)
+        return rewritten
 
     def _accessed(self, column: ast.expr, accessor: str, use: Any) -> ast.Call:
-        handed = self._handed("accessed", column, accessor)
+        """Rewrite the ``use`` of an accessor such as ``column.dt`` as a function of the
+        accessor.
+        """
+        rewritten = self._operations_call("accessed", column, accessor)
         parameters = ast.arguments([], [ast.arg(ACCESSOR)], None, [], [], None, [])
-        handed.args += [self.visit(column), ast.Lambda(parameters, use)]
-        return handed
+        rewritten.args += [self.visit(column), ast.Lambda(parameters, use)]
+        return rewritten
 
     def _call(self, node: ast.Call, name: str) -> ast.AST:
-        outer, keys = self.is_handled, {keyword.arg for keyword in node.keywords}
+        was_handled = self.is_handled
+        keys = {keyword.arg for keyword in node.keywords}
         self.is_handled |= name in MISSING_TESTS | MISSING_FILLS | NEIGHBOUR_CALLS
         self.is_handled |= bool(keys & {"na", "dummy_na"})
         match node.func:
             case ast.Attribute(ast.Attribute(column, "dt" | "str" | "cat" as accessor)):
                 node.func = ast.Attribute(ast.Name(ACCESSOR, ast.Load()), name, ast.Load())
-                handed = self._accessed(column, accessor, self.generic_visit(node))
+                rewritten = self._accessed(column, accessor, self.generic_visit(node))
             case function:
                 is_method = isinstance(function, ast.Attribute)
-                handed = self._handed("method" if is_method else "call", node, name)
-                handed.args.append(self.visit(function.value) if is_method else function)  # type: ignore[attr-defined]
-                handed.args += map(self.visit, node.args)
-                handed.keywords = [self.visit(keyword) for keyword in node.keywords]
-        self.is_handled = outer
-        return handed
+                rewritten = self._operations_call("method" if is_method else "call", node, name)
+                rewritten.args.append(self.visit(function.value) if is_method else function)  # type: ignore[attr-defined]
+                rewritten.args += map(self.visit, node.args)
+                rewritten.keywords = [self.visit(keyword) for keyword in node.keywords]
+        self.is_handled = was_handled
+        return rewritten
 
     def visit(self, node: ast.AST) -> Any:
         if (name := name_of(node)) in self.variables:
@@ -100,5 +120,7 @@ class _Rewrite(ast.NodeTransformer):
 def compiled(code: str, variables: tuple[str, ...]) -> CodeType:
     """``code`` for a scope that holds ``VARIABLES`` and ``OPERATIONS``."""
     tree = syntax_tree(code)
-    rewritten = ast.Expression(_Rewrite(variables, _asked_about(tree, variables)).visit(tree))
+    rewritten = ast.Expression(
+        _Rewrite(variables, _tested_for_missing(tree, variables)).visit(tree)
+    )
     return compile(ast.fix_missing_locations(rewritten), "<formula>", "eval")

@@ -21,11 +21,13 @@ NEIGHBOUR_CALLS = {
     *("lag", "lead", "shift", "diff", "pct_change", "roll", "ffill", "bfill", "interpolate"),
     *("cumsum", "cumprod", "cummax", "cummin", *WINDOW_CALLS),
 }
+#: Calls that take a statistic of all rows, or a row's position among them.
 POOLING_CALLS = {
     *("ngroup", "factorize", "unique"),
     *("mean", "median", "std", "var", "sum", "min", "max", "quantile", "percentile", "rank"),
     *("nanmean", "nanmedian", "nanstd", "average", "mode", "count", "nunique", "qcut", "len"),
 }
+#: Functions whose value in a row needs no other row, once they have learned their state.
 ROW_BY_ROW = {
     *("I", "C", "abs", "boxcox", "exp", "log", "sign", "sqrt", "center", "standardize", "scale"),
     *("bs", "cr", "cc", "te", "Treatment", "Sum", "Poly", "Helmert", "Diff"),
@@ -34,13 +36,19 @@ ROW_BY_ROW = {
 
 @dataclass(frozen=True)
 class Expression:
-    """``values`` are the names used as values, and ``functions`` those that are called.
+    """What the syntax of an expression shows, without running it.
 
-    ``column`` is set when the expression is just a name, or ``C`` of a name. It is
-    ``simple`` when each row's value comes from that row and needs all its inputs. It
-    ``treats_labels`` when it may have a use for text, and ``pools`` when it names a
-    statistic of all rows or a position among them. It ``loops`` over values without
-    asking whether they are missing.
+    Attributes
+    ----------
+    tree : the syntax tree
+    values, functions : the names that are used as values, and those that are called
+    column : the name, if the expression is just a name or ``C`` of one
+    is_categorical : whether it is a call of ``C``
+    is_simple : whether each row's value comes from that row and needs all its inputs
+    treats_labels : whether it may have a use for text
+    reads_neighbours : whether it reads other rows, in order or in a group
+    pools : whether it takes a statistic of all rows, or a position among them
+    loops : whether it loops over values without asking whether they are missing
     """
 
     tree: ast.expr
@@ -83,13 +91,13 @@ def syntax_tree(code: str) -> ast.expr:
 
 
 def _is_simple(node: ast.AST) -> bool:
+    """Whether ``node`` works row by row and leaves missing values missing."""
     match node:
         case ast.Attribute(value=ast.Name(id="np"), attr=name):
-            found = getattr(np, name, None)
-            is_ufunc = isinstance(found, np.ufunc) and found.signature is None
-            return (
-                is_ufunc or isinstance(found, float)
-            ) and name not in MISSING_TESTS | MISSING_FILLS
+            member = getattr(np, name, None)
+            is_ufunc = isinstance(member, np.ufunc) and member.signature is None
+            is_constant = isinstance(member, float)  # such as np.pi
+            return (is_ufunc or is_constant) and name not in MISSING_TESTS | MISSING_FILLS
         case ast.Call(func=ast.Name(id=name)):
             return name in ROW_BY_ROW or name == "Q"
     return not isinstance(
@@ -103,14 +111,41 @@ def _pools(node: ast.AST) -> bool:
         return True
     if not isinstance(node, ast.Call) or called(node) not in POOLING_CALLS:
         return False
-    return called(node) == "ngroup" or not WINDOW_CALLS & {
-        called(each) for each in ast.walk(node.func)
-    }
+    earlier_calls = {called(part) for part in ast.walk(node.func)}
+    return called(node) == "ngroup" or WINDOW_CALLS.isdisjoint(earlier_calls)
+
+
+def _free_names(nodes: list[ast.AST]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the names that ``nodes`` use as values, and those they call, in written order.
+
+    The variables of a lambda or a comprehension are left out.
+    """
+    callees = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    values = []
+    functions = []
+    for node in sorted(nodes, key=lambda node: getattr(node, "col_offset", 0)):
+        name = name_of(node)
+        if not name or name in local:
+            continue
+        if id(node) not in callees:
+            values.append(name)
+        elif name != "Q":
+            functions.append(name)
+    return tuple(dict.fromkeys(values)), tuple(dict.fromkeys(functions))
+
+
+def _has_text(nodes: list[ast.AST]) -> bool:
+    """Whether ``nodes`` hold a string other than the name in a ``Q("…")``."""
+    quoted = {id(n.args[0]) for n in nodes if isinstance(n, ast.Call) and name_of(n)}
+    texts = [n for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)]
+    return any(id(text) not in quoted for text in texts)
 
 
 @lru_cache(maxsize=16_384)
 def parse(code: str) -> Expression:
-    """Analyse ``code``."""
+    """Return what the syntax of ``code`` shows."""
     tree = syntax_tree(code)
     nodes = list(ast.walk(tree))
     if any(isinstance(node, ast.BitXor) for node in nodes):
@@ -118,29 +153,24 @@ def parse(code: str) -> Expression:
             f"{code!r} uses ^, which in Python is not a power. Write I(x**2) for a square and "
             "a:b for the cells of two variables."
         )
-    callees = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    named = [(node, name) for node in nodes if (name := name_of(node)) and name not in local]
-    named.sort(key=lambda pair: getattr(pair[0], "col_offset", 0))
+    values, functions = _free_names(nodes)
     is_categorical = isinstance(tree, ast.Call) and name_of(tree.func) == "C"
     subject = tree.args[0] if is_categorical and isinstance(tree, ast.Call) and tree.args else tree
-    quoted = {id(n.args[0]) for n in nodes if isinstance(n, ast.Call) and name_of(n)}
-    texts = [n for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)]
-    in_lambdas = {id(n) for node in nodes if isinstance(node, ast.Lambda) for n in ast.walk(node)}
     is_simple = all(map(_is_simple, nodes))
+    # A lambda may be given one group at a time, so a statistic in it need not be of all rows.
+    in_lambdas = {id(n) for node in nodes if isinstance(node, ast.Lambda) for n in ast.walk(node)}
+    has_loop = any(isinstance(node, ast.comprehension) for node in nodes)
     return Expression(
-        tree,
-        tuple(dict.fromkeys(name for node, name in named if id(node) not in callees)),
-        tuple(dict.fromkeys(name for node, name in named if id(node) in callees and name != "Q")),
-        name_of(subject),
-        is_categorical,
-        is_simple,
-        is_categorical or not is_simple or any(id(text) not in quoted for text in texts),
-        any(called(node) in NEIGHBOUR_CALLS for node in nodes),
-        any(_pools(node) for node in nodes if id(node) not in in_lambdas),
-        any(isinstance(node, ast.comprehension) for node in nodes)
-        and MISSING_TESTS.isdisjoint(map(called, nodes)),
+        tree=tree,
+        values=values,
+        functions=functions,
+        column=name_of(subject),
+        is_categorical=is_categorical,
+        is_simple=is_simple,
+        treats_labels=is_categorical or not is_simple or _has_text(nodes),
+        reads_neighbours=any(called(node) in NEIGHBOUR_CALLS for node in nodes),
+        pools=any(_pools(node) for node in nodes if id(node) not in in_lambdas),
+        loops=has_loop and MISSING_TESTS.isdisjoint(map(called, nodes)),
     )
 
 
@@ -168,7 +198,8 @@ def names_outside(
 @recursing_deeply
 def summands(code: str) -> list[Expression]:
     """The pieces that ``code`` adds or subtracts at its top level."""
-    waiting, pieces = [parse(code).tree], []
+    waiting = [parse(code).tree]
+    pieces = []
     while waiting:
         node = waiting.pop()
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):

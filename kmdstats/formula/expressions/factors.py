@@ -29,8 +29,12 @@ from kmdstats.formula.expressions.functions import (
 )
 from kmdstats.formula.expressions.operations import Operations
 
+#: Of two levels, one that is spelled like this is coded as 1.
 AFFIRMATIVE = {"yes", "y", "true"}
-STATA_MISSING = 2.0**127  # its code in single precision; in double it is far larger still
+#: Stata's code for a missing value in single precision.
+STATA_MISSING = 2.0**127
+#: Squares of larger values come near to overflow. Stata's code in double precision lies beyond.
+MAX_MAGNITUDE = 1e150
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,9 @@ class Factor:
         return expression.is_simple and not any(name in self.names for name in expression.functions)
 
     def _argument(self, columns: Columns, name: str) -> Any:
+        """Return the column ``name`` as the expression sees it: a Series, unless an array will
+        do.
+        """
         column = columns.values[name]
         if name in self.dtypes:
             return as_at_the_fit(columns.series(name), self.dtypes[name])
@@ -95,39 +102,55 @@ class Factor:
         used: Array | None = None,
         operations: Operations | None = None,
     ) -> Value:
-        """The expression on every row of ``columns``; transforms learn from the rows ``used``."""
-        expression, known, learned = parse(self.code), iter(self.states), list[Any]()
+        """Evaluate the expression on every row of ``columns``, at the parameters ``theta``.
+
+        A transform without a state learns one from the positions ``used``, or for None from all.
+        ``operations`` is for a caller that wants its account of missing values.
+        """
+        expression = parse(self.code)
         if expression.column == self.code and self.columns and not self.dtypes:
             return Value(columns.values[self.code], None, [])
+        known_states = iter(self.states)
+        learned_states: list[Any] = []
         try:
             variables = {name: self._argument(columns, name) for name in self.columns}
             variables.update({name: np.float64(theta[name]) for name in self.parameters})
-            own = {VARIABLES: variables, OPERATIONS: operations or Operations()}
-            scope = {"__builtins__": FUNCTIONS, **own, **self.names}
+            scope = {
+                "__builtins__": FUNCTIONS,
+                VARIABLES: variables,
+                OPERATIONS: operations or Operations(),
+                **self.names,
+            }
             if self.clock is not None:
-                places = Columns.read(
-                    {name: variables[name] for name in self.clock.names}, columns.index
-                )
-                scope = {name: partial(shift, name, self.clock, places) for name in SHIFTS} | scope
+                clock_values = {name: variables[name] for name in self.clock.names}
+                clock_columns = Columns.read(clock_values, columns.index)
+                for name in SHIFTS:
+                    scope.setdefault(name, partial(shift, name, self.clock, clock_columns))
             for name in expression.functions:
-                if is_stateful(function := scope.get(name, FUNCTIONS.get(name))):
+                function = scope.get(name, FUNCTIONS.get(name))
+                if is_stateful(function):
                     mask = np.zeros(len(columns), dtype=bool)
                     mask[slice(None) if used is None else used] = True
-                    scope[name] = WithState(function, known, learned, mask)
+                    scope[name] = WithState(function, known_states, learned_states, mask)
             with np.errstate(all="ignore"):
-                found = eval(compiled(self.code, tuple(variables)), scope)
+                result = eval(compiled(self.code, tuple(variables)), scope)
         except KMDError:
             raise
         except Exception as error:
             raise self._failure(error, columns) from error
-        coding = found if isinstance(found, Levels) else None
-        return Value(self._column(coding.values if coding else found, columns), coding, learned)
+        if isinstance(result, Levels):
+            return Value(self._column(result.values, columns), result, learned_states)
+        return Value(self._column(result, columns), None, learned_states)
 
     def _failure(self, error: Exception, columns: Columns) -> FormulaError:
+        """Return the error for an expression that failed, or raise if a misread column explains
+        it.
+        """
         labelled = [name for name in self.columns if not is_numeric(columns.values[name])]
-        for name in labelled if isinstance(error, TypeError | ValueError) else ():
-            if getattr(columns.values[name], "dtype", None) == np.dtype(object):
-                refuse_misread(columns.values[name], name)
+        if isinstance(error, TypeError | ValueError):
+            for name in labelled:
+                if getattr(columns.values[name], "dtype", None) == np.dtype(object):
+                    refuse_misread(columns.values[name], name)
         hint = f" Note that {listing(labelled)} does not hold numbers." if labelled else ""
         return FormulaError(
             f"Cannot evaluate {self.code!r}: {type(error).__name__}: {error}.{hint}"
@@ -149,8 +172,10 @@ class Factor:
                 f"{self.code!r} gives a {type(value).__name__}, not a value for each row. Join "
                 "terms with '+', and give each method its brackets."
             )
-        if not hasattr(value, "dtype") or not np.ndim(value):
-            value = np.full(n, value) if not np.ndim(value) else np.asarray(value)
+        if not np.ndim(value):
+            value = np.full(n, value)
+        elif not hasattr(value, "dtype"):
+            value = np.asarray(value)
         if len(value) != n or value.ndim > 2:
             raise FormulaError(
                 f"{self.code!r} has shape {value.shape}, but the data have {n:,} rows. Make it a "
@@ -159,11 +184,11 @@ class Factor:
         return read_column(value, self.code)
 
     def on_rows(self, columns: Columns, rows: Array | None, theta: Mapping[str, float]) -> Value:
-        """`run` for the positions ``rows``, or for None all."""
+        """Return the expression's value at the positions ``rows``, or for None at all."""
         if rows is None or not self.sees_dropped_rows:
             return self.run(columns.take(rows, self.columns), theta)
-        found = self.run(columns, theta, rows)
-        return Value(take_rows(found.column, rows), found.coding, found.states)
+        value = self.run(columns, theta, rows)
+        return Value(take_rows(value.column, rows), value.coding, value.states)
 
     def evaluate(self, columns: Columns, rows: Array | None, theta: Mapping[str, float]) -> Array:
         """(n, width) numbers, or (n,) positions in ``levels``, for the given ``rows``."""
@@ -202,7 +227,7 @@ class Factor:
         """Refuse infinite or undefined values, and codes for missing ones, by the term's name."""
         sizes = np.abs([values.min(initial=0.0), values.max(initial=0.0)])
         if np.isfinite(sizes).all():
-            if not self.parameters and (sizes.max() > 1e150 or STATA_MISSING in sizes):
+            if not self.parameters and (sizes.max() > MAX_MAGNITUDE or STATA_MISSING in sizes):
                 raise DataError(
                     f"{self.code!r} has values as large as {sizes.max():.3g}, which look like a "
                     "code for missing values. Replace them by NaN, or rescale the variable."
@@ -259,7 +284,8 @@ def _in_row_order(value: Any, index: pd.Index, code: str) -> Any:
     is_unlabelled = isinstance(value.index, pd.RangeIndex) and value.index.step == 1
     if is_unlabelled or value.index.equals(index):
         return value
-    if (extra := value.index.nlevels - index.nlevels) > 0:
+    extra = value.index.nlevels - index.nlevels  # the levels that groupby put in front
+    if extra > 0:
         value = value.droplevel(list(range(extra)))
     if len(value) != len(index) or not (index.is_unique and index.isin(value.index).all()):
         raise FormulaError(

@@ -73,6 +73,7 @@ class Levels:
 
 
 def _categorical(data: Any, contrast: Any = None, levels: Any = None, *, ref: Any = None) -> Levels:
+    """Stand in for patsy's ``C``, with fixest's ``ref`` added."""
     if ref is None:
         return Levels(data, contrast, levels)
     if contrast is not None:
@@ -136,10 +137,14 @@ class WithState:
     def __init__(
         self, function: Any, known: Iterator[Any], learned: list[Any], used: Array
     ) -> None:
-        self.function, self.known, self.learned, self.used = function, known, learned, used
+        self.function = function
+        self.known = known
+        self.learned = learned
+        self.used = used
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
-        state, n = next(self.known, None), len(args[0])
+        state = next(self.known, None)
+        n = len(args[0])
         if state is None and (width := _spline_width(self.function, args, keywords)):
             require_room_for_spline(self.function.__name__.lower(), width, n)
         inputs = [_floats(value) if np.shape(value)[:1] == (n,) else value for value in args]
@@ -150,18 +155,18 @@ class WithState:
         if not rows.any():
             self.learned.append(state)
             return inputs[0]
-        own = [np.asarray(v)[rows] if is_column else v for v, is_column in zip(inputs, per_row)]
+        usable = [np.asarray(v)[rows] if is_column else v for v, is_column in zip(inputs, per_row)]
         if self.function in SUMMARY_TRANSFORMS:
-            self.learned.append(state or ColumnSummary.of(own[0]))
+            self.learned.append(state or ColumnSummary.of(usable[0]))
             return SUMMARY_TRANSFORMS[self.function](self.learned[-1], *inputs, **keywords)
         transform = self.function.__patsy_stateful_transform__()
         if state is None:
-            transform.memorize_chunk(*own, **keywords)
+            transform.memorize_chunk(*usable, **keywords)
             transform.memorize_finish()
         else:
             transform.__dict__ = dict(state)
         self.learned.append(dict(vars(transform)))
-        values = np.asarray(transform.transform(*own, **keywords))
+        values = np.asarray(transform.transform(*usable, **keywords))
         if rows.all():
             return values
         placed = np.full((n, *values.shape[1:]), np.nan, float if is_numeric(values) else object)
@@ -183,7 +188,8 @@ def shift(name: str, clock: Clock, columns: Columns, x: Any, k: int = 1) -> pd.S
     if not isinstance(k, Integral) or np.shape(x) != (len(columns),):
         raise FormulaError(f"{name}(x, k) takes one column and a whole number of periods.")
     values = pd.Series(x).set_axis(columns.index)
-    values = values.astype(float) if name == "diff" and values.dtype.kind in "bu" else values
+    if name == "diff" and values.dtype.kind in "bu":
+        values = values.astype(float)  # booleans and unsigned integers cannot go negative
     rows = clock.earlier_rows(columns.values, len(columns), -k if name == "lead" else k)
     moved = values.iloc[rows].set_axis(columns.index).where(rows >= 0)
     return values - moved if name == "diff" else moved

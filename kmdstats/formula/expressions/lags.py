@@ -1,4 +1,4 @@
-"""Terms that read earlier or later rows: the rows that they cost, and doubts about them."""
+"""Terms that read earlier or later rows: the rows that they cost, and cautions about them."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ from kmdstats.formula.expressions.functions import SHIFTS
 ORDERED_CALLS = NEIGHBOUR_CALLS - {"groupby"}
 #: Those of them that also take each row to be one period after the last.
 COUNTING_CALLS = {*SHIFTS, "shift", "pct_change", "roll", "rolling"}
+#: A gap is the rule in the data if more than this share of all gaps, a majority, has its length.
+USUAL_SHARE = 0.5
 
 
 def _foreign_calls(factor: Factor) -> set[str]:
@@ -31,8 +33,10 @@ def _foreign_calls(factor: Factor) -> set[str]:
         for call in calls
         if isinstance(call.func, ast.Attribute) or called(call) in factor.names
     }
-    for function in factor.names.values() if factor.reach != "row" else ():
-        names.update(getattr(getattr(function, "__code__", None), "co_names", ()))
+    if factor.reach != "row":
+        for function in factor.names.values():
+            bytecode = getattr(function, "__code__", None)
+            names.update(getattr(bytecode, "co_names", ()))
     return names
 
 
@@ -41,19 +45,19 @@ def is_lagged(factor: Factor) -> bool:
     return factor.clock is not None or bool(_foreign_calls(factor) & COUNTING_CALLS)
 
 
-def _distances(factors: Iterable[Factor]) -> dict[str, int]:
+def _written_distances(factors: Iterable[Factor]) -> dict[str, int]:
     """Each call of lag, lead or diff whose number of periods is written out, with that number."""
-    found = {}
-    for node in (
-        n for factor in factors if factor.clock for n in ast.walk(parse(factor.code).tree)
-    ):
+    distances = {}
+    trees = [parse(factor.code).tree for factor in factors if factor.clock]
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    for node in nodes:
         match node:
             case ast.Call(ast.Name(name), [_, *rest], keywords) if name in SHIFTS:
                 given = [*rest, *(keyword.value for keyword in keywords)]
                 periods = ast.unparse(given[0]).lstrip("-") if given else "1"
                 if periods.isdigit() and int(periods):
-                    found[ast.unparse(node)] = int(periods)
-    return found
+                    distances[ast.unparse(node)] = int(periods)
+    return distances
 
 
 def require_lagged_rows(factors: Iterable[Factor], clock: Clock, sample: Sample) -> None:
@@ -76,8 +80,8 @@ def require_lagged_rows(factors: Iterable[Factor], clock: Clock, sample: Sample)
     raise DataError(f"No usable rows: none has the other periods that {lagged} needs. {cause}")
 
 
-def _ignoring_the_clock(factor: Factor, clock: Clock, columns: Columns) -> Iterator[str]:
-    """pandas' methods go by the order of the rows, whatever time= and unit= say."""
+def _row_order_cautions(factor: Factor, clock: Clock, columns: Columns) -> Iterator[str]:
+    """Warn where a method of pandas goes by an order of rows that time= and unit= contradict."""
     calls = _foreign_calls(factor)
     if not calls & ORDERED_CALLS:
         return
@@ -101,11 +105,11 @@ def _ignoring_the_clock(factor: Factor, clock: Clock, columns: Columns) -> Itera
     )
 
 
-def _unusual_distances(distances: dict[str, int], clock: Clock, columns: Columns) -> Iterator[str]:
+def _distance_cautions(distances: dict[str, int], clock: Clock, columns: Columns) -> Iterator[str]:
     """Lags that most rows lack, and lags that seem to count the periods of the pooled dates."""
     gaps = clock.gaps(columns.values, len(columns))
     usual = usual_gap(gaps)
-    if usual > 1 and np.mean(gaps == usual) > 0.5:
+    if usual > 1 and np.mean(gaps == usual) > USUAL_SHARE:
         for call in (call for call, periods in distances.items() if periods % usual):
             yield (
                 f"The usual gap in {clock.time!r} is {usual:,} {clock.period_label}, so few rows "
@@ -119,7 +123,7 @@ def _unusual_distances(distances: dict[str, int], clock: Clock, columns: Columns
     if pooled is None:
         return
     is_weekly = (pooled.scale, clock.scale) == ("business day", "day")
-    length = clock.step * 5 // 7 if is_weekly else clock.step
+    length = clock.step * 5 // 7 if is_weekly else clock.step  # five business days in seven
     ratio = length // pooled.step if is_weekly or pooled.scale == clock.scale else 1
     if ratio > 1 and not any(periods % ratio for periods in distances.values()):
         yield (
@@ -134,7 +138,8 @@ def lag_cautions(
 ) -> Iterator[str]:
     """Why the lags among the learned ``factors`` may not be the ones meant."""
     if any(factor.clock for factor in factors):
-        yield from clock.doubts(columns.index, columns.values, is_panel)
-        yield from _unusual_distances(_distances(factors), clock, columns)
-    for factor in factors if clock.names else ():
-        yield from _ignoring_the_clock(factor, clock, columns)
+        yield from clock.order_cautions(columns.index, columns.values, is_panel)
+        yield from _distance_cautions(_written_distances(factors), clock, columns)
+    if clock.names:
+        for factor in factors:
+            yield from _row_order_cautions(factor, clock, columns)

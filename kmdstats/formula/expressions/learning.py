@@ -33,63 +33,75 @@ from kmdstats.formula.expressions.operations import Operations
 from kmdstats.formula.expressions.reach import with_reach
 
 
-def _gaps(factor: Factor, columns: Columns, used: Array, theta: Mapping[str, float]) -> Array:
-    """Rows whose value is missing; an undefined number is not, and is refused later."""
+def _missing_results(
+    factor: Factor, columns: Columns, used: Array, theta: Mapping[str, float]
+) -> Array:
+    """Run ``factor`` and mark the (n,) rows in which it lacks a value for want of data.
+
+    An undefined number such as log(−1) is NaN too, but is not missing, and is refused later.
+    """
+    # If undefined numbers arise, a second run replaces them, so that any NaN left is missing.
     for patch in (False, True):
         operations = Operations(len(columns), patch)
         column = factor.run(columns, theta, positions(used), operations).column
         if not operations.undefined:
             break
-    gaps = missing_rows(column) | operations.guessed
-    return gaps | columns.incomplete(factor.columns) if parse(factor.code).loops else gaps
+    is_missing = missing_rows(column) | operations.guessed
+    if parse(factor.code).loops:
+        is_missing |= columns.incomplete(factor.columns)
+    return is_missing
 
 
 def missing_values(
     factor: Factor, columns: Columns, used: Array, theta: Mapping[str, float]
 ) -> tuple[Array, Factor]:
-    """The rows in which ``factor`` is missing, and the factor marked with the rows it must see.
+    """Return the (n,) rows in which ``factor`` is missing, and it with `sees_dropped_rows` set.
 
-    An expression that cannot cope with gaps, such as ``np.median(w)`` or ``w.astype(int)``,
-    gets only complete rows, provided that their neighbours do not matter to it.
+    An expression that cannot cope with missing values, such as ``np.median(w)`` or
+    ``w.astype(int)``, gets only complete rows, provided that their neighbours do not matter to
+    it.
     """
-    gaps = columns.incomplete(factor.columns)
+    is_missing = columns.incomplete(factor.columns)
     if factor.is_simple:
-        return gaps, factor
-    complete = used & ~gaps
+        return is_missing, factor
+    complete = used & ~is_missing
     try:
-        found = _gaps(factor, columns, used, theta)
-        if complete.all() or not complete.any() or not found[complete].all():
-            return found, replace(factor, sees_dropped_rows=True)
+        missing_results = _missing_results(factor, columns, used, theta)
+        if complete.all() or not complete.any() or not missing_results[complete].all():
+            return missing_results, replace(factor, sees_dropped_rows=True)
     except KMDError:
         if complete.all() or parse(factor.code).reads_neighbours:
             raise
     if parse(factor.code).reads_neighbours:
-        return found, replace(factor, sees_dropped_rows=True)
+        return missing_results, replace(factor, sees_dropped_rows=True)
     if complete.any():
         part = columns.take(np.flatnonzero(complete), factor.columns)
-        gaps[complete] = _gaps(factor, part, np.ones(len(part), dtype=bool), theta)
-    return gaps, replace(factor, sees_dropped_rows=False)
+        is_missing[complete] = _missing_results(factor, part, np.ones(len(part), dtype=bool), theta)
+    return is_missing, replace(factor, sees_dropped_rows=False)
 
 
-def _lagless(
-    factor: Factor, columns: Columns, gaps: Array, used: Array, theta: Mapping[str, float]
+def _lost_to_lags(
+    factor: Factor, columns: Columns, is_missing: Array, used: Array, theta: Mapping[str, float]
 ) -> Array:
-    """Those of a lagged factor's ``gaps`` that would remain if no value were missing."""
-    placing = factor.clock.names if factor.clock else []
+    """Mark those rows in ``is_missing`` that lack another period, and not just a value.
+
+    They are the ones that stay missing when every missing input is filled with a value that
+    occurs.
+    """
+    clock_names = factor.clock.names if factor.clock else []
     filled = {}
-    for name in (name for name in factor.columns if name not in placing):
+    for name in (name for name in factor.columns if name not in clock_names):
         absent = columns.incomplete([name])
         if absent.any() and not absent.all():
             rows = np.where(absent, absent.argmin(), np.arange(len(columns)))
             filled[name] = take_rows(columns.values[name], rows)
         elif absent.any():
-            return np.zeros_like(gaps)
+            return np.zeros_like(is_missing)
     if filled:
         with suppress(KMDError):
-            gaps = gaps & _gaps(
-                factor, Columns(columns.values | filled, columns.index), used, theta
-            )
-    return gaps & ~columns.incomplete(placing)
+            completed = Columns(columns.values | filled, columns.index)
+            is_missing = is_missing & _missing_results(factor, completed, used, theta)
+    return is_missing & ~columns.incomplete(clock_names)
 
 
 def complete_rows(
@@ -99,24 +111,37 @@ def complete_rows(
     theta: Mapping[str, float],
     missing: str,
 ) -> tuple[Sample, dict[str, Factor]]:
-    """The sample less each row in which a factor or the weight is missing."""
-    gaps = {} if weights is None else {"(weights)": missing_rows(weights)}
-    used, marked = sample.used & ~gaps.get("(weights)", np.False_), {}
-    lagless = np.zeros(len(used), dtype=bool)
+    """Return the sample less each row in which a factor or the weight is missing.
+
+    The factors come back too, by code, with `sees_dropped_rows` set.
+    """
+    missing_by_name = {}
+    used = sample.used.copy()
+    if weights is not None:
+        missing_by_name["(weights)"] = missing_rows(weights)
+        used &= ~missing_by_name["(weights)"]
+    marked = {}
+    lost_to_lags = np.zeros(len(used), dtype=bool)
+    # Simple factors go first, so that the others do not learn from rows that those drop.
     for factor in sorted(factors, key=lambda factor: not factor.is_simple):
         rows, marked[factor.code] = missing_values(factor, sample.columns, used, theta)
-        if rows.any() and is_lagged(factor):
-            lagless |= _lagless(factor, sample.columns, rows, used, theta)
-        if rows.any():
-            gaps[parse(factor.code).column or factor.code], used = rows, used & ~rows
-    sample = sample.without_missing(gaps, missing, lagless)
-    return sample if weights is None else sample.weighted(weights), marked
+        if not rows.any():
+            continue
+        if is_lagged(factor):
+            lost_to_lags |= _lost_to_lags(factor, sample.columns, rows, used, theta)
+        missing_by_name[parse(factor.code).column or factor.code] = rows
+        used = used & ~rows
+    sample = sample.without_missing(missing_by_name, missing, lost_to_lags)
+    if weights is not None:
+        sample = sample.weighted(weights)
+    return sample, marked
 
 
-def _levels(found: Value, code: str) -> tuple[Any, ...] | None:
+def _levels(value: Value, code: str) -> tuple[Any, ...] | None:
     """The levels that occur in a categorical value, in order; None if it is numeric."""
-    column, coding = found.column, found.coding or Levels(None)
-    if found.coding is None and (column.dtype.kind in "iuf" or column.ndim > 1):
+    column = value.column
+    coding = value.coding or Levels(None)
+    if value.coding is None and (column.dtype.kind in "iuf" or column.ndim > 1):
         return None
     if column.ndim > 1 or np.shape(coding.contrast) == column.shape:
         raise FormulaError(
@@ -144,12 +169,12 @@ def _levels(found: Value, code: str) -> tuple[Any, ...] | None:
     )
 
 
-def _references(found: Value, levels: tuple[Any, ...] | None, code: str) -> tuple[int, ...] | None:
+def _references(value: Value, levels: tuple[Any, ...] | None, code: str) -> tuple[int, ...] | None:
     """The positions in ``levels`` of those that ``ref=`` names."""
-    if found.coding is None or found.coding.references is None or levels is None:
+    if value.coding is None or value.coding.references is None or levels is None:
         return None
-    named = found.coding.references
-    places = [positions_among(read_column(pd.Series([each]), code), levels)[0] for each in named]
+    named = value.coding.references
+    places = [positions_among(read_column(pd.Series([level]), code), levels)[0] for level in named]
     # True equals 1, but in fixest ref=TRUE means the first level unless the levels are logical.
     is_logical = isinstance(levels[0], bool)
     absent = [v for v, j in zip(named, places) if j < 0 or (isinstance(v, bool) and not is_logical)]
@@ -164,6 +189,7 @@ def _references(found: Value, levels: tuple[Any, ...] | None, code: str) -> tupl
 
 
 def _dropped_levels(factor: Factor, sample: Sample, theta: Mapping[str, float]) -> tuple[Any, ...]:
+    """Return the levels of ``factor`` that occur only in rows that the sample dropped."""
     rows = ~sample.used & ~sample.columns.incomplete(factor.columns)
     if factor.levels is None or not rows.any():
         return ()
@@ -175,37 +201,41 @@ def _dropped_levels(factor: Factor, sample: Sample, theta: Mapping[str, float]) 
 
 
 def learn(factor: Factor, sample: Sample, theta: Mapping[str, float]) -> tuple[Factor, Value]:
-    """The factor as fitted to ``sample``, and its value there."""
-    expression, columns = parse(factor.code), sample.columns.values
-    if not expression.treats_labels and all(
-        np.isscalar(v) and np.isreal(v) for v in factor.names.values()
-    ):
+    """Return ``factor`` with its states, levels and types from ``sample``, and its value there."""
+    expression = parse(factor.code)
+    columns = sample.columns.values
+    # Plain arithmetic has no use for text, so text that looks like numbers is a mistake.
+    is_arithmetic = not expression.treats_labels and all(
+        np.isscalar(constant) and np.isreal(constant) for constant in factor.names.values()
+    )
+    if is_arithmetic:
         for name in factor.columns:
             if not holds_dates(columns[name]):
                 refuse_misread(columns[name], name)
-    factor, found = with_reach(factor, sample, theta)
-    if found.states and factor.parameters:
+    factor, value = with_reach(factor, sample, theta)
+    if value.states and factor.parameters:
         raise UnsupportedError(
             f"{factor.code!r} has a parameter inside a transform that learns from the data. "
             "Apply the transform to the data columns alone."
         )
-    if found.coding is None and holds_dates(found.column):
-        refuse_misread(found.column, factor.code)
+    if value.coding is None and holds_dates(value.column):
+        refuse_misread(value.column, factor.code)
     is_number = factor.parameters and not expression.is_categorical
-    levels = None if is_number else _levels(found, factor.code)
+    levels = None if is_number else _levels(value, factor.code)
     if levels is not None and factor.parameters:
         raise UnsupportedError(f"The levels of {factor.code!r} must not depend on a parameter.")
     types = {name: type_to_remember(columns[name]) for name in factor.columns}
     factor = replace(
         factor,
         levels=levels,
-        references=_references(found, levels, factor.code),
+        references=_references(value, levels, factor.code),
         dtypes={name: kind for name, kind in types.items() if kind is not None},
     )
     if levels is None:
-        factor.require_finite(values := factor.numbers(found.column))
+        numbers = factor.numbers(value.column)
+        factor.require_finite(numbers)
         is_single = any(is_single_precision(columns[name]) for name in factor.columns)
-        factor = replace(factor, width=values.shape[1], is_single=is_single)
-    elif missing_rows(found.column).any():
-        factor.require_finite(np.where(missing_rows(found.column), np.nan, 0.0)[:, None])
-    return replace(factor, dropped_levels=_dropped_levels(factor, sample, theta)), found
+        factor = replace(factor, width=numbers.shape[1], is_single=is_single)
+    elif missing_rows(value.column).any():
+        factor.require_finite(np.where(missing_rows(value.column), np.nan, 0.0)[:, None])
+    return replace(factor, dropped_levels=_dropped_levels(factor, sample, theta)), value

@@ -22,7 +22,7 @@ def affordable_entries() -> int:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         memory = 0
-    return max(MAX_ENTRIES, memory // 32)
+    return max(MAX_ENTRIES, memory // 4 // 8)  # a quarter, at eight bytes a number
 
 
 def require_room_for_spline(name: str, width: int, n: int) -> None:

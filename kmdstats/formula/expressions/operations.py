@@ -20,6 +20,7 @@ from kmdstats.data.columns import holds_dates, is_category, is_numeric, missing_
 from kmdstats.formula.expressions.expression import MISSING_FILLS, MISSING_TESTS, NEIGHBOUR_CALLS
 from kmdstats.formula.expressions.functions import WithState
 
+#: The functions in the module ``operator``, by the names of their nodes in ``ast``.
 ARITHMETIC = {
     **{"Add": "add", "Sub": "sub", "Mult": "mul", "Div": "truediv", "FloorDiv": "floordiv"},
     **{"Mod": "mod", "Pow": "pow", "USub": "neg"},
@@ -30,7 +31,11 @@ COMPARISONS = {"Lt": "lt", "LtE": "le", "Gt": "gt", "GtE": "ge", "Eq": "eq", "No
 PREDICATES = {"between", "isin", *COMPARISONS.values()}
 #: Calls that give a missing value a level or a number without saying so.
 CONVERSIONS = {"astype", "digitize", "get_dummies", "searchsorted"}
+#: Methods that give a category other labels, so that the result is a category too.
 RELABELLINGS = {"where", "mask", "fillna", "replace"}
+#: Two ways to compute one value agree to this relative error, which is far above rounding and far
+#: below what an overflow or another set of rows does.
+SAME_VALUE = 1e-9
 
 
 def _kind(value: Any) -> str:
@@ -43,7 +48,7 @@ def _is_float(value: Any) -> bool:
     return isinstance(value, float) or _kind(value) == "f"
 
 
-def _double(value: Any) -> Any:
+def _as_double(value: Any) -> Any:
     return value.astype(float) if _kind(value) == "f" and value.dtype != float else value
 
 
@@ -51,12 +56,12 @@ def _as_floats(value: Any) -> Any:
     return value.astype(float) if _kind(value) in ("b", "i", "u") else value
 
 
-def _whole(value: Any) -> Any:
-    """Floats that hold whole numbers, as a column with gaps does, as integers."""
+def _as_integers(value: Any) -> Any:
+    """Return floats that are all whole as integers. A column with missing values is often such."""
     return value.astype(np.int64) if _kind(value) == "f" and np.all(value % 1 == 0) else value
 
 
-def _timed(value: Any) -> Any:
+def _as_pandas_times(value: Any) -> Any:
     """Python's dates and durations in the types that pandas computes with."""
     if not (isinstance(value, pd.Series) and value.dtype == object):
         return value
@@ -72,18 +77,19 @@ def _comparable(operands: Sequence[Any]) -> Sequence[Any]:
         if isinstance(value, list | tuple | set):
             zone = getattr(operands[0].dtype, "tz", None) if _kind(operands[0]) else None
             return [pd.Timestamp(v, tz=zone) if isinstance(v, str) else stamped(v) for v in value]
-        return pd.Timestamp(value) if type(value) is datetime.date else _timed(value)
+        return pd.Timestamp(value) if type(value) is datetime.date else _as_pandas_times(value)
 
     return [stamped(value) for value in operands]
 
 
-def _is_oblivious(function: Any, takes_labels: bool = False) -> bool:
+def _ignores_missing(function: Any, takes_labels: bool = False) -> bool:
     """Whether this is Python code with no word of missing values or of other rows.
 
     A check of types says nothing about missing values, unless the function ``takes_labels`` one
     at a time: a missing label is a float among strings, and ``isinstance`` is how to ask for it.
     """
-    if not isinstance(code := getattr(function, "__code__", None), CodeType):
+    code = getattr(function, "__code__", None)
+    if not isinstance(code, CodeType):
         return False
     words = {*code.co_names, *(item for item in code.co_consts if isinstance(item, str))}
     if takes_labels and "isinstance" in words:
@@ -91,12 +97,17 @@ def _is_oblivious(function: Any, takes_labels: bool = False) -> bool:
     return words.isdisjoint({*MISSING_TESTS, *MISSING_FILLS, *NEIGHBOUR_CALLS})
 
 
-def _agree(first: Any, second: Any) -> bool:
-    first, second = (pd.DataFrame(v).to_numpy(float, na_value=np.nan) for v in (first, second))
-    return first.shape == second.shape and np.allclose(first, second, 1e-9, 0, equal_nan=True)
+def same_numbers(first: Any, second: Any) -> bool:
+    """Whether two numeric columns or matrices are equal up to rounding, with NaN equal to NaN."""
+    first = pd.DataFrame(first).to_numpy(float, na_value=np.nan)
+    second = pd.DataFrame(second).to_numpy(float, na_value=np.nan)
+    if first.shape != second.shape:
+        return False
+    return np.allclose(first, second, rtol=SAME_VALUE, atol=0, equal_nan=True)
 
 
 def _attempt(operation: Callable[..., Any], operands: Sequence[Any]) -> Any:
+    """Return the result of ``operation``, or None if it fails."""
     try:
         return operation(*operands)
     except Exception:
@@ -104,27 +115,32 @@ def _attempt(operation: Callable[..., Any], operands: Sequence[Any]) -> Any:
 
 
 def _without_overflow(operation: Callable[..., Any], operands: Sequence[Any]) -> Any:
-    """The result on integers, unless floats give another that unbounded integers do not refute."""
+    """Apply ``operation``, and use floats in place of integer operands if those overflow.
+
+    NumPy's integers wrap around silently, so the operation is repeated on floats. If the two
+    differ, Python's unbounded integers decide, since it may be the floats that lost digits.
+    """
     kinds = [_kind(operand) for operand in operands]
     if not {"i", "u"}.intersection(kinds):
-        found = operation(*operands)
-        is_half = _kind(found) == "f" and found.dtype == np.float16  # NumPy's exp of a boolean
-        return operation(*map(_as_floats, operands)) if is_half else found
+        result = operation(*operands)
+        is_half = _kind(result) == "f" and result.dtype == np.float16  # NumPy's exp of a boolean
+        return operation(*map(_as_floats, operands)) if is_half else result
     floats = [_as_floats(v) if kind in ("i", "u") else v for v, kind in zip(operands, kinds)]
     try:
-        found = operation(*operands)
+        result = operation(*operands)
     except (OverflowError, ValueError, TypeError):
-        if (wide := _attempt(operation, floats)) is None:
+        on_floats = _attempt(operation, floats)
+        if on_floats is None:
             raise
-        return wide
-    if not (_kind(found) and is_numeric(found)):
-        return found
-    wide = _attempt(operation, floats)
-    if not (_kind(wide) and is_numeric(wide)) or _agree(found, wide):
-        return found
+        return on_floats
+    if not (_kind(result) and is_numeric(result)):
+        return result
+    on_floats = _attempt(operation, floats)
+    if not (_kind(on_floats) and is_numeric(on_floats)) or same_numbers(result, on_floats):
+        return result
     unbounded = [v.astype(object) if kind in ("i", "u") else v for v, kind in zip(operands, kinds)]
-    confirmed = _attempt(lambda *exact: _agree(found, operation(*exact)), unbounded)
-    return found if confirmed else wide
+    confirmed = _attempt(lambda *exact: same_numbers(result, operation(*exact)), unbounded)
+    return result if confirmed else on_floats
 
 
 def _apply(operation: Callable[..., Any], name: str, operands: Sequence[Any]) -> Any:
@@ -140,8 +156,10 @@ def _apply(operation: Callable[..., Any], name: str, operands: Sequence[Any]) ->
         pd.Series(np.asarray(v), getattr(v, "index", None)) if is_category(v) else v
         for v in operands
     ]
-    found = _without_overflow(operation, plain)
-    return found.astype("category") if name in RELABELLINGS and is_category(operands[0]) else found
+    result = _without_overflow(operation, plain)
+    return (
+        result.astype("category") if name in RELABELLINGS and is_category(operands[0]) else result
+    )
 
 
 def _method(name: str, column: Any, /, *args: Any, **keywords: Any) -> Any:
@@ -157,45 +175,53 @@ class Operations:
     """
 
     def __init__(self, n: int | None = None, patch: bool = False) -> None:
-        self.n, self.patch = n, patch
-        self.guessed, self.undefined = np.zeros(n or 0, dtype=bool), False
+        self.n = n
+        self.patch = patch
+        self.guessed = np.zeros(n or 0, dtype=bool)
+        self.undefined = False
 
     def operator(self, strict: bool, name: str, *operands: Any) -> Any:
+        """Apply the function ``name`` of the module ``operator``; see `_track_missing` for
+        ``strict``.
+        """
         operation = getattr(operator, name)
         if name in BITWISE.values():
-            found = operation(*map(_whole, operands))
+            result = operation(*map(_as_integers, operands))
         elif name in PREDICATES:
-            has_category = any(map(is_category, operands))
-            found = (
-                _apply(operation, name, operands)
-                if has_category
-                else operation(*_comparable(operands))
-            )
+            if any(map(is_category, operands)):
+                result = _apply(operation, name, operands)
+            else:
+                result = operation(*_comparable(operands))
         elif any(map(_is_float, operands)) and not any(map(is_category, operands)):
-            found = operation(*map(_double, operands))
+            result = operation(*map(_as_double, operands))
         else:
-            counts = [_as_floats(v) if _kind(v) == "b" else _double(v) for v in operands]
-            found = _apply(operation, name, _comparable(counts))
-        return self._account(found, operands, strict, True)
+            counts = [_as_floats(v) if _kind(v) == "b" else _as_double(v) for v in operands]
+            result = _apply(operation, name, _comparable(counts))
+        return self._track_missing(result, operands, strict, computes=True)
 
     def call(self, strict: bool, name: str, function: Any, /, *args: Any, **keywords: Any) -> Any:
         """``function(*args)``; a method comes with its owner as the first argument."""
         if name in ("I", "C") or isinstance(function, WithState):
             return function(*args, **keywords)
-        operands = _comparable(args) if name in PREDICATES else [_double(value) for value in args]
+        operands = (
+            _comparable(args) if name in PREDICATES else [_as_double(value) for value in args]
+        )
         invalid: list[Any] = []
         with np.errstate(invalid="call", call=lambda *flag: invalid.append(flag)):
-            found = _apply(partial(function, **keywords), name, operands)
+            result = _apply(partial(function, **keywords), name, operands)
         is_mathematical = (
             bool(invalid) or isinstance(function, np.ufunc) or name in ("boxcox", "pow")
         )
-        guesses = is_mathematical or name in CONVERSIONS or _kind(found) == "b"
+        may_hide_missing = is_mathematical or name in CONVERSIONS or _kind(result) == "b"
         if name in ("apply", "map"):
-            guesses |= any(_is_oblivious(each, _kind(args[0]) == "O") for each in args[1:])
-        guesses |= isinstance(function, FunctionType) and _is_oblivious(function)
-        return self._account(found, args, strict and guesses, is_mathematical)
+            may_hide_missing |= any(
+                _ignores_missing(argument, _kind(args[0]) == "O") for argument in args[1:]
+            )
+        may_hide_missing |= isinstance(function, FunctionType) and _ignores_missing(function)
+        return self._track_missing(result, args, strict and may_hide_missing, is_mathematical)
 
     def method(self, strict: bool, name: str, owner: Any, /, *args: Any, **keywords: Any) -> Any:
+        """Call ``owner.name(*args)``, with an ``owner`` that is a column as one of the operands."""
         if not _kind(owner):
             return self.call(strict, name, getattr(owner, name), *args, **keywords)
 
@@ -203,30 +229,45 @@ class Operations:
 
     def lookup(self, table: Any, key: Any) -> Any:
         """``table[key]``; what a column of keys looks up belongs to that column's rows."""
-        found = table[_whole(key)]
-        is_keyed = isinstance(key, pd.Series) and _kind(key) != "b" and np.shape(found) == key.shape
-        return found.set_axis(key.index) if is_keyed and isinstance(found, pd.Series) else found
+        result = table[_as_integers(key)]
+        is_keyed = (
+            isinstance(key, pd.Series) and _kind(key) != "b" and np.shape(result) == key.shape
+        )
+        return result.set_axis(key.index) if is_keyed and isinstance(result, pd.Series) else result
 
     def accessed(self, strict: bool, accessor: str, column: Any, use: Callable[[Any], Any]) -> Any:
         """What ``use`` makes of an accessor such as ``column.str`` or ``column.dt``."""
-        owner = _timed(column) if accessor == "dt" else column
+        owner = _as_pandas_times(column) if accessor == "dt" else column
         if accessor == "str" and (holds_dates(column) or isinstance(column.dtype, pd.PeriodDtype)):
             owner = column.astype(str).mask(column.isna())
-        return self._account(use(getattr(owner, accessor)), [column], strict, False)
+        return self._track_missing(use(getattr(owner, accessor)), [column], strict, computes=False)
 
-    def _account(self, found: Any, operands: Sequence[Any], strict: bool, computes: bool) -> Any:
-        if self.n is None or not (strict or computes) or np.shape(found)[:1] != (self.n,):
-            return found
-        gaps = np.zeros(self.n, dtype=bool)
+    def _track_missing(
+        self, result: Any, operands: Sequence[Any], strict: bool, computes: bool
+    ) -> Any:
+        """Record what one step did with missing values, and return its ``result``.
+
+        If the step is ``strict``, rows with a missing operand that still got a value are marked
+        as ``guessed``. If it ``computes`` numbers, a NaN from complete operands is
+        ``undefined``.
+        """
+        if self.n is None or not (strict or computes) or np.shape(result)[:1] != (self.n,):
+            return result
+        missing_input = np.zeros(self.n, dtype=bool)
         for operand in operands:
             if isinstance(operand, float) or (_kind(operand) and len(operand) == self.n):
-                gaps |= missing_rows(operand)
-        lost = missing_rows(found)
+                missing_input |= missing_rows(operand)
+        missing_result = missing_rows(result)
         if strict:
-            self.guessed |= gaps & ~lost
-        if computes and _kind(found) == "f" and found.ndim == 1 and (lost & ~gaps).any():
+            self.guessed |= missing_input & ~missing_result
+        if (
+            computes
+            and _kind(result) == "f"
+            and result.ndim == 1
+            and (missing_result & ~missing_input).any()
+        ):
             self.undefined = True
             if self.patch:
-                found = found.copy()
-                found[lost & ~gaps] = 1.0
-        return found
+                result = result.copy()
+                result[missing_result & ~missing_input] = 1.0
+        return result

@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from kmdstats._utils.arrays import Array
 from kmdstats.data.columns import Column, is_numeric, take_rows
@@ -16,30 +15,34 @@ from kmdstats.data.sample import Columns, Sample
 from kmdstats.errors import FormulaError, KMDError
 from kmdstats.formula.expressions.expression import parse
 from kmdstats.formula.expressions.factors import Factor, Value
+from kmdstats.formula.expressions.operations import same_numbers
 
-PROBE_ROWS = 20
+#: The most rows, or groups, in a trial. A term that reads other rows shows it on so few.
+TRIAL_ROWS = 20
 
 
-def _same(first: Column, second: Column) -> bool:
+def _same_values(first: Column, second: Column) -> bool:
     if first.shape != second.shape:
         return False
     if is_numeric(first) and is_numeric(second):
-        first, second = (pd.DataFrame(v).to_numpy(float, na_value=np.nan) for v in (first, second))
-        return np.allclose(first, second, 1e-9, 0, equal_nan=True)
+        return same_numbers(first, second)
     return list(map(str, first)) == list(map(str, second))
 
 
-def _probes(factor: Factor, part: Columns) -> Iterator[Array]:
+def _trial_rows(factor: Factor, part: Columns) -> Iterator[Array]:
     """Sets of rows on which a term that looks at other rows is likely to change."""
     n = len(part)
-    yield from (np.array([n - 1]), np.arange(n)[::-3][:PROBE_ROWS])
+    yield np.array([n - 1])  # one row alone
+    yield np.arange(n)[::-3][:TRIAL_ROWS]  # every third row, backwards
     # Rows from the middle can share a median or a mean with the whole; those at an end cannot.
-    count = min(max(n // 3, 1), PROBE_ROWS)
+    count = min(max(n // 3, 1), TRIAL_ROWS)
     for column in (part.values[name] for name in factor.columns):
         if np.ndim(column) == 1:
             is_array = isinstance(column, np.ndarray) and is_numeric(column)
-            ends = (column if is_array else levels_of(column)[0]).argpartition([count - 1, -count])
-            yield from (ends[:count], ends[-count:])
+            sortable = column if is_array else levels_of(column)[0]
+            order = sortable.argpartition([count - 1, -count])
+            yield order[:count]
+            yield order[-count:]
 
 
 def _with_mixed_rows(part: Columns, rows: Array) -> Columns:
@@ -52,24 +55,32 @@ def _with_mixed_rows(part: Columns, rows: Array) -> Columns:
 
 
 def _is_rowwise(factor: Factor, part: Columns, theta: Mapping[str, float], column: Column) -> bool:
-    if not all(_holds_on(factor, part, theta, column, rows) for rows in _probes(factor, part)):
+    """Whether ``factor``, which gave ``column`` on ``part``, gives a row the same in any
+    company.
+    """
+    if not all(
+        _same_on_rows(factor, part, theta, column, rows) for rows in _trial_rows(factor, part)
+    ):
         return False
     try:  # each group may have had one row so far
-        rows = np.arange(min(len(part), PROBE_ROWS))
-        return _same(factor.run(_with_mixed_rows(part, rows), theta).column[rows], column[rows])
+        rows = np.arange(min(len(part), TRIAL_ROWS))
+        return _same_values(
+            factor.run(_with_mixed_rows(part, rows), theta).column[rows], column[rows]
+        )
     except KMDError:
         return True
 
 
 def _follows_order(factor: Factor, part: Columns, theta: Mapping[str, float]) -> bool:
+    """Whether the values of ``factor`` change when the rows are reversed."""
     try:
         backward = factor.run(part.take(np.arange(len(part))[::-1]), theta).column
-        return not _same(backward[::-1], factor.run(part, theta).column)
+        return not _same_values(backward[::-1], factor.run(part, theta).column)
     except KMDError:
         return False
 
 
-def _holds_on(
+def _same_on_rows(
     factor: Factor,
     part: Columns,
     theta: Mapping[str, float],
@@ -80,28 +91,41 @@ def _holds_on(
     """Whether ``rows`` alone give ``column``'s values, apart from ``skip`` at each end."""
     inner = slice(skip, len(rows) - skip)
     try:
-        return _same(factor.run(part.take(rows), theta).column[inner], column[rows][inner])
+        return _same_values(factor.run(part.take(rows), theta).column[inner], column[rows][inner])
     except KMDError:
         return False
 
 
 def _is_local(factor: Factor, part: Columns, theta: Mapping[str, float], column: Column) -> bool:
-    """Whether a stretch of rows, or a group by one of the inputs, has all that it needs."""
+    """Whether a stretch of rows, or a group by one of the inputs, gives ``column``'s values."""
     n = len(part)
-    if _follows_order(factor, part, theta) and _holds_on(
-        factor, part, theta, column, np.arange(n // 2, n), n // 8
-    ):
-        return True
-    for labels in (part.values[name] for name in factor.columns if len(factor.columns) > 1):
-        codes, levels = levels_of(labels) if np.ndim(labels) == 1 else (np.empty(0), [])
-        groups = (np.flatnonzero(codes == code) for code in range(min(len(levels), PROBE_ROWS)))
-        if len(levels) > 1 and all(_holds_on(factor, part, theta, column, rows) for rows in groups):
+    if _follows_order(factor, part, theta):
+        # Rows near the ends of the second half may lack their neighbours, and are not compared.
+        second_half = np.arange(n // 2, n)
+        if _same_on_rows(factor, part, theta, column, second_half, skip=n // 8):
+            return True
+    if len(factor.columns) < 2:
+        return False
+    for name in factor.columns:
+        labels = part.values[name]
+        if np.ndim(labels) != 1:
+            continue
+        codes, levels = levels_of(labels)
+        groups = (np.flatnonzero(codes == code) for code in range(min(len(levels), TRIAL_ROWS)))
+        if len(levels) > 1 and all(
+            _same_on_rows(factor, part, theta, column, rows) for rows in groups
+        ):
             return True
     return False
 
 
 def with_reach(factor: Factor, sample: Sample, theta: Mapping[str, float]) -> tuple[Factor, Value]:
-    """The factor with its `Factor.reach` and its states, and its value on the rows used."""
+    """Return ``factor`` with its states and its `Factor.reach`, and its value on the rows used.
+
+    The reach says whether a row's value depends on that "row", on its "neighbours" or on the
+    whole "sample". Where the syntax does not show it, the expression is tried on parts of the
+    data.
+    """
     expression = parse(factor.code)
     if not (factor.is_simple or expression.reads_neighbours):
         part = sample.columns.take(np.flatnonzero(sample.used), factor.columns)
@@ -110,20 +134,22 @@ def with_reach(factor: Factor, sample: Sample, theta: Mapping[str, float]) -> tu
             learned = replace(factor, states=tuple(alone.states), sees_dropped_rows=False)
             if _is_rowwise(learned, part, theta, alone.column):
                 return learned, alone
-    found = factor.on_rows(sample.columns, sample.rows, theta)
-    factor = replace(factor, states=tuple(found.states))
+    value = factor.on_rows(sample.columns, sample.rows, theta)
+    factor = replace(factor, states=tuple(value.states))
     if factor.is_simple:
-        return factor, found
+        return factor, value
     if expression.reads_neighbours:
-        return replace(factor, reach="sample" if expression.pools else "neighbours"), found
+        return replace(factor, reach="sample" if expression.pools else "neighbours"), value
     seen = sample.columns if factor.sees_dropped_rows else part
     is_local = not expression.pools and _is_local(
         factor, seen, theta, factor.run(seen, theta).column
     )
-    is_blind = not factor.sees_dropped_rows and sample.columns.incomplete(factor.columns).any()
-    if is_blind and _follows_order(factor, part, theta):
+    skips_incomplete_rows = (
+        not factor.sees_dropped_rows and sample.columns.incomplete(factor.columns).any()
+    )
+    if skips_incomplete_rows and _follows_order(factor, part, theta):
         raise FormulaError(
             f"{factor.code!r} depends on the order of the rows but fails on those with missing "
             "values. Make it handle them, or make it a column."
         )
-    return replace(factor, reach="neighbours" if is_local else "sample"), found
+    return replace(factor, reach="neighbours" if is_local else "sample"), value

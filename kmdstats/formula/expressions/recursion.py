@@ -26,7 +26,7 @@ def recursing_deeply(read: Callable[Arguments, Result]) -> Callable[Arguments, R
     """
 
     @functools.wraps(read)
-    def patient(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+    def with_retry(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         with _READING:
             try:
                 return read(*args, **keywords)
@@ -42,4 +42,4 @@ def recursing_deeply(read: Callable[Arguments, Result]) -> Callable[Arguments, R
             finally:
                 sys.setrecursionlimit(limit)
 
-    return patient
+    return with_retry
