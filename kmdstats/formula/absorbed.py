@@ -56,8 +56,9 @@ class Effect:
 
     @property
     def label(self) -> str:
+        """The effect in fixest's notation: firm, firm[t], or firm[[t]] for slopes alone."""
         cells = ":".join(parse(code).column or code[2:-1] for code in self.cells)
-        slopes = f"[{', '.join(self.slopes)}]" * bool(self.slopes)
+        slopes = f"[{', '.join(self.slopes)}]" if self.slopes else ""
         return cells + (slopes if self.has_level else f"[{slopes}]")
 
 
@@ -76,11 +77,13 @@ def other_spelling(text: str) -> FormulaError | None:
 
 def as_sum(text: str) -> str:
     """``text`` with the commas and fixest's ^ between effects as patsy's + and :."""
-    tokens, in_python = list[str](), [False]
+    tokens: list[str] = []
+    in_python = [False]  # for each open bracket, whether it holds Python code and not terms
     for token in TOKEN.findall(text):
         if token in "([{":
             before = "".join(tokens).rstrip()[-1:]
-            in_python.append(in_python[-1] or token != "(" or bool(re.match(r"[\w)\]]", before)))
+            is_call = bool(re.match(r"[\w)\]]", before))
+            in_python.append(in_python[-1] or token != "(" or is_call)
         elif token in ")]}" and len(in_python) > 1:
             in_python.pop()
         tokens.append(token if in_python[-1] else {",": " +", "^": ":"}.get(token, token))
@@ -97,13 +100,17 @@ def _has_slopes(subject: ast.expr, inner: ast.expr, columns: Container[str]) -> 
 
 
 def _effect(term: Term, text: str, columns: Container[str]) -> Effect:
-    cells, slopes, has_level = [], list[str](), True
+    """Read one ``term`` of the option ``absorb``, whose whole ``text`` is for messages."""
+    cells = []
+    slopes: list[str] = []
+    has_level = True
     for code in term:
         match parse(code).tree:
             case ast.Subscript(subject, inner) if _has_slopes(subject, inner, columns):
                 has_level &= not isinstance(inner, ast.List)
                 listed = inner.elts if isinstance(inner, ast.List | ast.Tuple) else [inner]
-                code, slopes = ast.unparse(subject), slopes + [ast.unparse(n) for n in listed]
+                code = ast.unparse(subject)
+                slopes += [ast.unparse(node) for node in listed]
                 is_nested = isinstance(subject, ast.Subscript) and _has_slopes(
                     subject.value, subject.slice, columns
                 )
@@ -134,17 +141,52 @@ def parse_effects(text: str, columns: Container[str]) -> tuple[Effect, ...]:
 def _keys(codes: Sequence[Array], sizes: Sequence[int]) -> Array:
     """One integer for each combination of ``codes``; Python's, where 64 bits are too few."""
     keys = codes[0].astype(np.int64 if math.prod(sizes) < 2**63 else object)
-    for own, size in zip(codes[1:], sizes[1:]):
-        keys = keys * size + own.astype(keys.dtype)
+    for factor_codes, size in zip(codes[1:], sizes[1:]):
+        keys = keys * size + factor_codes.astype(keys.dtype)
     return keys
 
 
 def cell_keys(
     effect: Effect, factors: Mapping[str, Factor], values: Callable[[str], Array]
 ) -> Array:
-    """A key for each row's cell, which is the same on any data."""
+    """Return the (n,) keys of the rows' cells. A cell has the same key on any data.
+
+    ``values`` gives a factor's (n,) positions in its levels, from its code.
+    """
     sizes = [len(factors[code].levels or ()) for code in effect.cells]
     return _keys([values(code) for code in effect.cells], sizes)
+
+
+def _cells_with_levels(
+    sample: Sample, effects: Sequence[Effect], factors: Mapping[str, Factor]
+) -> list[Array]:
+    """Return the (n,) cell numbers of each effect that has a level, and check all effects."""
+    codes = {}
+    sizes = {}
+    for code in dict.fromkeys(code for effect in effects for code in effect.cells):
+        column = factors[code].on_rows(sample.columns, sample.rows, {}).column
+        name = code[2:-1]  # without the C(…) around it
+        if column.ndim > 1:
+            raise FormulaError(f"{name!r} in absorb= has several columns. Put it in controls=.")
+        codes[code], levels = levels_of(column)
+        sizes[code] = len(levels)
+        is_mostly_distinct = 2 * len(levels) > len(sample)
+        if column.dtype.kind == "f" and is_mostly_distinct and (column % 1).any():
+            raise DataError(
+                f"{name!r} in absorb= is continuous. Put it in controls=, or for a slope in "
+                f"each group write group[{name}]."
+            )
+    cells = []
+    for effect in effects:
+        if effect.has_level:
+            keys = _keys([codes[c] for c in effect.cells], [sizes[c] for c in effect.cells])
+            cells.append(renumbered(keys)[1])
+    return cells
+
+
+def _in_cell_with(count: int, marked: Array, cells: Sequence[Array]) -> Array:
+    """Mark the rows whose cell, in any effect, holds exactly ``count`` of the ``marked`` rows."""
+    return np.asarray(np.any([np.bincount(cell, marked)[cell] == count for cell in cells], axis=0))
 
 
 def drop_uninformative(
@@ -160,39 +202,22 @@ def drop_uninformative(
     """
     if not effects:
         return sample
-    codes, sizes = {}, {}
-    for code in dict.fromkeys(code for effect in effects for code in effect.cells):
-        column = factors[code].on_rows(sample.columns, sample.rows, {}).column
-        if column.ndim > 1:
-            raise FormulaError(
-                f"{code[2:-1]!r} in absorb= has several columns. Put it in controls=."
-            )
-        codes[code], levels = levels_of(column)
-        sizes[code] = len(levels)
-        if column.dtype.kind == "f" and 2 * len(levels) > len(sample) and (column % 1).any():
-            raise DataError(
-                f"{code[2:-1]!r} in absorb= is continuous. Put it in controls=, or for a slope in "
-                f"each group write group[{code[2:-1]}]."
-            )
-    keys = (_keys([codes[c] for c in e.cells], [sizes[c] for c in e.cells]) for e in effects)
-    cells = [renumbered(each)[1] for each in keys]
-    cells = [own for own, effect in zip(cells, effects) if effect.has_level]
-    kept, is_zero = np.ones(len(sample), dtype=bool), np.zeros(len(sample), dtype=bool)
+    cells = _cells_with_levels(sample, effects, factors)
+    kept = np.ones(len(sample), dtype=bool)
+    is_zero = np.zeros(len(sample), dtype=bool)
+    # Dropping a row for one effect can leave another row alone in a cell of the next.
     while True:
         for at_end in at_ends:
-            is_zero |= kept & np.any(
-                [np.bincount(c, kept & ~at_end)[c] == 0 for c in cells], axis=0
-            )
+            is_zero |= kept & _in_cell_with(0, kept & ~at_end, cells)
             kept &= ~is_zero
-        if not (
-            alone := kept & np.any([np.bincount(c, kept)[c] == 1 for c in cells], axis=0)
-        ).any():
+        alone = kept & _in_cell_with(1, kept, cells)
+        if not alone.any():
             break
         kept &= ~alone
     if not kept.any():
+        or_zero = ", or in one whose outcomes are all zero" if is_zero.any() else ""
         raise DataError(
-            "No usable rows: each is alone in a level of absorb="
-            + ", or in one whose outcomes are all zero" * bool(is_zero.any())
-            + ". Absorb coarser effects."
+            f"No usable rows: each is alone in a level of absorb={or_zero}. Absorb coarser effects."
         )
-    return sample.without(is_zero, "in all-zero groups").without(~kept[~is_zero], "singleton")
+    sample = sample.without(is_zero, "in all-zero groups")
+    return sample.without(~kept[~is_zero], "singleton")

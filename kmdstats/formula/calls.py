@@ -31,31 +31,38 @@ class Call:
         return f"{self.name}({', '.join(self.arguments)})"
 
     def bound(self, *parameters: str, **aliases: str) -> dict[str, str]:
-        """The arguments by the names of ``parameters``, of which the first is required."""
-        found = {}
+        """Return the arguments' texts by the names of ``parameters``, of which the first is
+        required.
+
+        ``aliases`` maps other packages' keywords to those names.
+        """
+        by_name = {}
         positional = []
         for argument in self.arguments:
             if keyword := re.fullmatch(r"([\w.]+)\s*=(?!=)\s*(.*)", argument):
-                found[aliases.get(keyword[1], keyword[1])] = keyword[2]
+                by_name[aliases.get(keyword[1], keyword[1])] = keyword[2]
             else:
                 positional.append(argument)
-        free = [name for name in parameters if name not in found]
-        unknown = [name for name in found if name not in parameters] + positional[len(free) :]
-        found.update(zip(free, positional))
-        if unknown or parameters[0] not in found:
+        free = [name for name in parameters if name not in by_name]
+        unknown = [name for name in by_name if name not in parameters] + positional[len(free) :]
+        by_name.update(zip(free, positional))
+        if unknown or parameters[0] not in by_name:
             fault = f"{listing(unknown)} is not supported" if unknown else "it has no variable"
             raise FormulaError(
                 f"Cannot read {str(self)!r}: {fault}. Write {self.name}({', '.join(parameters)}), "
                 "or make the term a column."
             )
-        return found
+        return by_name
 
 
 def _closing(words: Sequence[str], opening: int) -> int:
     """The position of the bracket that closes the one at ``opening``."""
     depth = 0
     for position in range(opening, len(words)):
-        depth += (words[position] in CLOSERS) - (words[position] in CLOSERS.values())
+        if words[position] in CLOSERS:
+            depth += 1
+        elif words[position] in CLOSERS.values():
+            depth -= 1
         if not depth:
             return position
     raise FormulaError(f"The formula {''.join(words)!r} lacks a closing bracket.")
@@ -69,9 +76,12 @@ def _next_word(words: Sequence[str], position: int) -> int:
 
 
 def rewrite_calls(text: str, rewrite: Callable[[Call], str | None], place: Place = "alone") -> str:
-    """``text`` with each call that ``rewrite`` has a text for replaced, the innermost first."""
+    """Return ``text`` with its calls replaced by what ``rewrite`` gives, the innermost first.
+
+    ``rewrite`` returns None to keep a call. ``place`` says where ``text`` itself stands.
+    """
     words = WORD.findall(text)
-    written = list[str]()
+    written: list[str] = []
     before = "+"  # the last word that was not a space
     position = 0
     while position < len(words):
@@ -84,18 +94,21 @@ def rewrite_calls(text: str, rewrite: Callable[[Call], str | None], place: Place
             position += 1
             continue
         closing = _closing(words, opening)
-        after = "".join(words[_next_word(words, closing + 1) :][:1]) or "+"
-        own = place
+        following = _next_word(words, closing + 1)
+        after = words[following] if following < len(words) else "+"
+        call_place = place
         if after[0] in ".[":
-            own = "python"
+            call_place = "python"
         elif place == "alone" and not (before == "+" and after in "+-"):
-            own = "product"
+            call_place = "product"
         is_group = not is_name and word == "(" and before not in (")", "]")
         inside = "".join(words[opening + 1 : closing])
-        inside = rewrite_calls(inside, rewrite, own if is_group else "python")
+        inside = rewrite_calls(inside, rewrite, call_place if is_group else "python")
         replacement = None
         if is_name and words[opening] == "(":
-            replacement = rewrite(Call(word, tuple(filter(None, split_at(inside, ","))), own))
+            replacement = rewrite(
+                Call(word, tuple(filter(None, split_at(inside, ","))), call_place)
+            )
         kept = "".join(words[position : opening + 1]) + inside + words[closing]
         written.append(kept if replacement is None else replacement)
         before = words[closing]
@@ -111,7 +124,8 @@ def quote_dotted_columns(text: str, columns: Container[Any]) -> str:
             continue
         parts = word.split(".")
         is_called = words[position + 1 : position + 2] == ["("]
-        for count in range(len(parts) - is_called, 1, -1):
+        most_parts = len(parts) - 1 if is_called else len(parts)  # a method is no part of a name
+        for count in range(most_parts, 1, -1):
             if (name := ".".join(parts[:count])) in columns:
                 words[position] = f'Q("{name}"){word[len(name) :]}'
                 break

@@ -13,8 +13,10 @@ from kmdstats.formula.expressions.expression import parse
 from kmdstats.formula.expressions.factors import Factor, Value
 
 
-def _reference(factor: Factor, found: Value) -> Iterator[str]:
-    levels, coding = factor.levels or (), found.coding
+def _reference_cautions(factor: Factor, value: Value) -> Iterator[str]:
+    """Warn if the reference level is not the one that ``C(…)`` seems to ask for."""
+    levels = factor.levels or ()
+    coding = value.coding
     if coding is None:
         return
     asked = getattr(coding.contrast, "reference", getattr(coding.contrast, "omit", None))
@@ -35,8 +37,8 @@ def _reference(factor: Factor, found: Value) -> Iterator[str]:
             )
 
 
-def factor_cautions(factor: Factor, found: Value) -> Iterator[str]:
+def factor_cautions(factor: Factor, value: Value) -> Iterator[str]:
     """Doubtful labels, and a reference level with no rows."""
     if factor.levels:
-        yield from doubts(found.column, parse(factor.code).column or factor.code)
-        yield from _reference(factor, found)
+        yield from doubts(value.column, parse(factor.code).column or factor.code)
+        yield from _reference_cautions(factor, value)

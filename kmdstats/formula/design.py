@@ -21,7 +21,11 @@ from kmdstats.formula.terms import Term
 
 @dataclass(frozen=True)
 class Block:
-    """Columns of one term: the row-wise product of its factors, each through its contrast."""
+    """The ``width`` columns of one term: the row-wise product of the factors ``codes``.
+
+    A categorical factor enters through its (levels, columns) matrix in ``contrasts``, and a
+    numeric one has None there.
+    """
 
     term: Term
     codes: Term
@@ -53,7 +57,9 @@ class Design:
         return list(dict.fromkeys(code for block in self.blocks for code in block.codes))
 
     def without(self, collinear: Array, null: Array) -> Design:
-        """The design less the marked columns."""
+        """Return the design less the columns marked ``collinear``, and with the weights
+        ``null``.
+        """
         omitted = {int(j): self.names[j] for j in np.flatnonzero(collinear)}
         return Design(tuple(compress(self.names, ~collinear)), self.blocks, omitted, null)
 
@@ -71,6 +77,7 @@ class Design:
         return [self.matrix(values, n)] if self.omitted else self._full_parts(values, n)
 
     def _full_parts(self, values: Callable[[str], Array], n: int) -> list[Array]:
+        """Return an (n, width) matrix for each block, after an empty one that fixes the rows."""
         parts = [np.empty((n, 0))]
         for block in self.blocks:
             pairs = zip(block.codes, block.contrasts)
@@ -88,7 +95,7 @@ def row_products(matrices: list[Array]) -> Array:
 
 
 @dataclass(frozen=True)
-class _Shape:
+class _FactorStub:
     """Stands in for a factor, so that patsy sees its type but never the data."""
 
     code: str
@@ -114,7 +121,8 @@ class _Shape:
 
 
 @lru_cache(maxsize=256)
-def _plan(terms: tuple[tuple[_Shape, ...], ...]) -> Design:
+def _patsy_design(terms: tuple[tuple[_FactorStub, ...], ...]) -> Design:
+    """Have patsy order, code and name ``terms``, and return its choices as plain data."""
     try:
         listed = [patsy.Term(list(term)) for term in terms]
         environment = patsy.EvalEnvironment([{}])
@@ -144,8 +152,12 @@ def require_room(terms: Iterable[Term], factors: Mapping[str, Factor], n: int) -
         term: math.prod(len(factors[code].levels or ()) or factors[code].width for code in term)
         for term in terms
     }
-    total, widest = sum(widths.values()), max(widths, key=widths.__getitem__, default=())
-    if widths and (widths[widest] > MAX_COLUMNS or total * max(n, total) > affordable_entries()):
+    if not widths:
+        return
+    total = sum(widths.values())
+    widest = max(widths, key=lambda term: widths[term])
+    entries = total * max(n, total)  # of the design or of its cross product, whichever is larger
+    if widths[widest] > MAX_COLUMNS or entries > affordable_entries():
         raise DataError(
             f"The model would have {total:,} columns, {8e-9 * total * n:,.1f} GB for each copy, "
             f"and {':'.join(widest)!r} alone makes {widths[widest]:,}. Move fixed effects to "
@@ -169,17 +181,21 @@ def _with_dummies(design: Design, factors: Mapping[str, Factor]) -> Design:
     blocks = []
     planned = iter(design.names)
     for block in design.blocks:
-        own = [next(planned) for _ in range(block.width)]
+        block_names = [next(planned) for _ in range(block.width)]
         dummies = {code: factors[code].dummies for code in plain_dummies(block.term, factors)}
         if dummies:
             # These vary slowest, so each combination of their labels repeats patsy's columns.
             others = [(c, C) for c, C in zip(block.codes, block.contrasts) if c not in dummies]
             pairs = others + [(code, coding) for code, (_, coding) in dummies.items()]
             choices = [[(code, label) for label in dummies[code][0]] for code in reversed(dummies)]
-            own = [_labelled(name, dict(chosen)) for chosen in product(*choices) for name in own]
+            block_names = [
+                _labelled(name, dict(chosen))
+                for chosen in product(*choices)
+                for name in block_names
+            ]
             codes, contrasts = zip(*pairs)
-            block = replace(block, codes=codes, contrasts=contrasts, width=len(own))
-        names += own
+            block = replace(block, codes=codes, contrasts=contrasts, width=len(block_names))
+        names += block_names
         blocks.append(block)
     return Design(tuple(names), tuple(blocks))
 
@@ -195,16 +211,16 @@ def _labelled(name: str, labels: Mapping[str, str]) -> str:
 def build_design(
     terms: tuple[Term, ...], factors: Mapping[str, Factor], contrasts: Mapping[str, Any]
 ) -> Design:
-    """The design of ``terms``."""
+    """Return the design of ``terms``, from the learned ``factors`` and ``contrasts`` by code."""
     if not terms:
         return Design()
 
-    def shape(factor: Factor, term: Term) -> _Shape:
+    def shape(factor: Factor, term: Term) -> _FactorStub:
         if factor.code in plain_dummies(term, factors):
-            return _Shape(factor.code, None, "", 1, None)
+            return _FactorStub(factor.code, None, "", 1, None)
         contrast: Any = contrasts.get(factor.code)
         contrast = np.asarray(contrast).tolist() if np.ndim(contrast) else contrast
-        return _Shape(factor.code, factor.levels, repr(factor.levels), factor.width, contrast)
+        return _FactorStub(factor.code, factor.levels, repr(factor.levels), factor.width, contrast)
 
-    shapes = tuple(tuple(shape(factors[code], term) for code in term) for term in terms)
-    return _with_dummies(_plan(shapes), factors)
+    stubs = tuple(tuple(shape(factors[code], term) for code in term) for term in terms)
+    return _with_dummies(_patsy_design(stubs), factors)

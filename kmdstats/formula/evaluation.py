@@ -33,11 +33,13 @@ class Evaluation:
         rows: Array | None = None,
         given: Mapping[str, Array] | None = None,
     ) -> None:
-        self.specification, self.columns, self.rows = specification, columns, rows
+        self.specification = specification
+        self.columns = columns
+        self.rows = rows
         self.n = len(columns if rows is None else rows)
         self._values = dict(given or {})
         self._inputs: dict[str, Columns] = {}
-        self._matrices: dict[int, Array] = {}
+        self._fixed_matrices: dict[int, Array] = {}
 
     @classmethod
     def of_values(cls, specification: Specification, given: Mapping[str, Array]) -> Evaluation:
@@ -46,16 +48,17 @@ class Evaluation:
         return cls(specification, Columns({}, pd.RangeIndex(n)), given=given)
 
     def values(self, code: str) -> Array:
-        """The values of a factor with no parameter."""
+        """Return the values of a factor with no parameter: (n, width) numbers or (n,) levels."""
         if code not in self._values:
             factor = self.specification.factors[code]
-            found = factor.evaluate(self.columns, self.rows, {})
+            values = factor.evaluate(self.columns, self.rows, {})
             if factor.levels is None:
-                factor.require_finite(found)
-            self._values[code] = found
+                factor.require_finite(values)
+            self._values[code] = values
         return self._values[code]
 
-    def _moving(self, factor: Factor, theta: Mapping[str, float]) -> Array:
+    def _values_with_parameters(self, factor: Factor, theta: Mapping[str, float]) -> Array:
+        """Evaluate ``factor`` at ``theta``, selecting the rows of its inputs only once."""
         if factor.sees_dropped_rows:
             return factor.evaluate(self.columns, self.rows, theta)
         if factor.code not in self._inputs:
@@ -63,19 +66,21 @@ class Evaluation:
         return factor.evaluate(self._inputs[factor.code], None, theta)
 
     def at(self, theta: Mapping[str, float]) -> Callable[[str], Array]:
-        """The values of any factor at ``theta``."""
-        factors, found = self.specification.factors, dict[str, Array]()
+        """Return a function that gives any factor's values at ``theta``, from its code."""
+        factors = self.specification.factors
+        at_theta: dict[str, Array] = {}
 
         def values(code: str) -> Array:
             if not factors[code].parameters:
                 return self.values(code)
-            if code not in found:
-                found[code] = self._moving(factors[code], theta)
-            return found[code]
+            if code not in at_theta:
+                at_theta[code] = self._values_with_parameters(factors[code], theta)
+            return at_theta[code]
 
         return values
 
     def _side(self, code: str | None, values: Callable[[str], Array]) -> Array:
+        """Return the (n,) values of one side of an equation, or zeros if it has no such side."""
         if code is None:
             return np.zeros(self.n)
         return self.specification.factors[code].as_numbers(values(code))[:, 0]
@@ -90,22 +95,25 @@ class Evaluation:
         return sum((self.values(code)[:, 0] for code in equation.offsets), np.zeros(self.n))
 
     def matrices(self, values: Callable[[str], Array]) -> list[Array]:
-        """Each equation's regressors; equal designs share one array."""
-        factors, built = self.specification.factors, dict[Any, Array]()
+        """Return each equation's (n, k) regressors. Equal designs share one array."""
+        factors = self.specification.factors
+        by_names: dict[tuple[str, ...], Array] = {}
         for position, equation in enumerate(self.specification.equations):
             design = equation.design
-            if position in self._matrices:
-                built[design.names] = self._matrices[position]
-            elif design.names not in built:
-                built[design.names] = design.matrix(values, self.n)
-            if position not in self._matrices and not any(
-                factors[c].parameters for c in design.codes
-            ):
-                self._matrices[position] = built[design.names]
-        return [built[equation.design.names] for equation in self.specification.equations]
+            if position in self._fixed_matrices:
+                by_names[design.names] = self._fixed_matrices[position]
+                continue
+            if design.names not in by_names:
+                by_names[design.names] = design.matrix(values, self.n)
+            if not any(factors[code].parameters for code in design.codes):
+                self._fixed_matrices[position] = by_names[design.names]
+        return [by_names[equation.design.names] for equation in self.specification.equations]
 
     def terms(self, theta: Mapping[str, float]) -> LinearParts:
-        """Outcomes, less any offsets and arithmetic right side, and regressors."""
+        """Return each equation's y and X at ``theta``, such that its residual is y − Xβ.
+
+        y is the (n,) outcome less any offsets and arithmetic right side, and X is (n, k).
+        """
         values = self.at(theta)
 
         def outcome(equation: Equation) -> Array:
@@ -120,7 +128,8 @@ class Evaluation:
 
     def right_sides(self, params: Mapping[str, float]) -> Array:
         """(n, q) right sides with the controls and offsets, for all ``params`` by name."""
-        specification, values = self.specification, self.at(params)
+        specification = self.specification
+        values = self.at(params)
 
         def linear(equation: Equation, design: Design, matrix: Array) -> Array:
             return matrix @ np.array(
@@ -146,40 +155,47 @@ class Evaluation:
         """Each row's cell key in each absorbed effect."""
         specification = self.specification
         return [
-            cell_keys(each, specification.factors, self.values) for each in specification.absorb
+            cell_keys(effect, specification.factors, self.values) for effect in specification.absorb
         ]
 
     def varying(self) -> list[Array | None]:
-        """For each effect with slopes, the (n, s) columns whose coefficients vary by cell."""
-        found: list[Array | None] = []
+        """Return each effect's (n, s) columns whose coefficients vary by cell.
+
+        An effect without slopes has None.
+        """
+        matrices: list[Array | None] = []
         for effect in self.specification.absorb:
             factors = (self.specification.factors[code] for code in effect.slopes)
             slopes = [factor.as_numbers(self.values(factor.code)) for factor in factors]
-            level = [np.ones(self.n)] * effect.has_level
-            found.append(side_by_side(level + slopes) if slopes else None)
-        return found
+            level = [np.ones(self.n)] if effect.has_level else []
+            matrices.append(side_by_side(level + slopes) if slopes else None)
+        return matrices
 
     def stacked(self) -> Array:
         """[controls, regressors, outcomes] at the start values; `unstack` splits such columns."""
-        terms, equations = (
-            self.terms(self.specification.parameters.start),
-            self.specification.equations,
-        )
+        terms = self.terms(self.specification.parameters.start)
+        equations = self.specification.equations
         designs = {eq.design.names: X for eq, X in zip(equations, terms.regressors)}
         controls = self.specification.controls.parts(self.values, self.n)
         return side_by_side([*controls, *designs.values(), *terms.outcomes])
 
     def conditioning(self) -> Array:
         """(n, d) conditioning values, as laid out by `conditioning_layout`."""
-        factors, parts = self.specification.factors, []
+        factors = self.specification.factors
+        parts = []
         for term, categorical in _coordinates(self.specification):
             numbers = (factors[code].as_numbers(self.values(code)) for code in term)
             parts.append(self.values(term[0]) if categorical else row_products(list(numbers)))
         return side_by_side(parts or [np.ones(self.n)]).astype(float, copy=False)
 
     def linear_conditioning(self) -> list[tuple[Array | None, Array | None]]:
-        """Each conditioning term as its cell keys and its numeric columns, where it has either."""
-        factors, found = self.specification.factors, list[tuple[Array | None, Array | None]]()
+        """Return each conditioning term as a linear instrument: numbers interacted with cells.
+
+        A term gives its (n,) cell keys and its (n, w) numeric columns, with None for a part that
+        it lacks. A lone factor with two levels counts as a number.
+        """
+        factors = self.specification.factors
+        terms: list[tuple[Array | None, Array | None]] = []
         for term in self.specification.conditioning:
             is_dummy = len(term) == 1 and len(factors[term[0]].levels or ()) <= 2
             dummies = plain_dummies(term, factors)
@@ -188,56 +204,71 @@ class Evaluation:
             numbers = [factors[c].as_numbers(self.values(c)) for c in others if c not in labels]
             numbers += [factors[code].dummies[1][self.values(code)] for code in dummies]
             keys = cell_keys(Effect(labels), factors, self.values) if labels else None
-            found.append((keys, row_products(numbers) if numbers else None))
-        return found
+            terms.append((keys, row_products(numbers) if numbers else None))
+        return terms
 
     def residual_model(self, kept: Array) -> ResidualModel:
-        """The model of the free parameters; ``kept`` marks a function's rows to use."""
-        specification, parameters = self.specification, self.specification.parameters
+        """Return the residuals as a function of the free parameters.
+
+        A user's residual function returns all of the user's rows, and ``kept`` marks those to use.
+        """
+        specification = self.specification
+        parameters = specification.parameters
         names = list(parameters.start)
-        subsets: list[tuple[Array, Evaluation]] = []
-        rowwise = all(factor.reach == "row" for factor in specification.factors.values())
+        index = pd.Index(names)
+        residual_shape = (len(kept), len(specification.equations))
+        is_rowwise = all(factor.reach == "row" for factor in specification.factors.values())
+        # A search asks for the same rows many times, so their evaluation is kept.
+        last_subset: list[tuple[Array, Evaluation]] = []
+
+        def on_subset(rows: Array) -> Evaluation:
+            if not last_subset or last_subset[0][0] is not rows:
+                positions = rows if self.rows is None else self.rows[rows]
+                last_subset[:] = [(rows, Evaluation(specification, self.columns, positions))]
+            return last_subset[0][1]
+
+        def call(
+            function: Callable[..., Any], theta: Array, name: str, shape: tuple[int, ...]
+        ) -> Array:
+            """Call the user's ``function``, check its ``shape``, and return the rows used."""
+            try:
+                returned = function(pd.Series(theta, index=index, copy=True))
+            except (OverflowError, ZeroDivisionError, FloatingPointError):
+                # The search treats this like any other point where the model is undefined.
+                return np.full((self.n, *shape[1:]), np.nan)
+            values = returned_numbers(returned, name)
+            if values.squeeze().shape != tuple(size for size in shape if size != 1):
+                raise OptionError(f"{name} must return shape {shape}, not {values.shape}.")
+            values = values.reshape(shape)
+            return values if self.n == len(kept) else values[kept]
 
         def terms(theta: Array, rows: Array | None) -> LinearParts:
             if specification.function is not None:
-                found = call(specification.function, theta, "func", 2)
-                whole = LinearParts(list(found.T), [np.empty((self.n, 0))] * found.shape[1])
-            elif rows is None or not rowwise:
+                residuals = call(specification.function, theta, "func", residual_shape)
+                no_regressors = [np.empty((self.n, 0))] * residuals.shape[1]
+                whole = LinearParts(list(residuals.T), no_regressors)
+            elif rows is None or not is_rowwise:
                 whole = self.terms(dict(zip(names, theta)))
             else:
-                if not subsets or subsets[0][0] is not rows:
-                    own = rows if self.rows is None else self.rows[rows]
-                    subsets[:] = [(rows, Evaluation(specification, self.columns, own))]
-                return subsets[0][1].terms(dict(zip(names, theta)))
+                return on_subset(rows).terms(dict(zip(names, theta)))
             if rows is None:
                 return whole
             return LinearParts(
                 [y[rows] for y in whole.outcomes], [X[rows] for X in whole.regressors]
             )
 
-        index, shape = pd.Index(names), (len(kept), len(specification.equations), len(names))
-
-        def call(function: Callable[..., Any], theta: Array, name: str, axes: int) -> Array:
-            try:
-                found = function(pd.Series(theta, index=index, copy=True))
-            except (OverflowError, ZeroDivisionError, FloatingPointError):
-                return np.full((self.n, *shape[1:axes]), np.nan)
-            found = returned_numbers(found, name)
-            if found.squeeze().shape != tuple(size for size in shape[:axes] if size != 1):
-                raise OptionError(f"{name} must return shape {shape[:axes]}, not {found.shape}.")
-            found = found.reshape(shape[:axes])
-            return found if self.n == len(kept) else found[kept]
-
         jac = specification.jac
-        bounds = np.array([parameters.bounds.get(name, (-np.inf, np.inf)) for name in names])
+        jac_shape = (*residual_shape, len(names))
+        pairs = [parameters.bounds.get(name, (-np.inf, np.inf)) for name in names]
+        lower, upper = np.array(pairs).reshape(-1, 2).T
         model = ResidualModel(
             terms,
             tuple(specification.model_names),
             tuple(len(equation.design.names) for equation in specification.equations),
             np.array(list(parameters.start.values())),
-            bounds.reshape(-1, 2)[:, 0],
-            bounds.reshape(-1, 2)[:, 1],
-            jacobian=None if jac is None else lambda theta: call(jac, theta, "jac", 3),
+            lower,
+            upper,
+            jacobian=None if jac is None else lambda theta: call(jac, theta, "jac", jac_shape),
         )
         return model.fix(parameters.fixed)
 
@@ -252,10 +283,10 @@ def unstack(specification: Specification, columns: Array) -> tuple[Array, Linear
     return controls, LinearParts(list(outcomes.T), regressors)
 
 
-def returned_numbers(found: Any, name: str) -> Array:
+def returned_numbers(returned: Any, name: str) -> Array:
     """What the user's function ``name`` returned, as a new array."""
     try:
-        return np.array(found, dtype=float)
+        return np.array(returned, dtype=float)
     except (TypeError, ValueError):
         raise OptionError(
             f"{name} must return a rectangular array of numbers, with a row for each observation. "
@@ -264,27 +295,32 @@ def returned_numbers(found: Any, name: str) -> Array:
 
 
 def _coordinates(specification: Specification) -> list[tuple[Term, bool]]:
-    """Each conditioning term as a product of numbers, with its categorical factors apart."""
-    found: dict[frozenset[str], tuple[Term, bool]] = {}
+    """Return the kernel's coordinates as pairs of a term and whether it is categorical.
+
+    Each conditioning term gives the product of its numeric factors, and each of its categorical
+    factors on its own. No coordinate is listed twice.
+    """
+    coordinates: dict[frozenset[str], tuple[Term, bool]] = {}
     for term in specification.conditioning:
         levels = {code: len(specification.factors[code].levels or ()) for code in term}
-        soft = [code for code in term if levels[code] > 2 or parse(code).is_categorical]
-        if numbers := tuple(code for code in term if code not in soft):
-            found.setdefault(frozenset(numbers), (numbers, False))
-        for code in soft:
-            found.setdefault(frozenset([code]), ((code,), True))
-    return list(found.values())
+        categorical = [code for code in term if levels[code] > 2 or parse(code).is_categorical]
+        if numbers := tuple(code for code in term if code not in categorical):
+            coordinates.setdefault(frozenset(numbers), (numbers, False))
+        for code in categorical:
+            coordinates.setdefault(frozenset([code]), ((code,), True))
+    return list(coordinates.values())
 
 
 def conditioning_layout(specification: Specification) -> tuple[list[str], Array]:
     """The names of the conditioning columns, and which hold level codes."""
-    names, flags = [], []
+    names = []
+    is_categorical = []
     for term, categorical in _coordinates(specification):
         width = int(np.prod([specification.factors[code].width for code in term]))
         label = ":".join(code if categorical else parse(code).column or code for code in term)
         names += [label] if width == 1 else [f"{label}[{j}]" for j in range(width)]
-        flags += [categorical] * width
-    return names or ["Intercept"], np.array(flags or [False])
+        is_categorical += [categorical] * width
+    return names or ["Intercept"], np.array(is_categorical or [False])
 
 
 def require_rows(n: int, n_parameters: int) -> None:

@@ -23,13 +23,22 @@ from kmdstats.formula.link import Link
 from kmdstats.formula.offsets import offset_factor, require_numbers, with_exposure_caution
 from kmdstats.formula.specification import Equation, Parameters, Specification
 
+#: A model, its rows, and a frame without columns whose index labels all the user's rows.
 Built = tuple[Specification, Sample, pd.DataFrame]
+#: Moves of the start values, small and large and of both signs, to leave any undefined region.
+TRIAL_SHIFTS = (0.0, 1e-3, 1.0, -1.0, 100.0, -100.0)
 
 
-def named_columns(values: Any, argument: str, prefix: str) -> dict[str, Any]:
-    """The columns of an array or frame; unnamed ones are numbered as statsmodels does."""
+def _named_columns(values: Any, argument: str, prefix: str) -> dict[str, Any]:
+    """Return the (n,) columns of an array or frame by name.
+
+    Unnamed ones are numbered after ``prefix`` as statsmodels does: y, or const, x1, x2.
+    ``argument`` names the input in messages.
+    """
     if isinstance(values, pd.Series):
-        return {prefix + "1" * (prefix != "y") if values.name is None else str(values.name): values}
+        if values.name is not None:
+            return {str(values.name): values}
+        return {"y" if prefix == "y" else f"{prefix}1": values}
     if isinstance(values, Mapping | pd.DataFrame) or hasattr(values, "columns"):
         frame = as_frame(values)
         if frame.columns.has_duplicates:
@@ -40,7 +49,7 @@ def named_columns(values: Any, argument: str, prefix: str) -> dict[str, Any]:
             np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
         )
     except ValueError:
-        array = np.empty(())
+        array = np.empty(())  # ragged input, which the next check refuses
     if array.ndim not in (1, 2) or not array.size:
         raise DataError(f"{argument} must be a vector or a matrix with a row for each observation.")
     columns = list(array.reshape(len(array), -1).T)
@@ -48,20 +57,25 @@ def named_columns(values: Any, argument: str, prefix: str) -> dict[str, Any]:
         columns = [pd.Series(column) for column in columns]
     if prefix == "y" and len(columns) == 1:
         return {"y": columns[0]}
-    ones = next((j for j, c in enumerate(columns) if prefix == "x" and (c == 1).all()), None)
-    names = [f"{prefix}{j + 1}" for j in range(len(columns) - (ones is not None))]
-    if ones is not None:
-        names.insert(ones, "const")
+    names = [f"{prefix}{j + 1}" for j in range(len(columns))]
+    if prefix == "x":
+        for position, column in enumerate(columns):
+            if (column == 1).all():
+                names.pop()
+                names.insert(position, "const")
+                break
     return dict(zip(names, columns))
+
+
+def _same_values(first: Any, second: Any) -> bool:
+    return bool(pd.Series(np.asarray(first)).equals(pd.Series(np.asarray(second))))
 
 
 def _merge(raw: dict[str, Any], columns: dict[str, Any], argument: str) -> list[str]:
     """Add ``columns`` to ``raw`` and return their codes; a name always means the same values."""
     codes = []
     for name, column in columns.items():
-        if name in raw and not pd.Series(np.asarray(raw[name])).equals(
-            pd.Series(np.asarray(column))
-        ):
+        if name in raw and not _same_values(raw[name], column):
             name = f"{argument} {name}"
         raw[name] = column
         codes.append(column_code(name))
@@ -73,18 +87,25 @@ def _learn(
     index: pd.Index | None,
     weights: Any,
     missing: str,
-    gaps: Array | None = None,
+    missing_residuals: Array | None = None,
 ) -> tuple[dict[str, Factor], Sample, pd.DataFrame, tuple[str, ...]]:
-    """Each column as a factor, the sample less the rows in ``gaps``, its frame, and cautions."""
+    """Make a factor of each column in ``raw``, on the rows that have all their values.
+
+    Returns the factors by code, the sample, the frame of all rows, and cautions about labels.
+    ``missing_residuals`` marks rows for which a user's function has no value.
+    """
     lengths = {name: len(column) for name, column in raw.items()}
     if len(set(lengths.values())) != 1:
         shown = ", ".join(f"{name}: {length:,}" for name, length in lengths.items())
         raise DataError(f"The inputs need one number of rows, but have {shown or 'no columns'}.")
-    frame = pd.DataFrame(index=pd.RangeIndex(*set(lengths.values())) if index is None else index)
-    frame = unlabelled(frame) if index is None else frame
+    if index is None:
+        (n,) = set(lengths.values())
+        frame = unlabelled(pd.DataFrame(index=pd.RangeIndex(n)))
+    else:
+        frame = pd.DataFrame(index=index)
     sample = Sample.of(raw, frame)
-    if gaps is not None and len(gaps) == len(frame):
-        sample = sample.without_missing({"func": gaps}, missing)
+    if missing_residuals is not None and len(missing_residuals) == len(frame):
+        sample = sample.without_missing({"func": missing_residuals}, missing)
     if weights is not None:
         weights = read_column(row_values(weights, frame, "weights"), "weights")
     unlearned = [Factor(column_code(name), (name,)) for name in raw]
@@ -98,7 +119,7 @@ def _offsets(raw: dict[str, Any], options: Mapping[str, Any]) -> list[Factor]:
     """Add the arrays of ``offset`` and ``exposure`` to ``raw``, and return their terms."""
     terms = []
     for option, given in options.items():
-        columns = list(named_columns(given, option, "z").values())
+        columns = list(_named_columns(given, option, "z").values())
         if len(columns) > 1:
             raise DataError(f"{option} must be one vector, which all equations share.")
         name = option
@@ -126,12 +147,14 @@ def from_arrays(
             f"KMD(…) takes arrays. For a formula, call KMD.from_formula({endog!r}, data)."
         )
     index = require_same_index(endog, exog, instrument, *offsets.values())
-    outcomes, regressors = named_columns(endog, "endog", "y"), named_columns(exog, "exog", "x")
+    outcomes = _named_columns(endog, "endog", "y")
+    regressors = _named_columns(exog, "exog", "x")
     raw: dict[str, Any] = {}
-    codes, outcome_codes = _merge(raw, regressors, "exog"), _merge(raw, outcomes, "endog")
+    codes = _merge(raw, regressors, "exog")
+    outcome_codes = _merge(raw, outcomes, "endog")
     conditioning = codes
     if instrument is not None:
-        conditioning = _merge(raw, named_columns(instrument, "instrument", "z"), "instrument")
+        conditioning = _merge(raw, _named_columns(instrument, "instrument", "z"), "instrument")
     terms_of_offsets = _offsets(raw, offsets)
     factors, sample, frame, cautions = _learn(raw, index, weights, missing)
     for term in terms_of_offsets:
@@ -165,6 +188,7 @@ def from_arrays(
 def _works_without(
     function: Callable[..., Any], start: dict[str, float], name: str, residuals: Array
 ) -> bool:
+    """Whether ``function`` gives the same ``residuals`` without the parameter ``name``."""
     try:
         with np.errstate(all="ignore"):
             return np.array_equal(function(pd.Series(start).drop(name)), residuals, equal_nan=True)
@@ -175,16 +199,25 @@ def _works_without(
 def _missing_residuals(
     function: Callable[..., Any], start: dict[str, float], first: Array
 ) -> Array:
-    """Rows that are NaN because data are missing: at every value, and from no invalid operation."""
-    gaps = np.isnan(np.atleast_1d(first)).reshape(len(np.atleast_1d(first)), -1).any(axis=1)
-    for shift in (0.0, 1e-3, 1.0, -1.0, 100.0, -100.0) if gaps.any() else ():
+    """Mark the rows of the residuals ``first``, at ``start``, that are NaN for lack of data.
+
+    Such a row is NaN at every parameter value, and no invalid operation made it so.
+    """
+    first = np.atleast_1d(first)
+    n = len(first)
+    is_missing: Array = np.asarray(np.isnan(first).reshape(n, -1).any(axis=1))
+    if not is_missing.any():
+        return is_missing
+    for shift in TRIAL_SHIFTS:
         try:
             with np.errstate(all="ignore", invalid="ignore" if shift else "raise"):
-                found = np.array(function(pd.Series(start) + shift), dtype=float)
-            gaps &= np.isnan(found).reshape(len(gaps), -1).any(axis=1)
+                residuals = np.array(function(pd.Series(start) + shift), dtype=float)
+            is_missing &= np.isnan(residuals).reshape(n, -1).any(axis=1)
         except Exception:
-            gaps &= bool(shift)
-    return gaps
+            # At the start, this shows an invalid operation. Elsewhere it shows nothing.
+            if not shift:
+                is_missing[:] = False
+    return is_missing
 
 
 def from_function(
@@ -209,7 +242,8 @@ def from_function(
             f"func failed at the start values with {error!r}. It gets a Series with the entries "
             f"{listing(start)}; add any other parameter to start."
         ) from error
-    index, values = require_same_index(conditioning, first), returned_numbers(first, "func")
+    index = require_same_index(conditioning, first)
+    values = returned_numbers(first, "func")
     for name in start.keys() - parameters.start.keys():
         if _works_without(function, start, name, values):
             raise OptionError(
@@ -217,9 +251,9 @@ def from_function(
                 + suggestion(name, parameters.start)
             )
     raw: dict[str, Any] = {}
-    codes = _merge(raw, named_columns(conditioning, "conditioning", "z"), "conditioning")
-    gaps = _missing_residuals(function, start, values)
-    factors, sample, frame, cautions = _learn(raw, index, weights, missing, gaps)
+    codes = _merge(raw, _named_columns(conditioning, "conditioning", "z"), "conditioning")
+    is_missing = _missing_residuals(function, start, values)
+    factors, sample, frame, cautions = _learn(raw, index, weights, missing, is_missing)
     if np.shape(first)[:1] != (len(frame),) or np.ndim(first) > 2:
         raise DataError(
             f"func must return shape ({len(frame)},) or ({len(frame)}, q), one row for each row of "

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import ast
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -25,7 +24,7 @@ from kmdstats.formula.absorbed import (
 )
 from kmdstats.formula.cautions import factor_cautions
 from kmdstats.formula.design import Design, build_design, require_room
-from kmdstats.formula.dialects import placed
+from kmdstats.formula.dialects import in_own_form
 from kmdstats.formula.expressions.expression import column_code, parse
 from kmdstats.formula.expressions.factors import Factor
 from kmdstats.formula.expressions.lags import lag_cautions, require_lagged_rows
@@ -42,88 +41,24 @@ from kmdstats.formula.pasted import Translator, keeps_intercept
 from kmdstats.formula.rivals import intercept_cautions, power_cautions
 from kmdstats.formula.roles import contradictions
 from kmdstats.formula.specification import Equation, Parameters, Specification
-from kmdstats.formula.split import Sides, normalise, split_at, split_formula
+from kmdstats.formula.split import Sides, split_formula
 from kmdstats.formula.terms import Term, parse_terms, vanishing_terms, without_intercept
+from kmdstats.formula.written import option_terms, repeated_role_cautions, written_equations
 
-
-@dataclass(frozen=True)
-class _Line:
-    """One equation as written."""
-
-    label: str
-    outcome: str
-    terms: tuple[Term, ...] = ()
-    right: str | None = None
-    offsets: tuple[str, ...] = ()
-
-
-def _lines(sides: Sides, label: str | None, start: Mapping[str, float]) -> list[_Line]:
-    if sides.arithmetic:
-        return [_Line(label or parse(sides.left).column or sides.left, sides.left, (), sides.right)]
-    terms, outcomes = parse_terms(sides.right), without_intercept(parse_terms(sides.left))
-    # patsy's algebra would quietly reduce y**2, y + 1 and (y - w) to y.
-    listed = "+".join(term[0] for term in outcomes)
-    if not outcomes or re.sub(r"[\s()]", "", listed) != re.sub(r"[\s()]", "", sides.left):
-        raise FormulaError(
-            f"The left side {sides.left!r} must be outcomes joined by '+'. For arithmetic, wrap "
-            f"it: I({sides.left})."
-        )
-    if label is not None and len(outcomes) > 1:
-        raise FormulaError(f"The equation {label!r} has several outcomes. Give each its own entry.")
-    if len(split_at(sides.right, "+")) == 1 and len(terms) == 2 and len(terms[1]) == 1:
-        only = parse(terms[1][0])
-        if isinstance(only.tree, ast.Call) and set(only.values) & set(start):
-            raise FormulaError(
-                f"With '~', {sides.right} would get an intercept and a coefficient of its own. "
-                f"For plain arithmetic write '{sides.left} = {sides.right}'; if you want both, "
-                f"write '{sides.left} ~ 1 + {sides.right}'."
-            )
-    return [
-        _Line(label or parse(code).column or code, code, terms, offsets=sides.offsets)
-        for (code,) in outcomes
-    ]
-
-
-def _sum_of_terms(text: Any, option: str) -> str:
-    if isinstance(text, list | tuple) and text and all(isinstance(item, str) for item in text):
-        text = " + ".join(text)
-    if not isinstance(text, str) or not text.strip():
-        raise OptionError(f"{option} must be a sum of terms such as 'a + b', not {text!r:.60}.")
-    if option == "controls" and len(split_at(normalise(text), "|")) > 1:
-        raise OptionError(f"controls must be a sum of terms such as 'a + b', not {text!r:.60}.")
-    return normalise(text)
-
-
-def _joined(*parts: str | None) -> str | None:
-    return " + ".join(filter(None, parts)) or None
-
-
-def _declared_twice(sides: Sides) -> Iterator[str]:
-    """A warning for each term of the endogenous part that the formula also conditions on."""
-    if sides.declared is None or sides.conditioning is None:
-        return
-    exogenous, endogenous, conditioning = (
-        {frozenset(term): ":".join(term) for term in parse_terms(text) if term}
-        for text in (*sides.declared, sides.conditioning)
-    )
-    for term, name in endogenous.items():
-        if term in exogenous:
-            raise FormulaError(
-                f"{name!r} stands in both the exogenous and the endogenous part of the formula. "
-                "Remove it from one."
-            )
-        if term in conditioning:
-            yield (
-                f"{name!r} stands in the endogenous part and among the instruments, so it is "
-                "taken as exogenous. To instrument it, remove it from the last part."
-            )
+#: The start of one of lme4's random effects, (1 | firm) or (1 + t | firm).
+RANDOM_EFFECT = re.compile(r"(?<![\w)])\(\s*1\s*(\+\s*\w+\s*)?\|")
 
 
 class FormulaPlan:
     """A formula's terms, with every name traced to a column, a parameter or the caller.
 
+    The constructor reads the formula. `specify` then learns levels and transforms from a sample,
+    which may be a part of the data, and `build` does both the sampling and that for a frame in
+    memory.
+
     ``raw`` holds the columns that it uses, as they stand in ``frame``. ``offsets`` has the
-    options ``offset`` and ``exposure``, where they were given.
+    options ``offset`` and ``exposure``, where they were given. ``values`` has the start or fixed
+    value of each named parameter.
     """
 
     def __init__(
@@ -139,81 +74,110 @@ class FormulaPlan:
         offsets: Mapping[str, Any] | None = None,
     ) -> None:
         self.formula = dict(formula) if isinstance(formula, Mapping) else formula
-        written = self.formula if isinstance(formula, Mapping) and formula else {None: formula}
-        sides = {label and str(label): split_formula(text) for label, text in written.items()}
+        texts = self.formula if isinstance(formula, Mapping) and formula else {None: formula}
+        sides = {label and str(label): split_formula(text) for label, text in texts.items()}
         self.clock, self.raw = read_clock(time, unit, frame)
-        controls = None if controls is None else _sum_of_terms(controls, "controls")
+
+        # Rewrite other packages' syntax, which may name controls and effects of its own.
+        if controls is not None:
+            controls = option_terms(controls, "controls")
         has_intercept = keeps_intercept(sides.values(), controls)
         translator = Translator(frame, caller, bool(self.clock.names), has_intercept)
-        sides = {label: translator.sides(each) for label, each in sides.items()}
+        sides = {label: translator.sides(parts) for label, parts in sides.items()}
         self._sides = list(sides.values())
-        sides, named_controls, named_effects = placed(sides)
+        sides, named_controls, named_effects = in_own_form(sides)
         shared_offsets: tuple[str, ...] = ()
         if controls is not None:
             controls, shared_offsets = translator.terms_and_offsets(controls)
             if shared_offsets and controls == "1":
                 controls = None
         controls = _joined(named_controls, controls)
-        absorb = _joined(named_effects, None if absorb is None else _sum_of_terms(absorb, "absorb"))
+        if absorb is not None:
+            absorb = option_terms(absorb, "absorb")
+        absorb = _joined(named_effects, absorb)
         self._uncentred = translator.uncentred
         self._degrees = translator.degrees
         self._has_exposure = "exposure" in (offsets or {})
-        self.parameters, self.values = parameters, {**parameters.start, **parameters.fixed}
-        self.lines = [line for key, s in sides.items() for line in _lines(s, key, self.values)]
-        partialled = controls or "0"
-        self.controls = parse_terms(partialled)
+
+        # Cut the text into terms.
+        self.parameters = parameters
+        self.values = {**parameters.start, **parameters.fixed}
+        self.equations = [
+            equation
+            for label, parts in sides.items()
+            for equation in written_equations(parts, label, self.values)
+        ]
+        control_text = controls or "0"
+        self.controls = parse_terms(control_text)
+
+        # Trace the names in each term.
         self.factors: dict[str, Factor] = {}
-        self._frame, self._caller = frame, caller
-        for line in self.lines:
-            self._trace([(line.outcome,), *line.terms, (line.right or line.outcome,)])
-        self.cautions = [caution for s in sides.values() for caution in _declared_twice(s)]
+        self._frame = frame
+        self._caller = caller
+        for equation in self.equations:
+            self._trace([(equation.outcome,), *equation.terms])
+            if equation.right:
+                self._trace([(equation.right,)])
+        self.cautions: list[str] = []
+        for parts in sides.values():
+            self.cautions += repeated_role_cautions(parts)
         self.conditioning = self._conditioning(list(sides.values()))
         self._trace((*self.conditioning, *self.controls))
         self.absorb = () if absorb is None else self._effects(translator.effects(absorb))
         self._add_offsets(shared_offsets, offsets or {})
         del self._frame, self._caller  # workers get the plan, and must not get these
-        self._check_parameters(
-            (*self.conditioning, *self.controls, *(e.codes for e in self.absorb))
-        )
-        sums = [s.right for s in sides.values() if not s.arithmetic] + [partialled]
-        sums += [s.conditioning for s in sides.values() if s.conditioning]
-        self.cautions += [caution for text in sums for caution in vanishing_terms(text)]
+
+        effect_terms = [effect.codes for effect in self.absorb]
+        self._check_parameters((*self.conditioning, *self.controls, *effect_terms))
+        sums = [parts.right for parts in sides.values() if not parts.arithmetic]
+        sums.append(control_text)
+        sums += [parts.conditioning for parts in sides.values() if parts.conditioning]
+        for text in sums:
+            self.cautions += vanishing_terms(text)
 
     def _trace(self, terms: Iterable[Term]) -> None:
-        for code in (code for term in terms for code in term if code not in self.factors):
-            self.factors[code], raw = trace(
-                code, self._frame, self.parameters, self._caller, self.clock
-            )
-            self.raw.update(raw)
+        """Add each new factor of ``terms`` to ``factors``, and its columns to ``raw``."""
+        for term in terms:
+            for code in term:
+                if code in self.factors:
+                    continue
+                factor, columns = trace(
+                    code, self._frame, self.parameters, self._caller, self.clock
+                )
+                self.factors[code] = factor
+                self.raw.update(columns)
 
     def _add_offsets(self, in_controls: tuple[str, ...], options: Mapping[str, Any]) -> None:
         """Trace each equation's own offsets, and give all equations those of the options."""
-        self.lines = [replace(line, offsets=line.offsets + in_controls) for line in self.lines]
-        self._trace(line.offsets for line in self.lines)
+        self.equations = [replace(eq, offsets=eq.offsets + in_controls) for eq in self.equations]
+        self._trace(eq.offsets for eq in self.equations)
         for option, given in options.items():
             name, values = offset_column(option, given, self._frame, {*self.raw, *self.values})
             self.raw[name] = values
             factor = offset_factor(option, name)
             self.factors.setdefault(factor.code, factor)
-            self.lines = [
-                replace(line, offsets=(*line.offsets, factor.code)) for line in self.lines
+            self.equations = [
+                replace(eq, offsets=(*eq.offsets, factor.code)) for eq in self.equations
             ]
-        for line in self.lines:
-            if len(set(line.offsets)) < len(line.offsets):
+        for eq in self.equations:
+            if len(set(eq.offsets)) < len(eq.offsets):
                 self.cautions.append(
-                    f"One of the offsets {listing(line.offsets)} is given twice, and so counts "
+                    f"One of the offsets {listing(eq.offsets)} is given twice, and so counts "
                     "twice. Give it once."
                 )
-            if moving := [code for code in line.offsets if self.factors[code].parameters]:
+            if with_parameters := [code for code in eq.offsets if self.factors[code].parameters]:
                 raise FormulaError(
-                    f"The offset {listing(moving)} holds a parameter. Write the equation with '='."
+                    f"The offset {listing(with_parameters)} holds a parameter. Write the equation "
+                    "with '='."
                 )
 
     def _effects(self, text: str) -> tuple[Effect, ...]:
-        if re.search(r"(?<![\w)])\(\s*1\s*(\+\s*\w+\s*)?\|", text) and (
-            error := other_spelling(text)
-        ):
-            raise error  # lme4's (1 | firm) is valid Python
+        """Parse and trace the absorbed effects in ``text``."""
+        # lme4's (1 | firm) is valid Python, so parsing alone would not refuse it.
+        if RANDOM_EFFECT.search(text):
+            misspelling = other_spelling(text)
+            if misspelling is not None:
+                raise misspelling
         try:
             effects = parse_effects(text, {*self._frame.columns, *self._frame.index.names})
             self._trace(effect.codes for effect in effects)
@@ -223,52 +187,67 @@ class FormulaPlan:
         return effects
 
     def _conditioning(self, sides: list[Sides]) -> tuple[Term, ...]:
+        """Return the conditioning terms, which all equations share."""
         given = [s.conditioning and without_intercept(parse_terms(s.conditioning)) for s in sides]
-        if len({terms and frozenset(map(frozenset, terms)) for terms in given}) > 1:
+        # Neither the order of the terms nor that of their factors matters.
+        distinct_sets = {terms and frozenset(map(frozenset, terms)) for terms in given}
+        if len(distinct_sets) > 1:
             raise FormulaError(
                 "The equations of a system share one conditioning set. Write the same variables "
                 "right of the bar in each; in another package's syntax, give each equation the "
                 "others' exogenous terms as instruments."
             )
-        terms = list(given[0] or ())
         if given[0] is None:
-            for line in self.lines:
-                for term in line.terms if line.right is None else [(line.right,)]:
-                    used = [self.factors[code] for code in term]
-                    if line.right is None and not any(factor.parameters for factor in used):
-                        terms.append(term)
-                    elif lagged := [factor.code for factor in used if factor.clock]:
-                        raise FormulaError(
-                            f"{lagged[0]!r} mixes parameters and lags. List the conditioning "
-                            "variables after a bar, as in 'y = a + b*lag(x) | lag(x)'."
-                        )
-                    else:
-                        terms += [(column_code(name),) for f in used for name in f.columns]
-                        self.cautions += [
-                            f"Without a bar, the model conditions on the columns of {f.code!r} "
-                            "and not on their lags or group means. List those right of a bar."
-                            for f in used
-                            if parse(f.code).reads_neighbours
-                        ]
-        if given[0] is not None and not terms:
+            terms = self._conditioning_without_bar()
+        elif given[0]:
+            terms = list(given[0])
+        else:
             raise FormulaError(
                 "Right of the bar stands no variable. List the conditioning variables."
             )
         return without_intercept(tuple(dict.fromkeys(terms)))
 
-    def _check_parameters(self, outside: Iterable[Term]) -> None:
+    def _conditioning_without_bar(self) -> list[Term]:
+        """Return the right sides' terms, since without a bar all of them are exogenous.
+
+        Arithmetic, and any term with a parameter, gives its data columns instead.
+        """
+        terms: list[Term] = []
+        for equation in self.equations:
+            right_terms = equation.terms if equation.right is None else ((equation.right,),)
+            for term in right_terms:
+                factors = [self.factors[code] for code in term]
+                if equation.right is None and not any(factor.parameters for factor in factors):
+                    terms.append(term)
+                    continue
+                for factor in factors:
+                    if factor.clock:
+                        raise FormulaError(
+                            f"{factor.code!r} mixes parameters and lags. List the conditioning "
+                            "variables after a bar, as in 'y = a + b*lag(x) | lag(x)'."
+                        )
+                    terms += [(column_code(name),) for name in factor.columns]
+                    if parse(factor.code).reads_neighbours:
+                        self.cautions.append(
+                            f"Without a bar, the model conditions on the columns of "
+                            f"{factor.code!r} and not on their lags or group means. List those "
+                            "right of a bar."
+                        )
+        return terms
+
+    def _check_parameters(self, exogenous_terms: Iterable[Term]) -> None:
+        """Refuse unused and misplaced parameters, and give the fixed ones their start values."""
         used = {name for factor in self.factors.values() for name in factor.parameters}
         if unused := [name for name in self.parameters.start if name not in used]:
             raise OptionError(f"start names {listing(unused)}, which the formula does not use.")
-        if misplaced := [
-            code for term in outside for code in term if self.factors[code].parameters
-        ]:
+        codes = [code for term in exogenous_terms for code in term]
+        if misplaced := [code for code in codes if self.factors[code].parameters]:
             raise FormulaError(
                 f"{listing(misplaced)} holds a parameter, which conditioning variables, controls "
                 "and absorbed effects cannot. Use the data columns there."
             )
-        held = {name: value for name, value in self.parameters.fixed.items() if name in used}
-        self.parameters = replace(self.parameters, start={**self.parameters.start, **held})
+        fixed = {name: value for name, value in self.parameters.fixed.items() if name in used}
+        self.parameters = replace(self.parameters, start={**self.parameters.start, **fixed})
 
     def _sample(
         self, frame: pd.DataFrame, weights: Any, subset: Any, missing: str
@@ -279,17 +258,19 @@ class FormulaPlan:
         else:
             sample = Sample.of(self.raw, frame, subset)
         if weights is not None:
-            weights = read_column(
-                row_values(weights, frame, "weights")[sample.in_subset], "weights"
-            )
+            weights = row_values(weights, frame, "weights")
+            weights = read_column(weights[sample.in_subset], "weights")
         return complete_rows(self.factors.values(), sample, weights, self.values, missing)
 
     def _control_terms(self) -> tuple[Term, ...]:
         # The intercept is partialled out with the controls, unless the formula removes it.
-        wanted = all(line.right is not None or () in line.terms for line in self.lines)
-        if self.controls and not wanted and any(() in line.terms for line in self.lines):
+        """Return the terms to partial out, with the intercept unless the formula removes it."""
+        keep_intercept = all(eq.right is not None or () in eq.terms for eq in self.equations)
+        if self.controls and not keep_intercept and any(() in eq.terms for eq in self.equations):
             raise FormulaError("With controls=, give every equation an intercept, or none.")
-        return self.controls if wanted or self._absorbs_level else without_intercept(self.controls)
+        if keep_intercept or self._absorbs_level:
+            return self.controls
+        return without_intercept(self.controls)
 
     @property
     def _absorbs_level(self) -> bool:
@@ -299,67 +280,58 @@ class FormulaPlan:
         self, sample: Sample, unlearned: Mapping[str, Factor], n: int, link: Link | None = None
     ) -> Specification:
         """Learn the factors on ``sample`` and lay out the designs, for ``n`` rows at a time."""
-        factors, contrasts, cautions = {}, {}, list(self.cautions)
+        cautions = list(self.cautions)
         for name in self.clock.units:
             cautions += doubts(sample.columns.values[name], name)
+        factors = {}
+        contrasts = {}
         for code in self.factors:
-            factors[code], found = learn(unlearned[code], sample, self.values)
-            contrasts[code] = found.coding and found.coding.contrast
-            cautions += factor_cautions(factors[code], found)
+            factors[code], value = learn(unlearned[code], sample, self.values)
+            contrasts[code] = None if value.coding is None else value.coding.contrast
+            cautions += factor_cautions(factors[code], value)
         cautions += lag_cautions([*factors.values()], self.clock, sample.columns, bool(self.absorb))
+
         controls = self._control_terms()
-        regressors = [term for line in self.lines for term in line.terms]
+        regressors = [term for written in self.equations for term in written.terms]
         require_room([*controls, *regressors], factors, n)
-        for code in (code for effect in self.absorb for code in effect.slopes):
-            if len(factors[code].levels or ()) > 2:
-                raise FormulaError(
-                    f"The slope {code!r} in absorb= holds labels. For an effect in each of their "
-                    f"combinations write group:{code}."
-                )
+        _require_numeric_slopes(self.absorb, factors)
 
-        def design(terms: tuple[Term, ...], drop_intercept: bool) -> Design:
-            full = build_design(terms, factors, contrasts)
-            if drop_intercept and () in terms:
-                return replace(full, names=full.names[1:], blocks=full.blocks[1:])
-            return full
-
-        def constant(terms: tuple[Term, ...], design: Design) -> tuple[str, ...]:
-            gone = set(without_intercept(terms)) - set(design.column_terms)
-            single = {code for code, factor in factors.items() if len(factor.levels or ()) == 1}
-            return tuple(":".join(term) for term in terms if term in gone and single & set(term))
-
-        equations, moved = [], self._absorbs_level or () in controls
-        for line in self.lines:
-            for code in line.offsets:
+        equations = []
+        partials_out_intercept = self._absorbs_level or () in controls
+        for written in self.equations:
+            for code in written.offsets:
                 require_numbers(factors[code])
-            _check_outcome(factors[line.outcome], line.right and factors[line.right])
+            _require_one_number(factors[written.outcome])
+            if written.right:
+                _require_one_number(factors[written.right])
+            design = _design(written.terms, factors, contrasts, partials_out_intercept)
             equations.append(
-                Equation(
-                    line.label, line.outcome, design(line.terms, moved), line.right, line.offsets
-                )
+                Equation(written.label, written.outcome, design, written.right, written.offsets)
             )
-            if gone := constant(line.terms, equations[-1].design):
+            if constant := _constant_terms(written.terms, design, factors):
                 cautions.append(
-                    f"The regressor {listing(gone)} has one value in all the rows used, so it has "
-                    "no coefficient and is left out. Check the data and the subset."
+                    f"The regressor {listing(constant)} has one value in all the rows used, so it "
+                    "has no coefficient and is left out. Check the data and the subset."
                 )
-        partialled = design(controls, self._absorbs_level)
+        control_design = _design(controls, factors, contrasts, self._absorbs_level)
         specification = Specification(
             tuple(equations),
             factors,
             self.conditioning,
             self.parameters,
-            partialled,
+            control_design,
             self.absorb,
             self.formula,
             is_system=len(equations) > 1 or isinstance(self.formula, dict),
             clock=self.clock,
-            constant_controls=constant(controls, partialled),
+            constant_controls=_constant_terms(controls, control_design, factors),
         )
+
         cautions += contradictions(specification)
         cautions += power_cautions(self._degrees, factors, sample)
-        for sides in () if self._absorbs_level else self._sides:
-            cautions += intercept_cautions(sides, self._uncentred, factors)
+        if not self._absorbs_level:
+            for sides in self._sides:
+                cautions += intercept_cautions(sides, self._uncentred, factors)
         specification = replace(specification, cautions=tuple(dict.fromkeys(cautions)), link=link)
         return with_exposure_caution(specification) if self._has_exposure else specification
 
@@ -371,20 +343,61 @@ class FormulaPlan:
         require_lagged_rows(factors.values(), self.clock, sample)
         sample = sample.require_rows()
         at_ends = []
-        if (family := family_of(link)) and self.absorb and not self.parameters.start:
-            outcome = learn(factors[self.lines[0].outcome], sample, {})[0]
+        family = family_of(link)
+        if family and self.absorb and not self.parameters.start:
+            outcome = learn(factors[self.equations[0].outcome], sample, {})[0]
             values = outcome.as_numbers(outcome.evaluate(sample.columns, sample.rows, {}))[:, 0]
             at_ends = [values == end for end in family.domain if math.isfinite(end)]
         sample = drop_uninformative(sample, self.absorb, factors, at_ends)
         return self.specify(sample, factors, len(sample), link), sample
 
 
-def _check_outcome(outcome: Factor, right: Any) -> None:
-    for side in filter(None, (outcome, right)):
-        if side.levels is not None and len(side.levels) > 2:
-            raise DataError(
-                f"{side.code!r} has {len(side.levels):,} levels ({listing(side.levels, 4)}), but "
-                "an outcome must be numeric or have two. Convert it to numbers or to one dummy."
-            )
-        if side.width > 1:
-            raise FormulaError(f"{side.code!r} has several columns. Join outcomes with '+'.")
+def _joined(*sums: str | None) -> str | None:
+    """Join the ``sums`` of terms that are given into one, or return None if none is."""
+    return " + ".join(filter(None, sums)) or None
+
+
+def _design(
+    terms: tuple[Term, ...],
+    factors: Mapping[str, Factor],
+    contrasts: Mapping[str, Any],
+    drop_intercept: bool,
+) -> Design:
+    """Return the design of ``terms``, less the intercept if that is partialled out elsewhere.
+
+    The intercept is dropped after the coding, so that dummies still omit a reference level.
+    """
+    design = build_design(terms, factors, contrasts)
+    if drop_intercept and () in terms:
+        return replace(design, names=design.names[1:], blocks=design.blocks[1:])
+    return design
+
+
+def _constant_terms(
+    terms: tuple[Term, ...], design: Design, factors: Mapping[str, Factor]
+) -> tuple[str, ...]:
+    """Name the ``terms`` that have no column in ``design`` because a factor has one level."""
+    no_column = set(without_intercept(terms)) - set(design.column_terms)
+    one_level = {code for code, factor in factors.items() if len(factor.levels or ()) == 1}
+    return tuple(":".join(term) for term in terms if term in no_column and one_level & set(term))
+
+
+def _require_numeric_slopes(effects: Iterable[Effect], factors: Mapping[str, Factor]) -> None:
+    for effect in effects:
+        for code in effect.slopes:
+            if len(factors[code].levels or ()) > 2:
+                raise FormulaError(
+                    f"The slope {code!r} in absorb= holds labels. For an effect in each of their "
+                    f"combinations write group:{code}."
+                )
+
+
+def _require_one_number(side: Factor) -> None:
+    """Refuse a side of an equation that is not one number, or one dummy, in each row."""
+    if side.levels is not None and len(side.levels) > 2:
+        raise DataError(
+            f"{side.code!r} has {len(side.levels):,} levels ({listing(side.levels, 4)}), but "
+            "an outcome must be numeric or have two. Convert it to numbers or to one dummy."
+        )
+    if side.width > 1:
+        raise FormulaError(f"{side.code!r} has several columns. Join outcomes with '+'.")

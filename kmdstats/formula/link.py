@@ -27,7 +27,7 @@ class Link:
 
     @classmethod
     def checked(cls, family: Any, quantile: Any, smoothing: Any) -> Link | None:
-        """None for a model that has no index."""
+        """Validate the three options. Returns None if neither a family nor a quantile is given."""
         if family is not None and quantile is not None:
             raise OptionError(
                 "Give family= or quantile=, not both. For quantiles on a log scale, take the log "
@@ -46,7 +46,7 @@ class Link:
             )
         if quantile is None:
             return None if family is None else cls(family.lower())
-        return cls(None, float(quantile), smoothing and float(smoothing))
+        return cls(None, float(quantile), None if smoothing is None else float(smoothing))
 
     @property
     def option(self) -> str:

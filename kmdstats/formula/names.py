@@ -25,7 +25,8 @@ COMPREHENSIONS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>")
 
 def visible_names(frame: FrameType) -> Mapping[str, Any]:
     """The names that code in ``frame`` sees. A comprehension has a frame of its own."""
-    scopes, outer = [dict(frame.f_locals)], frame.f_back
+    scopes = [dict(frame.f_locals)]
+    outer = frame.f_back
     while outer is not None and frame.f_code.co_name in COMPREHENSIONS:
         if frame.f_code in outer.f_code.co_consts:
             scopes.append(dict(outer.f_locals))
@@ -37,56 +38,71 @@ def visible_names(frame: FrameType) -> Mapping[str, Any]:
 def trace(
     code: str, frame: pd.DataFrame, parameters: Parameters, caller: Mapping[str, Any], clock: Clock
 ) -> tuple[Factor, dict[str, Any]]:
-    """The factor ``code``, and the columns that it uses as they stand in ``frame``."""
+    """Return the factor ``code``, and the columns that it uses as they stand in ``frame``.
+
+    A name is looked up among the columns, then the parameters, then the ``caller``'s variables.
+    A caller's array with a value for each row counts as a column.
+    """
     code = quote_dotted_columns(code, frame.columns)
-    expression, raw, moving, names = parse(code), {}, [], {}
+    expression = parse(code)
+    raw = {}
+    parameter_names = []
+    caller_values = {}
     for name in expression.values:
-        column, outer = find_column(frame, name), caller.get(name)
+        column = find_column(frame, name)
+        from_caller = caller.get(name)
         if column is not None and name in parameters.start:
             raise OptionError(f"{name!r} is both in start and a column. Rename the parameter.")
         if column is not None:
             raw[name] = column
         elif name in parameters.start or name in parameters.fixed:
-            moving.append(name)
-        elif _is_per_row(outer, len(frame), expression.column == name):
-            raw[name] = _per_row(outer, frame, name)
+            parameter_names.append(name)
+        elif _is_per_row(from_caller, len(frame), expression.column == name):
+            raw[name] = _aligned_with_rows(from_caller, frame, name)
         elif name in caller and name != "np" and expression.column != name:
-            names[name] = outer
+            caller_values[name] = from_caller
         elif name not in FUNCTIONS or (
             name.islower() and name not in ("np", "int", "float", "str", "bool")
         ):
             raise _unknown_name(frame, name, code)
-    shifts = False
+    uses_clock = False
     for name in expression.functions:
-        outer = caller.get(name)
+        from_caller = caller.get(name)
         # The caller's own lag keeps working, unless time= or unit= shows that ours is meant.
-        if name in SHIFTS and (clock.names or not callable(outer)):
-            shifts = True
-            raw.update({each: find_column(frame, each) for each in clock.names})
-        elif callable(outer) and not _gives_way(outer, FUNCTIONS.get(name)):
-            names[name] = outer
+        if name in SHIFTS and (clock.names or not callable(from_caller)):
+            uses_clock = True
+            raw.update({clock_name: find_column(frame, clock_name) for clock_name in clock.names})
+        elif callable(from_caller) and not _prefers_ours(from_caller, FUNCTIONS.get(name)):
+            caller_values[name] = from_caller
         elif name not in FUNCTIONS:
             hint = f" Write np.{name}." if hasattr(np, name) else " Define or import it."
             raise FormulaError(f"{code!r} calls the unknown function {name!r}.{hint}")
-    return Factor(code, tuple(raw), tuple(moving), names, clock=clock if shifts else None), raw
+    return Factor(
+        code, tuple(raw), tuple(parameter_names), caller_values, clock=clock if uses_clock else None
+    ), raw
 
 
 def _is_per_row(value: Any, n: int, stands_alone: bool) -> bool:
+    """Whether the caller's ``value`` is data for ``n`` rows. A list is so only as a whole term."""
     if isinstance(value, list):
         return stands_alone and len(value) == n
     is_array = isinstance(value, np.ndarray | pd.Series | pd.Categorical | pd.DataFrame)
     return is_array and np.shape(value)[:1] == (n,) and (n > 0 or stands_alone)
 
 
-def _per_row(value: Any, frame: pd.DataFrame, name: str) -> Any:
+def _aligned_with_rows(value: Any, frame: pd.DataFrame, name: str) -> Any:
+    """Return the caller's ``value`` in the order of the rows of ``frame``."""
     if not isinstance(value, pd.DataFrame):
         return np.asarray(value) if np.ndim(value) > 1 else row_values(value, frame, repr(name))
     order = row_values(pd.Series(np.arange(len(value)), value.index), frame, repr(name))
     return value.iloc[order.to_numpy()]
 
 
-def _gives_way(function: Any, ours: Any) -> bool:
-    """``from math import exp`` must not displace the version for arrays, nor patsy's C ours."""
+def _prefers_ours(function: Any, ours: Any) -> bool:
+    """Whether ``ours`` is used in place of the caller's ``function`` of the same name.
+
+    ``from math import exp`` must not displace the version for arrays, nor patsy's C ours.
+    """
     unfit = getattr(function, "__module__", None) in ("math", "patsy.categorical")
     return function is ours or (ours is not None and unfit)
 
@@ -100,7 +116,12 @@ def read_clock(time: Any, unit: Any, frame: pd.DataFrame) -> tuple[Clock, dict[s
     """The clock of the ``time`` and ``unit`` options, and its columns as ``frame`` has them."""
     if not (time is None or isinstance(time, str)):
         raise OptionError("time must be the name of a column or of an index level.")
-    units = [] if unit is None else unit if isinstance(unit, list | tuple) and unit else [unit]
+    if unit is None:
+        units = []
+    elif isinstance(unit, list | tuple) and unit:
+        units = list(unit)
+    else:
+        units = [unit]
     if not all(isinstance(name, str) for name in units):
         raise OptionError(
             "unit must be the name of a column or of an index level, or a list of them."

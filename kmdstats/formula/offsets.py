@@ -41,7 +41,9 @@ def without_offsets(text: str) -> tuple[str, tuple[str, ...]]:
             pieces[-1] += rest  # as in "x + offset(o) - 1"
         elif rest.strip("() +"):
             pieces.append(rest)
-    return (" + ".join(pieces) or "1", tuple(codes)) if codes else (text, ())
+    if not codes:
+        return text, ()
+    return " + ".join(pieces) or "1", tuple(codes)
 
 
 def offset_factor(option: str, name: str) -> Factor:
@@ -53,7 +55,10 @@ def offset_factor(option: str, name: str) -> Factor:
 def offset_column(
     option: str, given: Any, frame: pd.DataFrame, taken: Container[str]
 ) -> tuple[str, pd.Series]:
-    """The name under which new data must hold the values ``given`` for ``option``, and those."""
+    """Return a name for the values ``given`` as ``option``, and the values for each row.
+
+    New data must hold the offset under that name. A new name avoids those that are ``taken``.
+    """
     values = row_values(given, frame, f"{option}=")
     if isinstance(given, str):
         return given, values
@@ -86,7 +91,9 @@ def given_offsets(offset: Any, exposure: Any) -> dict[str, Any]:
 
 
 def with_exposure_caution(specification: Specification) -> Specification:
-    """An exposure multiplies the outcome only where the index is on the scale of its log."""
+    """Add a caution unless the index is on a log scale, where an exposure multiplies the
+    outcome.
+    """
     outcomes = [equation.outcome or "" for equation in specification.equations]
     in_logs = all(code.partition("(")[0] in LOGARITHMS for code in outcomes)
     if in_logs or (specification.link and specification.link.family):

@@ -29,7 +29,7 @@ SWITCHES = {"True": True, "TRUE": True, "T": True, "False": False, "FALSE": Fals
 def keeps_intercept(equations: Iterable[Sides], controls: str | None) -> bool:
     """Whether no part of the model, as written, has a "0 +" or a "- 1"."""
     sums = [controls or "1"]
-    for sides in (each for each in equations if not each.arithmetic):
+    for sides in (equation for equation in equations if not equation.arithmetic):
         sums += [sides.right, *(sides.declared or ())]
     pieces = (piece for text in sums for piece in split_at(text, "+"))
     return not any(piece == "0" or "1" in split_at(piece, "-")[1:] for piece in pieces)
@@ -48,6 +48,7 @@ def _as_factor(text: str) -> str:
 
 
 def _as_sum(terms: Sequence[str], call: Call) -> str:
+    """Return the ``terms`` that ``call`` expands to, as text that can take its place."""
     if len(terms) == 1:
         return terms[0]
     if call.place == "python":
@@ -59,6 +60,7 @@ def _as_sum(terms: Sequence[str], call: Call) -> str:
 
 
 def _several_models(call: Call) -> FormulaError:
+    """Return the error for fixest's sw(…), csw(…) or c(…), with the loop to write instead."""
     steps = list(call.arguments)
     if call.name.startswith("csw"):
         steps = [" + ".join(steps[: count + 1]) for count in range(len(steps))]
@@ -86,8 +88,12 @@ class Translator:
     uncentred: list[str] = field(default_factory=list)
     degrees: dict[str, int] = field(default_factory=dict)
 
-    def _is_users(self, name: str) -> bool:
-        """np.poly is another thing, and pyfixest's ``i`` is the one that is meant."""
+    def _is_user_function(self, name: str) -> bool:
+        """Whether the caller has a function ``name`` that must be left alone.
+
+        NumPy's and pyfixest's do not count: np.poly is another thing, and pyfixest's ``i`` is
+        the one that is translated.
+        """
         function = self.caller.get(name)
         package = str(getattr(function, "__module__", "")).partition(".")[0]
         return callable(function) and package not in ("numpy", "pyfixest")
@@ -113,8 +119,11 @@ class Translator:
         return list(range(ends[0], ends[-1] + step, step))
 
     def _shifts(self, call: Call) -> str:
+        """Expand a lag, lead or difference over a range, as l(x, 1:3), to a term for each
+        period.
+        """
         name = FIXEST_SHIFTS.get(call.name, call.name)
-        if self._is_users(name) and not self.has_clock:
+        if self._is_user_function(name) and not self.has_clock:
             raise FormulaError(
                 f"{str(call)!r} means our {name}, but you have a function of that name. Give "
                 f"time= or unit= for ours, or write {name}(…) for yours."
@@ -142,11 +151,14 @@ class Translator:
             )
         reference = given.get("ref", "[]")
         levels: list[str] = []
-        for level in [reference] if (members := _members(reference)) is None else members:
-            is_range = len(split_at(level, ":")) > 1
-            levels += (
-                map(str, self._range(level, call)) if is_range else [R_LOGICALS.get(level, level)]
-            )
+        members = _members(reference)
+        if members is None:
+            members = [reference]
+        for member in members:
+            if len(split_at(member, ":")) > 1:
+                levels += map(str, self._range(member, call))
+            else:
+                levels.append(R_LOGICALS.get(member, member))
         reference = levels[0] if len(levels) == 1 else f"[{', '.join(levels)}]"
         if "x" in given:
             is_labels = given["x"].startswith("i.")
@@ -183,14 +195,15 @@ class Translator:
         return _as_sum([f"center({power})" for power in powers], call)
 
     def _rewritten(self, call: Call, is_dialect: bool) -> str | None:
+        """Return our text for ``call``, or None if it stays as it is."""
         name = call.name
-        if name == "poly" and (is_dialect or not self._is_users(name)):
+        if name == "poly" and (is_dialect or not self._is_user_function(name)):
             return self._polynomial(call)
         if name in SHIFTS and len(call.arguments) == 2:
             periods = call.arguments[1].rpartition("=")[2].strip()
             is_range = len(split_at(call.arguments[1], ":")) > 1 or periods.startswith("c(")
             return self._shifts(call) if is_range else None
-        if self._is_users(name):
+        if self._is_user_function(name):
             return None
         if name in FIXEST_SHIFTS:
             return self._shifts(call)
@@ -205,6 +218,7 @@ class Translator:
         return None
 
     def _with_contrasts(self, text: str) -> str:
+        """Replace the names of R's contrasts, such as contr.sum, by patsy's."""
         words = WORD.findall(text)
         if "contr" in self.frame.columns:
             return text
@@ -229,13 +243,13 @@ class Translator:
     def terms_and_offsets(self, text: str, is_dialect: bool = False) -> tuple[str, tuple[str, ...]]:
         """`terms` without any ``offset(…)``, and the code inside each of those."""
         text = self.terms(text, is_dialect)
-        return (text, ()) if self._is_users("offset") else without_offsets(text)
+        return (text, ()) if self._is_user_function("offset") else without_offsets(text)
 
     def effects(self, text: str) -> str:
         """The text of absorbed effects, which have a syntax of their own."""
 
         def refuse_stepwise(call: Call) -> None:
-            if call.name in STEPWISE and not self._is_users(call.name):
+            if call.name in STEPWISE and not self._is_user_function(call.name):
                 raise _several_models(call)
 
         return rewrite_calls(self._quoted(text), refuse_stepwise)

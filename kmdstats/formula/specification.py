@@ -21,7 +21,11 @@ from kmdstats.formula.terms import Term
 
 @dataclass(frozen=True)
 class Equation:
-    """outcome − right − offsets − design × coefficients; a code is None for an absent part."""
+    """One residual: outcome − right − offsets − design × coefficients.
+
+    ``outcome``, ``right`` and ``offsets`` are codes of factors. ``right`` is None unless the
+    equation is written with "=", and ``outcome`` is None for a user's residual function.
+    """
 
     label: str
     outcome: str | None
@@ -41,29 +45,29 @@ class Parameters:
     @classmethod
     def checked(cls, start: Any, bounds: Any, fixed: Any) -> Parameters:
         """Validate the ``start``, ``bounds`` and ``fixed`` options."""
-        begin, held = _numbers(start, "start"), _numbers(fixed, "fixed")
+        starts = _numbers(start, "start")
+        fixed_values = _numbers(fixed, "fixed")
         limits = {}
         for name, pair in _mapping(bounds, "bounds").items():
-            if name not in begin:
+            if name not in starts:
                 raise OptionError(
-                    f"bounds names {name!r}, which is not in start. {suggestion(name, begin)} To "
+                    f"bounds names {name!r}, which is not in start. {suggestion(name, starts)} To "
                     "bound a term's coefficient, write the equation with '=' and name it."
                 )
             try:
-                low, high = (
-                    edge if v is None else float(v)
-                    for v, edge in zip(pair, (-np.inf, np.inf), strict=True)
-                )
+                low, high = pair
+                low = -np.inf if low is None else float(low)
+                high = np.inf if high is None else float(high)
             except (TypeError, ValueError):
-                low = high = np.nan
+                low = high = np.nan  # which the next check refuses
             if not low < high:
                 raise OptionError(
                     f"bounds[{name!r}] must be (low, high) with low < high: {pair!r}."
                 )
-            if not low <= held.get(name, begin[name]) <= high:
+            if not low <= fixed_values.get(name, starts[name]) <= high:
                 raise OptionError(f"The value given for {name!r} lies outside its bounds {pair!r}.")
             limits[name] = (low, high)
-        return cls(begin, limits, held)
+        return cls(starts, limits, fixed_values)
 
 
 def _mapping(given: Any, option: str) -> dict[str, Any]:
@@ -107,8 +111,8 @@ class Specification:
     link: Link | None = None
 
     def __post_init__(self) -> None:
-        names = pd.Index(self.names) if len(set(self.names)) < len(self.names) else None
-        if names is not None:
+        if len(set(self.names)) < len(self.names):
+            names = pd.Index(self.names)
             raise OptionError(
                 f"Two parameters would be called {listing(names[names.duplicated()].unique())}. "
                 "Use each term only once, in the formula or in controls=, and distinct "
@@ -133,6 +137,7 @@ class Specification:
             )
 
     def _require_index(self, link: Link) -> None:
+        """Refuse a family or a quantile for a model that is not one linear index."""
         if self.is_system or self.parameters.start or self.equations[0].right:
             raise UnsupportedError(
                 f"{link.option} needs one equation that is a sum of terms, such as 'y ~ x | z', "
@@ -151,8 +156,10 @@ class Specification:
     @property
     def model_names(self) -> list[str]:
         """The term coefficients, then the named parameters."""
-        own = [self.full_name(eq, name) for eq in self.equations for name in eq.design.names]
-        return [*own, *self.parameters.start]
+        coefficients = [
+            self.full_name(eq, name) for eq in self.equations for name in eq.design.names
+        ]
+        return [*coefficients, *self.parameters.start]
 
     @property
     def control_names(self) -> list[str]:
@@ -167,8 +174,10 @@ class Specification:
     @property
     def names(self) -> list[str]:
         """Every reported parameter, in the order of ``params``."""
-        own = [self.full_name(eq, n) for eq in self.equations for n, _ in self.coefficients(eq)]
-        return [*own, *self.parameters.start]
+        coefficients = [
+            self.full_name(eq, n) for eq in self.equations for n, _ in self.coefficients(eq)
+        ]
+        return [*coefficients, *self.parameters.start]
 
     @property
     def intercepts(self) -> list[str]:

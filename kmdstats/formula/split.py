@@ -14,12 +14,18 @@ TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`[^`]*`|[=!<>]=|.""",
 
 @dataclass(frozen=True)
 class Sides:
-    """A formula's parts; ``conditioning`` is None without a bar.
+    """The parts of a formula, as text.
 
-    ``declared`` holds the exogenous and the endogenous part of a formula that has three.
-    In another package's formula, which ``wants_controls``, the former is not yet among the other
-    parts, and there may be effects to ``absorb``. One in linearmodels' syntax ``omits_constant``
-    if it has no "1 +". ``offsets`` are the codes of any that were taken out of the parts.
+    Attributes
+    ----------
+    left, right : the two sides, without the bar
+    conditioning : what stands right of the bar, or None without one
+    arithmetic : whether the sides are joined by "=" and not by "~"
+    declared : the exogenous and the endogenous part of a formula that sets them apart
+    wants_controls : whether it is another package's, whose exogenous part is not in ``right``
+    absorb : the fixed effects of a formula in fixest's syntax
+    omits_constant : whether it is in linearmodels' syntax and has no "1 +"
+    offsets : the codes of the offsets that were taken out of the parts
     """
 
     left: str
@@ -38,14 +44,22 @@ def normalise(text: str) -> str:
     tokens = TOKEN.findall(text)
     if stray := {"`", "'", '"'}.intersection(tokens):
         raise FormulaError(f"The formula {text!r} opens a {stray.pop()} quote and never closes it.")
-    quoted = {token: token[1:-1].replace("\\", "\\\\").replace('"', '\\"') for token in tokens}
-    plain = (f'Q("{quoted[t]}")' if t[0] == "`" else " " if t.isspace() else t for t in tokens)
+    plain = []
+    for token in tokens:
+        if token.startswith("`"):
+            escaped = token[1:-1].replace("\\", "\\\\").replace('"', '\\"')
+            plain.append(f'Q("{escaped}")')
+        elif token.isspace():
+            plain.append(" ")
+        else:
+            plain.append(token)
     return "".join(plain).strip()
 
 
 def split_at(text: str, separator: str) -> list[str]:
     """Split at each ``separator`` outside brackets and quotes."""
-    parts, expected = [list[str]()], []
+    parts: list[list[str]] = [[]]
+    expected = []  # the closers of the brackets that are open
     for token in TOKEN.findall(text):
         if token in CLOSERS:
             expected.append(CLOSERS[token])
@@ -60,27 +74,32 @@ def split_at(text: str, separator: str) -> list[str]:
     return ["".join(part).strip() for part in parts]
 
 
-def _from_r(text: str) -> str:
-    """R's powers, as fixest's formulas have them."""
+def _with_python_powers(text: str) -> str:
+    """Rewrite R's powers, as fixest's formulas have them: the term x^2 becomes I(x**2)."""
     terms = [
         re.sub(r"^([\w.]+(\([^()]*\))?\s*\^\s*[\d.]+)$", r"I(\1)", t) for t in split_at(text, "+")
     ]
     return "".join("**" if token == "^" else token for token in TOKEN.findall(" + ".join(terms)))
 
 
-def _as_patsy(text: str) -> str:
+def _without_braces(text: str) -> str:
     """formulaic's braces for arithmetic, as ``I(…)``."""
     return " + ".join(re.sub(r"^\{(.*)\}$", r"I(\1)", piece) for piece in split_at(text, "+"))
 
 
 def _other_dialect(left: str, parts: list[str]) -> Sides | None:
-    """linearmodels' ``y ~ w + [x ~ z]``, or fixest's ``y ~ w | firm | x ~ z``."""
-    pieces, absorbed = split_at(parts[0], "+"), None
-    brackets = [m for piece in pieces if (m := re.fullmatch(r"\[(.*~.*)\](\s*-\s*1)?", piece))]
+    """Read linearmodels' ``y ~ w + [x ~ z]`` or fixest's ``y ~ w | firm | x ~ z``.
+
+    ``parts`` is the right side, split at its bars. Returns None for any other syntax.
+    """
+    pieces = split_at(parts[0], "+")
+    absorbed = None
+    matches = (re.fullmatch(r"\[(.*~.*)\](\s*-\s*1)?", piece) for piece in pieces)
+    brackets = [match for match in matches if match]
     if len(brackets) == len(parts) == 1:
         stages = split_at(brackets[0][1], "~")
-        others = " + ".join(p for p in pieces if p != brackets[0][0]) or "1"
-        others += brackets[0][2] or ""
+        exogenous = " + ".join(p for p in pieces if p != brackets[0][0]) or "1"
+        exogenous += brackets[0][2] or ""
     elif brackets:
         raise FormulaError(
             "One pair of brackets must hold all endogenous regressors and instruments, with no "
@@ -89,18 +108,26 @@ def _other_dialect(left: str, parts: list[str]) -> Sides | None:
     elif len(parts) in (2, 3) and len(stages := split_at(parts[-1], "~")) == 2:
         if enclosed := re.fullmatch(r"\((.*)\)", stages[0]):
             stages[0] = enclosed[1]
-        left, others, *stages = map(_from_r, [left, parts[0], *stages])
+        left, exogenous, *stages = map(_with_python_powers, [left, parts[0], *stages])
         absorbed = parts[1] if len(parts) == 3 and parts[1] not in ("0", "1") else None
     else:
         return None
-    others = _as_patsy(others)
-    stages = [*map(_as_patsy, stages)]
+    exogenous = _without_braces(exogenous)
+    stages = [*map(_without_braces, stages)]
     has_constant = any(piece == "1" for piece in pieces)
     omits_constant = bool(brackets) and not has_constant
-    if len(stages) != 2 or not all([left, others, *stages]):
+    if len(stages) != 2 or not all([left, exogenous, *stages]):
         raise FormulaError("Write the first stage as 'endogenous ~ instruments', with both sides.")
+    endogenous, instruments = stages
     return Sides(
-        left, stages[0], stages[1], False, (others, stages[0]), True, absorbed, omits_constant
+        left,
+        endogenous,
+        instruments,
+        arithmetic=False,
+        declared=(exogenous, endogenous),
+        wants_controls=True,
+        absorb=absorbed,
+        omits_constant=omits_constant,
     )
 
 
@@ -128,7 +155,8 @@ def split_formula(formula: str) -> Sides:
             f"The formula {formula!r} has an empty part. Write 'y ~ x | z', with 1 for a part "
             "that holds only the intercept."
         )
-    too_many = len(parts) > (2 if arithmetic else 3) or len(split_at(left, "|")) > 1
+    most_parts = 2 if arithmetic else 3
+    too_many = len(parts) > most_parts or len(split_at(left, "|")) > 1
     if too_many or (len(rest) > 1 and not arithmetic):
         raise FormulaError(
             f"The formula {formula!r} has too many parts. Write 'y ~ regressors | conditioning' "
@@ -136,6 +164,7 @@ def split_formula(formula: str) -> Sides:
         )
     if len(parts) == 3:
         exogenous, endogenous, instruments = parts
-        right, conditioning = f"{endogenous} + {exogenous}", f"{instruments} + {exogenous}"
-        return Sides(left, right, conditioning, False, (exogenous, endogenous))
+        right = f"{endogenous} + {exogenous}"
+        conditioning = f"{instruments} + {exogenous}"
+        return Sides(left, right, conditioning, arithmetic=False, declared=(exogenous, endogenous))
     return Sides(left, parts[0], parts[1] if len(parts) == 2 else None, arithmetic)

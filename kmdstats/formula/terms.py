@@ -16,20 +16,22 @@ from kmdstats.formula.expressions.recursion import recursing_deeply
 
 #: The codes of the factors that a term multiplies; the intercept is ().
 Term: TypeAlias = tuple[str, ...]
+#: Interactions up to this order are far beyond `MAX_TERMS`, so higher ones need not be counted.
+MAX_COUNTED_ORDER = 64
 
 
 def _codes(terms: Any) -> list[Term]:
     return [tuple(factor.code for factor in term.factors) for term in terms]
 
 
-def _count(node: Any) -> int:
+def _most_terms(node: Any) -> int:
     """At most how many terms ``node`` expands to, found without expanding it."""
     if len(node.args) < 2:
-        return _count(node.args[0]) if node.args else 1
-    left, right = map(_count, node.args)
+        return _most_terms(node.args[0]) if node.args else 1
+    left, right = map(_most_terms, node.args)
     if node.type == "**":
         power = node.args[1].token.extra if node.args[1].token else ""
-        degree = min(int(power), left, 64) if str(power).isdigit() else 1
+        degree = min(int(power), left, MAX_COUNTED_ORDER) if str(power).isdigit() else 1
         return sum(math.comb(left, size) for size in range(1, degree + 1))
     counts = {"-": left, ":": left * right, "*": left + right + left * right}
     return counts.get(node.type, left + right)
@@ -53,9 +55,10 @@ def _vanishing(node: Any) -> Iterator[str]:
         name = "*".join(left[0])
         power = node.args[1].token.extra if node.type == "**" else 2
         if str(power) != "1":
+            base = name if len(left[0]) == 1 else f"({name})"
             yield (
                 f"In a sum of terms, a power of {name} or its product with itself is just {name}. "
-                f"For the power write I({name if len(left[0]) == 1 else f'({name})'}**{power})."
+                f"For the power write I({base}**{power})."
             )
 
 
@@ -70,13 +73,14 @@ def _restore_names(node: Any) -> None:
 @lru_cache(maxsize=1024)
 @recursing_deeply
 def _read(text: str) -> tuple[tuple[Term, ...], tuple[str, ...]]:
+    """Return the terms of ``text``, and the warnings about its parts that add no term."""
     try:
         tree = parse_formula(text)
         if len(tree.args) > 1:
             raise FormulaError(
                 f"{text!r} must be a sum of terms with no '~', such as 'age + C(region)'."
             )
-        if (count := _count(tree)) > MAX_TERMS:
+        if (count := _most_terms(tree)) > MAX_TERMS:
             raise FormulaError(
                 f"{text!r:.80} would expand to {count:,} terms, and the limit is "
                 f"{MAX_TERMS:,}. Use fewer variables or a lower order of interaction."
