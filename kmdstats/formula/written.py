@@ -75,14 +75,18 @@ def option_terms(text: Any, option: str) -> str:
     return normalise(text)
 
 
+def _term_names(text: str) -> dict[frozenset[str], str]:
+    """Return the name of each term in ``text`` by its set of factors, so that a:b equals b:a."""
+    return {frozenset(term): ":".join(term) for term in parse_terms(text) if term}
+
+
 def repeated_role_cautions(sides: Sides) -> Iterator[str]:
     """A warning for each term of the endogenous part that the formula also conditions on."""
     if sides.declared is None or sides.conditioning is None:
         return
-    exogenous, endogenous, conditioning = (
-        {frozenset(term): ":".join(term) for term in parse_terms(text) if term}
-        for text in (*sides.declared, sides.conditioning)
-    )
+    exogenous = _term_names(sides.declared[0])
+    endogenous = _term_names(sides.declared[1])
+    conditioning = _term_names(sides.conditioning)
     for term, name in endogenous.items():
         if term in exogenous:
             raise FormulaError(
