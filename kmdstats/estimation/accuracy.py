@@ -19,21 +19,31 @@ from kmdstats.estimation.kernel_estimate import KernelEstimate, SingularMomentsE
 #: the promised 0.001, which leaves room for the grid's own error.
 COEFFICIENT_TOLERANCE = 2e-4
 STATISTIC_TOLERANCE = 1e-3  # share of the statistic's mean under the null
-#: Shortcuts are good to about a millionth of K, so estimation must leave this share of its
-#: diagonal, and K must see each regressor at least this well, where noise has the diagonal.
-LEAST_LEFT, LEAST_SEEN = 1e-3, 0.03
+#: A grid or a sketch is good to about a millionth of K. That is harmless for the tests only if
+#: their mean under the null is at least this share of ρ′ρ.
+MIN_NULL_MEAN = 1e-3
+#: It is harmless for the coefficients only if no eigenvalue of the whitened g′Kg is under this.
+#: A regressor that is pure noise has about the mean of K's diagonal there.
+MIN_EIGENVALUE = 0.03
 
 
 def sensitivity(estimate: KernelEstimate) -> Array:
-    """a's coordinates in the basis, (q, m, k)."""
+    """The coordinates of a = g(g′Kg)⁻¹ in the expansion's basis.
+
+    They are (q, m, k), for q equations, m basis columns and k parameters.
+    """
     return estimate.expansion.loadings @ estimate.bread @ estimate.expansion.to_params.T
 
 
 def exposure(directions: Array, basis: Array, residuals: Array, omitted: Array) -> Array:
-    """The sums over rows in the bound, (q, 1 + k): Σρ²d, then Σ|a|√d for each parameter."""
+    """The sums over rows in the bound, as (q, 1 + k): Σρ²d, then Σ|a|√d for each parameter.
+
+    ``directions`` comes from `sensitivity`, ``basis`` is (n, m), ``residuals`` is (n, q), and
+    ``omitted`` is the (n,) diagonal d. The results for separate blocks of rows add up.
+    """
     roots = np.sqrt(omitted)
-    reach = [np.abs(direction.T @ basis.T) @ roots for direction in directions]
-    return np.column_stack([omitted @ residuals**2, reach])
+    absolute_sums = [np.abs(direction.T @ basis.T) @ roots for direction in directions]
+    return np.column_stack([omitted @ residuals**2, absolute_sums])
 
 
 def within_tolerance(exposed: Array, variances: Array, null_mean: float) -> bool:
@@ -45,7 +55,8 @@ def within_tolerance(exposed: Array, variances: Array, null_mean: float) -> bool
 
 def is_accurate(estimate: KernelEstimate) -> bool:
     """Whether ``estimate`` is practically the one that the exact kernel gives."""
-    omitted, expansion = estimate.problem.gram.omitted(), estimate.expansion
+    omitted = estimate.problem.gram.omitted()
+    expansion = estimate.expansion
     if omitted is None or expansion.is_exact_fit or not estimate.convergence.converged:
         return True
     influence = expansion.to_params @ estimate.bread
@@ -60,8 +71,10 @@ def allows_shortcuts(estimate: KernelEstimate, null_mean: float | None = None) -
         return True
     if null_mean is None:
         null_mean = estimate.sampled_null_mean or estimate.null_mean
-    left = null_mean / np.sum(estimate.expansion.residuals**2)
-    return bool(left >= LEAST_LEFT and LEAST_SEEN * np.linalg.norm(estimate.bread, 2) <= 1)
+    relative_mean = null_mean / np.sum(estimate.expansion.residuals**2)
+    return bool(
+        relative_mean >= MIN_NULL_MEAN and MIN_EIGENVALUE * np.linalg.norm(estimate.bread, 2) <= 1
+    )
 
 
 class Refinable(Protocol):
@@ -73,29 +86,32 @@ class Refinable(Protocol):
 
 
 Approximation = TypeVar("Approximation", bound=Refinable)
-Found = TypeVar("Found")
+Solution = TypeVar("Solution")
 
 
 def until_accurate(
     approximation: Approximation,
-    solve: Callable[[Approximation], Found],
-    accurate: Callable[[Found], bool],
-    allows_shortcuts: Callable[[Found], bool],
-) -> tuple[Found, Approximation, bool]:
-    """``solve`` with ever closer approximations; the flag says whether the last was enough."""
+    solve: Callable[[Approximation], Solution],
+    accurate: Callable[[Solution], bool],
+    allows_shortcuts: Callable[[Solution], bool],
+) -> tuple[Solution, Approximation, bool]:
+    """Call ``solve`` with ever closer approximations of K until its solution is ``accurate``.
+
+    Returns the last solution, the approximation that gave it, and whether it was accurate.
+    """
     while True:
         try:
-            found = solve(approximation)
+            solution = solve(approximation)
         except SingularMomentsError:
             # A rare level that no landmark represents looks unidentified too.
             if (closer := approximation.refined()) is None:
                 raise
         else:
-            if (plain := approximation.without_shortcuts()) and not allows_shortcuts(found):
+            if (plain := approximation.without_shortcuts()) and not allows_shortcuts(solution):
                 approximation = plain
                 continue
-            if accurate(found):
-                return found, approximation, True
+            if accurate(solution):
+                return solution, approximation, True
             if (closer := approximation.refined()) is None:
-                return found, approximation, False
+                return solution, approximation, False
         approximation = closer

@@ -15,7 +15,9 @@ from kmdstats.gram.lowrank import STORED_ENTRIES
 from kmdstats.partialling.annihilator import Annihilator
 from kmdstats.partialling.effects import Cells
 
+#: Dense columns are stored up to this many numbers (800 MB), and else recomputed in blocks.
 HELD_ENTRIES = 100_000_000
+#: The cross-products of this many dummies already take 800 MB.
 MAX_DUMMIES = 10_000
 
 
@@ -28,7 +30,10 @@ class LinearTerms:
 
 
 class Dictionary:
-    """F = √w [dummies of ``labels``, ``dense(rows)``], with ``width`` columns in all."""
+    """The (n, ``width``) matrix F = √w [dummies of ``labels``, ``dense(rows)``].
+
+    The dummies stay sparse. ``dense(rows)`` computes the other columns on a block of rows.
+    """
 
     def __init__(
         self,
@@ -38,8 +43,12 @@ class Dictionary:
         n: int,
     ) -> None:
         roots = np.ones((n, 1)) if root_weights is None else root_weights[:, None]
-        blocks = [c.spread(roots if c.varying is None else roots * c.varying) for c in labels]
-        self.n, self.label_widths = n, [block.shape[1] for block in blocks]
+        blocks = []
+        for cells in labels:
+            values = roots if cells.varying is None else roots * cells.varying
+            blocks.append(cells.spread(values))
+        self.n = n
+        self.label_widths = [block.shape[1] for block in blocks]
         self._split = sum(self.label_widths)
         if self._split > MAX_DUMMIES:
             raise DataError(
@@ -58,14 +67,15 @@ class Dictionary:
         return sum_over_rows(work, self.n, self._dense_width)
 
     def project(self, columns: Array) -> Array:
-        """F′V."""
+        """F′V, (width, m), for the (n, m) ``columns`` V."""
         dense = self._over_rows(lambda rows: self._dense(rows).T @ columns[rows])
         return dense if self._dummies is None else np.vstack([self._dummies.T @ columns, dense])
 
     def expand(self, coefficients: Array) -> Array:
-        """FC."""
-        out, own = np.empty((self.n, coefficients.shape[1])), coefficients[self._split :]
-        fill_rows(out, lambda rows: self._dense(rows) @ own, self._dense_width)
+        """FC, (n, m), for the (width, m) ``coefficients`` C."""
+        out = np.empty((self.n, coefficients.shape[1]))
+        dense_coefficients = coefficients[self._split :]
+        fill_rows(out, lambda rows: self._dense(rows) @ dense_coefficients, self._dense_width)
         return out if self._dummies is None else out + self._dummies @ coefficients[: self._split]
 
     def _dense_sums(self, matrix: sparse.csr_array) -> Array:
@@ -76,17 +86,23 @@ class Dictionary:
         return sums
 
     def products(self, annihilator: Annihilator) -> tuple[Array, Array]:
-        """F′MF, and the diagonal of F′F, against which its rounding is to be judged."""
+        """F′MF, (width, width), and the diagonal of F′F, which is the scale of its rounding
+        error.
+
+        With the annihilator's basis U and dummies D, F′MF = F′F − F′UU′F − F′D(D′D)⁻D′F.
+        """
 
         def dense_products(rows: slice) -> Array:
             block = self._dense(rows)
             return block.T @ block
 
-        products, dummies = self._over_rows(dense_products), self._dummies
+        products = self._over_rows(dense_products)
+        dummies = self._dummies
         if dummies is not None:
             cross = self._dense_sums(dummies)
             products = np.block([[(dummies.T @ dummies).toarray(), cross], [cross.T, products]])
-        squares, explained = products.diagonal().copy(), self.project(annihilator.basis)
+        squares = products.diagonal().copy()
+        explained = self.project(annihilator.basis)
         products -= explained @ explained.T
         if (effects := annihilator.effects) is not None:
             sums = sparse.csc_array(self._dense_sums(effects.dummies))

@@ -52,12 +52,12 @@ class Estimate:
 
     @property
     def nuisance(self) -> Array:
-        """An orthonormal basis of the columns that are partialled out, without absorbed effects."""
+        """An orthonormal (n, c) basis of the partialled-out columns, without absorbed effects."""
         return self.problem.transform.annihilator.basis
 
     @property
     def score_residuals(self) -> Array:
-        """The residuals less all of `nuisance`."""
+        """The (n, q) residuals that enter the scores, with `nuisance` partialled out."""
         return self.expansion.residuals
 
     def moments(self, residuals: Array) -> Array:
@@ -71,8 +71,11 @@ class Estimate:
 
 
 def contract(columns: Array, mixing: Array, residuals: Array) -> Array:
-    """Σₑ ρᵢₑ (columns @ mixing[e])ᵢ, (n, k)."""
+    """The (n, k) scores Σₑ ρᵢₑAᵢₑ, where equation e's instruments are ``columns @ mixing[e]``.
+
+    ``columns`` is (n, m), ``mixing`` is (q, m, k) and ``residuals`` is (n, q).
+    """
     total = (mixing[0].T @ columns.T) * residuals[:, 0]
-    for own, residual in zip(mixing[1:], residuals.T[1:]):
-        total += (own.T @ columns.T) * residual
+    for equation_mixing, residual in zip(mixing[1:], residuals.T[1:]):
+        total += (equation_mixing.T @ columns.T) * residual
     return total.T

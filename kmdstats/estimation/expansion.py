@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one, side_by_side
+from kmdstats._utils.tolerances import DERIVATIVE_NOISE, SOLVE_ROUNDING
 from kmdstats.errors import DataError, IdentificationError, listing
 from kmdstats.estimation.problem import Problem
 from kmdstats.partialling.collinearity import dependent_columns, orthonormalise, require_independent
-
-DERIVATIVE_NOISE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -44,20 +43,21 @@ class Expansion:
 
     @property
     def loadings(self) -> Array:
+        """The (q, m, k) coordinates of the whitened Jacobian in ``basis``."""
         return self.slopes @ self.to_params
 
     @property
     def is_exact_fit(self) -> bool:
         """Whether the residuals are only rounding error."""
         size = np.linalg.norm(self.slopes @ self.params)
-        return bool(np.linalg.norm(self.residuals) <= 1e-11 * size)
+        return bool(np.linalg.norm(self.residuals) <= SOLVE_ROUNDING * size)
 
     def shift(self, step: Array) -> Array:
         """The (m, q) coordinates of the residuals' change for a whitened ``step``."""
         return (self.loadings @ step).T
 
     def least_squares_step(self) -> Array:
-        """The whitened Gauss–Newton step for Σρ²."""
+        """The (k,) Gauss–Newton step for Σρ², which is −g′ρ because the whitened g′g is I."""
         return -np.einsum("emk,me->k", self.loadings, self.basis.T @ self.residuals)
 
     def moved(self, step: Array) -> Expansion:
@@ -72,59 +72,83 @@ class Expansion:
 
 
 def expand(problem: Problem, params: Array | None = None) -> Expansion:
-    """Expand at ``params``, or for a linear model at the least-squares estimate."""
-    model, transform, roots = problem.model, problem.transform, problem.equation_roots
-    k, q = len(model.names), len(model.sizes)
+    """Expand at ``params``, or for a linear model at the least-squares estimate.
+
+    Equation e's Jacobian is gₑ = √aₑ M√w [−Xₑ, ∂ρₑ/∂θ′]. A QR decomposition of each gives the
+    basis and the slopes. A second one, of the stacked triangles, gives R with R′R = Σₑ gₑ′gₑ,
+    and ``to_params`` is R⁻¹. Parameters that are not identified are refused by name.
+    """
+    model = problem.model
+    transform = problem.transform
+    roots = problem.equation_roots
+    k = len(model.names)
+    q = len(model.sizes)
     point = np.zeros(k) if params is None else params
     coefficients, theta = model.split(point)
-    terms, derivatives = model.terms(theta, None), model.derivatives(point)
-    names, own, shared = np.array(model.names), *model.split(np.arange(k))
-    for name, found in zip(model.theta_names, derivatives):
-        if not np.isfinite(found.values).all():
+    terms = model.terms(theta, None)
+    derivatives = model.derivatives(point)
+    names = np.array(model.names)
+    beta_positions, theta_positions = model.split(np.arange(k))
+    for name, derivative in zip(model.theta_names, derivatives):
+        if not np.isfinite(derivative.values).all():
             raise DataError(
                 f"The residuals have no finite derivative in {name!r} at the estimate. Give "
                 "bounds that keep it away from the edge of the function's domain."
             )
 
-    def explained(columns: Array) -> Array:
+    def control_coefficients(columns: Array) -> Array:
+        """The (c, m) coefficients of the controls in a regression of (n, m) ``columns``."""
         return transform.to_controls @ (transform.annihilator.basis.T @ transform.weigh(columns))
 
     bases: list[Array] = []
+    # For each equation, its first column in the joint basis and its triangular factor.
     blocks: list[tuple[int, Array]] = []
     control_slopes = np.zeros((q, len(transform.to_controls), k))
     raw_sizes = np.zeros(len(theta))
     for e, X in enumerate(terms.regressors):
-        columns, own_names = np.concatenate([own[e], shared]), names[own[e]].tolist()
+        columns = np.concatenate([beta_positions[e], theta_positions])
+        beta_names = names[beta_positions[e]].tolist()
         if e and not derivatives and X is terms.regressors[0]:
+            # Equations with the same Jacobian share one part of the basis.
             blocks.append(blocks[0])
-            control_slopes[e][:, columns] = control_slopes[0][:, own[0]]
+            control_slopes[e][:, columns] = control_slopes[0][:, beta_positions[0]]
             continue
-        jacobian = side_by_side([-X, *(found.values[:, e] for found in derivatives)])
-        parts = [transform.require_variation(jacobian[:, : X.shape[1]], own_names)]
+        jacobian = side_by_side([-X, *(derivative.values[:, e] for derivative in derivatives)])
+        parts = [transform.require_variation(jacobian[:, : X.shape[1]], beta_names)]
         if derivatives:
             raw_sizes += roots[e] ** 2 * column_norms(transform.weigh(jacobian))[X.shape[1] :] ** 2
             parts.append(transform(jacobian[:, X.shape[1] :]))
         basis, triangle = orthonormalise(side_by_side(parts) if derivatives else parts[0])
-        own_triangle = triangle[:, : X.shape[1]]
-        require_independent(own_triangle, own_names, transform.tolerance, "regressors")
+        beta_triangle = triangle[:, : X.shape[1]]
+        require_independent(beta_triangle, beta_names, transform.tolerance, "regressors")
         blocks.append((sum(part.shape[1] for part in bases), triangle))
         bases.append(basis)
-        control_slopes[e][:, columns] = explained(jacobian)
+        control_slopes[e][:, columns] = control_coefficients(jacobian)
 
     basis = bases[0] if len(bases) == 1 else side_by_side(bases)
     slopes = np.zeros((q, basis.shape[1], k))
     for e, (first, triangle) in enumerate(blocks):
-        columns = np.concatenate([own[e], shared])
+        columns = np.concatenate([beta_positions[e], theta_positions])
         slopes[e][first : first + len(triangle), columns] = roots[e] * triangle
-    stacked = np.concatenate([slopes[e][a : a + len(R)] for e, (a, R) in enumerate(blocks)])
-    whole = orthonormalise(stacked)[1]
-    _require_identified(whole, np.sqrt(raw_sizes), model.theta_names, theta, transform.partials)
+    nonzero_rows = [slopes[e][first : first + len(R)] for e, (first, R) in enumerate(blocks)]
+    _, joint_triangle = orthonormalise(np.concatenate(nonzero_rows))
+    _require_identified(
+        joint_triangle, np.sqrt(raw_sizes), model.theta_names, theta, transform.partials
+    )
 
-    raw = terms.residuals(coefficients)
-    error = max((found.error for found in derivatives), default=0.0)
-    residuals, to_params = transform(raw) * roots, np.linalg.inv(whole)
+    raw_residuals = terms.residuals(coefficients)
+    error = max((derivative.error for derivative in derivatives), default=0.0)
+    residuals = transform(raw_residuals) * roots
+    to_params = np.linalg.inv(joint_triangle)
     expansion = Expansion(
-        point, residuals, basis, slopes, to_params, explained(raw).T, control_slopes, error
+        point,
+        residuals,
+        basis,
+        slopes,
+        to_params,
+        control_coefficients(raw_residuals).T,
+        control_slopes,
+        error,
     )
     return expansion.moved(expansion.least_squares_step()) if params is None else expansion
 
@@ -132,12 +156,17 @@ def expand(problem: Problem, params: Array | None = None) -> Expansion:
 def _require_identified(
     triangle: Array, sizes: Array, names: tuple[str, ...], theta: Array, partials: bool
 ) -> None:
-    """Refuse a θ whose effect on the residuals other parameters can reproduce."""
+    """Refuse a θ whose effect on the residuals other parameters can reproduce.
+
+    θ comes last, so the trailing block of the (k, k) ``triangle`` is what remains of its
+    derivatives after the regressors. It is judged against ``sizes``, their lengths before any
+    partialling.
+    """
     if not names:
         return
-    own = triangle[-len(names) :, -len(names) :] / nonzero_or_one(sizes)
-    flat = column_norms(own) <= DERIVATIVE_NOISE
-    involved = flat if flat.any() else dependent_columns(own, DERIVATIVE_NOISE)
+    theta_block = triangle[-len(names) :, -len(names) :] / nonzero_or_one(sizes)
+    flat = column_norms(theta_block) <= DERIVATIVE_NOISE
+    involved = flat if flat.any() else dependent_columns(theta_block, DERIVATIVE_NOISE)
     if involved.any():
         where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, theta))
         others = "other parameters" + (", the controls or their intercept" if partials else "")

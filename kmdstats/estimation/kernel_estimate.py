@@ -14,7 +14,18 @@ from kmdstats.estimation.expansion import Expansion, expand
 from kmdstats.estimation.problem import KernelProblem
 from kmdstats.gram.wrappers import OffDiagonal
 
+#: This many rows give the null mean to a few percent, which is enough for an accuracy check.
 SAMPLED_ROWS = 2_000
+#: With fewer rows than this, sampling saves too little.
+MIN_ROWS_TO_SAMPLE = 5 * SAMPLED_ROWS
+#: The null mean is a difference. Under this share of its first term, sampling error swamps it.
+MIN_SAMPLED_SHARE = 1e-2
+#: An eigenvalue of the whitened g′Kg under this share of the largest is rounding error.
+SINGULAR_EIGENVALUE = 1e-12
+#: The largest counts as at least this share of n, so that a matrix of pure rounding is singular.
+MIN_SCALE_PER_ROW = 1e-3
+#: An error names the parameters whose part in the null space is over this share of the largest.
+INVOLVED_SHARE = 1e-4
 
 
 class SingularMomentsError(IdentificationError):
@@ -39,11 +50,13 @@ class KernelEstimate(Estimate):
     @property
     def pairs(self) -> int:
         """How many pairs of rows Q averages over: n², or n(n − 1) without the diagonal."""
-        return self.n * (self.n - isinstance(self.problem.gram, OffDiagonal))
+        if isinstance(self.problem.gram, OffDiagonal):
+            return self.n * (self.n - 1)
+        return self.n * self.n
 
     @property
     def projected_form(self) -> float:
-        """ρ′Kᵖρ, which equals ρ′Kρ at the minimum."""
+        """ρ′Kᵖρ = ρ′Kρ − ρ′G(g′Kg)⁻¹G′ρ, which equals ρ′Kρ at the minimum."""
         gradient = self.moments(self.expansion.residuals)
         return self.quadratic_form - float(gradient @ self.bread @ gradient)
 
@@ -65,19 +78,19 @@ class KernelEstimate(Estimate):
 
     @cached_property
     def sampled_null_mean(self) -> float | None:
-        """`null_mean` from a sample of many rows, or None if it is too small to be judged so."""
-        if self.n < 5 * SAMPLED_ROWS:
+        """`null_mean` estimated from a sample of rows; None where the exact one must be used."""
+        if self.n < MIN_ROWS_TO_SAMPLE:
             return None
         rows = evenly_spaced(self.n, SAMPLED_ROWS)
         residuals = self.expansion.residuals[rows]
-        whole = float(np.sum(self.problem.gram.diagonal_at(rows) @ residuals**2))
+        diagonal_form = float(np.sum(self.problem.gram.diagonal_at(rows) @ residuals**2))
         scores = contract(self.instruments[rows], self.mixing, residuals)
-        left = whole - float(np.sum(self.bread * (scores.T @ scores)))
-        is_clear = left > 1e-2 * whole
-        return left * self.n / SAMPLED_ROWS if is_clear else None
+        null_mean = diagonal_form - float(np.sum(self.bread * (scores.T @ scores)))
+        is_clear = null_mean > MIN_SAMPLED_SHARE * diagonal_form
+        return null_mean * self.n / SAMPLED_ROWS if is_clear else None
 
     def minimised(self) -> KernelEstimate:
-        """One Newton step, which for a linear model reaches the minimum."""
+        """Take the Newton step −(g′Kg)⁻¹g′Kρ, which for a linear model reaches the minimum."""
         step = -self.bread @ self.moments(self.expansion.residuals)
         smoothed = self.smoothed_residuals + self.instruments @ self.expansion.shift(step)
         return replace(self, expansion=self.expansion.moved(step), smoothed_residuals=smoothed)
@@ -88,7 +101,8 @@ def estimate_at(
 ) -> KernelEstimate:
     """The estimate at ``params``, or the minimum of a linear model; one product with K."""
     expansion = expand(problem, params)
-    m, loadings = expansion.basis.shape[1], expansion.loadings
+    m = expansion.basis.shape[1]
+    loadings = expansion.loadings
     smoothed = problem.gram.apply(side_by_side([expansion.basis, expansion.residuals]))
     cross = expansion.basis.T @ smoothed[:, :m]
     delta = np.sum(loadings.transpose(0, 2, 1) @ cross @ loadings, axis=0)
@@ -106,13 +120,15 @@ def estimate_at(
 
 
 def _invert(delta: Array, expansion: Expansion, problem: KernelProblem) -> Array:
+    """The inverse of the whitened (k, k) Δ = g′Kg, which must be positive definite."""
     values, vectors = np.linalg.eigh((delta + delta.T) / 2)
-    floor = 1e-12 * max(values.max(initial=0.0), 1e-3 * problem.gram.n)
+    floor = SINGULAR_EIGENVALUE * max(values.max(initial=0.0), MIN_SCALE_PER_ROW * problem.gram.n)
     if (values > floor).all():
         return (vectors / values) @ vectors.T
+    # Scaling by the Jacobian's column lengths makes the shares free of the parameters' units.
     sizes = np.sqrt(np.sum(expansion.slopes**2, axis=(0, 1)))
     shares = column_norms((expansion.to_params @ vectors[:, values <= floor]).T) * sizes
-    names = listing(np.array(problem.model.names)[shares > 1e-4 * shares.max()], 10)
+    names = listing(np.array(problem.model.names)[shares > INVOLVED_SHARE * shares.max()], 10)
     if values[0] < -floor:
         raise IdentificationError(
             f"Without its diagonal the objective has no minimum in {names}: the conditioning "

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one, row_dots, spans
+from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK, PARTIALLED_OUT, SOLVE_ROUNDING
 from kmdstats.estimation.dictionary import Dictionary, LinearTerms
 from kmdstats.gram.base import Gram
 from kmdstats.gram.cholesky import pivoted_factor
@@ -14,6 +15,7 @@ from kmdstats.gram.features import Features
 from kmdstats.partialling.collinearity import orthonormalise, vanished
 from kmdstats.partialling.transform import Transform
 
+#: A batch of dense columns holds at most this many numbers (128 MB).
 BATCH_ENTRIES = 16_000_000
 
 
@@ -43,26 +45,33 @@ def independent_span(columns: Array, transform: Transform) -> Array:
     if not triangle.size:
         return basis
     left, values, _ = np.linalg.svd(triangle, full_matrices=False)
-    return basis @ left[:, values > (1e-8 if transform.partials else 1e-11)]
+    tolerance = PARTIALLED_OUT if transform.partials else SOLVE_ROUNDING
+    return basis @ left[:, values > tolerance]
 
 
 class Projection(Gram):
-    """K = Z̃(Z̃′Z̃)⁻Z̃′ for the transformed instruments Z̃. Dummies stay sparse."""
+    """K = Z̃(Z̃′Z̃)⁻Z̃′ for the transformed instruments Z̃.
+
+    Let B be an orthonormal basis of the numeric instruments, D the sparse dummies, and M the
+    annihilator of B, the controls and the effects. By the Frisch–Waugh–Lovell theorem, K = BB′ +
+    MDRR′D′M with RR′ = (D′MD)⁻, so the dummies are never made dense.
+    """
 
     is_projection = True
 
     def __init__(self, terms: LinearTerms, transform: Transform) -> None:
-        self.n, self._basis = len(terms.numbers), independent_span(terms.numbers, transform)
-        self._rest = transform.annihilator.including(self._basis)
+        self.n = len(terms.numbers)
+        self._basis = independent_span(terms.numbers, transform)
+        self._annihilator = transform.annihilator.including(self._basis)
         self._root = np.empty((0, 0))
         no_columns = terms.numbers[:, :0]
         self._dummies = Dictionary(
             terms.labels, no_columns.__getitem__, transform.root_weights, self.n
         )
         if terms.labels:
-            products, squares = self._dummies.products(self._rest)
+            products, squares = self._dummies.products(self._annihilator)
             scale = 1 / np.sqrt(nonzero_or_one(squares))[:, None]
-            factor, pivots = pivoted_factor(scale * products * scale.T, 1e-10)
+            factor, pivots = pivoted_factor(scale * products * scale.T, CROSS_PRODUCT_RANK)
             self._root = np.zeros_like(factor)
             self._root[pivots] = scale[pivots] * np.linalg.inv(factor[pivots]).T
         self.rank = self._basis.shape[1] + self._root.shape[1]
@@ -71,14 +80,14 @@ class Projection(Gram):
         fitted = self._basis @ (self._basis.T @ columns)
         if not self._root.size:
             return fitted
-        coordinates = self._root.T @ self._dummies.project(self._rest(columns))
-        return fitted + self._rest(self._dummies.expand(self._root @ coordinates))
+        coordinates = self._root.T @ self._dummies.project(self._annihilator(columns))
+        return fitted + self._annihilator(self._dummies.expand(self._root @ coordinates))
 
     def batches(self) -> Iterator[Array]:
         """An orthonormal basis of Z̃, some columns at a time."""
         yield self._basis
         for batch in spans(self._root.shape[1], BATCH_ENTRIES // self.n):
-            yield self._rest(self._dummies.expand(self._root[:, batch]))
+            yield self._annihilator(self._dummies.expand(self._root[:, batch]))
 
     def mean_diagonal(self) -> float:
         return self.rank / self.n

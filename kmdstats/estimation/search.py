@@ -1,4 +1,4 @@
-"""The global search: descend from the start values and from each dip in a scan."""
+"""The global search: descend from the start values and from each local minimum of a scan."""
 
 from __future__ import annotations
 
@@ -15,9 +15,21 @@ from kmdstats.errors import DataError
 from kmdstats.estimation.descent import Minimum, descend
 from kmdstats.estimation.profile import Point, Searchable
 
-MAX_DIPS = 6
-#: Points closer than this, in noises of the quadratic model, are one minimum found twice.
+#: A descent is costly, so only this many of the scan's lowest local minima start one.
+MAX_STARTS = 6
+#: Values within this relative distance differ by rounding alone.
+TIED_VALUES = 1e-9
+
+# The following are in units of `_noise`, the sampling noise of the objective.
+
+#: Points closer than this by the quadratic model are one minimum found twice.
 SAME_POINT = 1e-3
+#: A minimum within this of the lowest cannot be ranked against it, and is reported as a rival.
+RIVAL_MARGIN = 1.0
+#: A subsample ranks minima less reliably, so more of them go on to the whole sample.
+SUBSAMPLE_MARGIN = 10.0
+#: A point that is no regular minimum is a rival only if it is lower by more than this.
+CLEARLY_LOWER = 1e-6
 
 
 @dataclass(frozen=True)
@@ -30,6 +42,7 @@ class Search:
 
 @cache
 def _unit_points(dimension: int) -> Array:
+    """From 16 to 256 Sobol points in the unit cube, shifted by half a cell off its faces."""
     power = min(3 + dimension, 8)
     return qmc.Sobol(dimension, scramble=False).random_base2(power) + 0.5 ** (power + 1)
 
@@ -39,51 +52,64 @@ def _noise(profile: Searchable, point: Point) -> float:
     return point.noise * profile.gram.mean_diagonal()
 
 
-def _dips(profile: Searchable, known: Minimum | None) -> list[Array]:
-    """Scanned points that are lower than their neighbours, lowest first.
+def _starting_points(profile: Searchable, first: Minimum | None) -> list[Array]:
+    """Scanned values of θ at which the objective is lower than at their neighbours, lowest
+    first.
 
-    The scan is even within bounds. Without them it is heavy-tailed, around the
-    first minimum and on its scale.
+    A parameter with two bounds is scanned evenly. Any other is scanned at Cauchy quantiles,
+    centre + scale × tan(angle), around the ``first`` minimum if that is regular and else around
+    the start values.
     """
-    lower, upper, centre = profile.lower, profile.upper, profile.start
+    lower = profile.lower
+    upper = profile.upper
+    centre = profile.start
     scale = np.maximum(np.abs(centre), 1.0)
-    if known is not None and known.converged and known.regular:
-        centre = known.point.theta
-        scale = np.maximum(np.abs(centre), known.point.reach)
+    if first is not None and first.converged and first.regular:
+        centre = first.point.theta
+        scale = np.maximum(np.abs(centre), first.point.reach)
     bounded = np.isfinite(upper - lower)
-    low, high = np.arctan((lower - centre) / scale), np.arctan((upper - centre) / scale)
+    low = np.arctan((lower - centre) / scale)
+    high = np.arctan((upper - centre) / scale)
     unit = _unit_points(len(centre))
     spread = centre + scale * np.tan(low + unit * (high - low))
     thetas = np.where(bounded, lower + unit * (upper - lower), spread)
     values = np.array([profile.value(theta) for theta in track(thetas, len(thetas))])
-    if known is not None:
-        angle = np.arctan((known.point.theta - centre) / scale)
+    if first is not None:
+        # The first minimum joins the scan as a neighbour, so that its basin is not searched again.
+        angle = np.arctan((first.point.theta - centre) / scale)
         place = np.where(
-            bounded, (known.point.theta - lower) / (upper - lower), (angle - low) / (high - low)
+            bounded, (first.point.theta - lower) / (upper - lower), (angle - low) / (high - low)
         )
-        unit, values = np.vstack([unit, place]), np.append(values, known.point.value)
+        unit = np.vstack([unit, place])
+        values = np.append(values, first.point.value)
     neighbours = cdist(unit, unit).argsort(axis=1)[:, 1 : 2 * len(centre) + 1]
-    is_dip = (values < values[neighbours].min(axis=1))[: len(thetas)]
-    return [thetas[i] for i in values[: len(thetas)].argsort() if is_dip[i]][:MAX_DIPS]
+    is_local_minimum = values < values[neighbours].min(axis=1)
+    lowest_first = values[: len(thetas)].argsort()
+    starts = [thetas[i] for i in lowest_first if is_local_minimum[i]]
+    return starts[:MAX_STARTS]
 
 
 def _scan(profile: Searchable, maxiter: int, margin: float) -> list[Minimum]:
+    """Descend from the start values, and then from each of the `_starting_points`."""
     first = descend(profile, profile.start, maxiter)
     minima = [] if first is None else [first]
-    for theta in _dips(profile, first):
-        bars = (m.point.value + margin * _noise(profile, m.point) for m in minima if m.converged)
-        if (found := descend(profile, theta, maxiter, min(bars, default=np.inf))) is not None:
-            minima.append(found)
+    for theta in _starting_points(profile, first):
+        converged = [minimum.point for minimum in minima if minimum.converged]
+        cutoffs = [point.value + margin * _noise(profile, point) for point in converged]
+        minimum = descend(profile, theta, maxiter, min(cutoffs, default=np.inf))
+        if minimum is not None:
+            minima.append(minimum)
     return minima
 
 
-def _apart(first: Point, second: Point) -> float:
+def _squared_distance(first: Point, second: Point) -> float:
+    """(θ₁ − θ₂)′H(θ₁ − θ₂), with whichever point's curvature H makes it larger."""
     gap = first.theta - second.theta
     return max(float(gap @ point.curvature @ gap) for point in (first, second))
 
 
 def _choose(profile: Searchable, minima: list[Minimum], margin: float) -> Search:
-    """The lowest regular minimum, and distinct points within ``margin`` noises or lower."""
+    """The lowest regular minimum, and distinct points within ``margin`` × `_noise` or lower."""
     if not minima:
         raise DataError(
             "The residuals or their derivatives overflow at the start values and wherever the "
@@ -92,34 +118,44 @@ def _choose(profile: Searchable, minima: list[Minimum], margin: float) -> Search
     regular = [m for m in minima if m.converged and m.regular]
     if not regular and minima[0].converged:
         return Search(minima[0])  # flat from the start: the expansion will name the parameter
-    lowest = min(m.point.value for m in regular or minima)
+    candidates = regular or minima
+    lowest = min(m.point.value for m in candidates)
     # An exact tie goes to the minimum that the user's start values lead to.
-    best = next(m for m in regular or minima if m.point.value <= lowest + 1e-9 * abs(lowest))
-    noise, rivals = _noise(profile, best.point), list[Point]()
-    for other in minima if regular else []:
-        allowed = margin * noise if other.converged and other.regular else -1e-6 * noise
-        distinct = all(_apart(other.point, p) > SAME_POINT * noise for p in (best.point, *rivals))
+    best = next(m for m in candidates if m.point.value <= lowest + TIED_VALUES * abs(lowest))
+    if not regular:
+        return Search(best)
+    noise = _noise(profile, best.point)
+    rivals: list[Point] = []
+    for other in minima:
+        allowed = margin * noise if other.converged and other.regular else -CLEARLY_LOWER * noise
+        distances = (_squared_distance(other.point, point) for point in (best.point, *rivals))
+        distinct = all(distance > SAME_POINT * noise for distance in distances)
         if distinct and other.point.value <= best.point.value + allowed:
             rivals.append(other.point)
     return Search(best, tuple(rivals))
 
 
-def minimise(profile: Searchable, maxiter: int, scout: Searchable | None = None) -> Search:
-    """Search globally. A cheap ``scout`` does the scan, and ``profile`` finishes its finds."""
+def minimise(profile: Searchable, maxiter: int, subsample: Searchable | None = None) -> Search:
+    """Search for the global minimum of ``profile``.
+
+    Given the same objective on a ``subsample`` of rows, the scan runs on that, and only its
+    best minima are refined on all rows.
+    """
     with np.errstate(all="ignore"):
-        if scout is None:
-            return _choose(profile, _scan(profile, maxiter, 1.0), 1.0)
+        if subsample is None:
+            return _choose(profile, _scan(profile, maxiter, RIVAL_MARGIN), RIVAL_MARGIN)
         minima: list[Minimum | None] = []
-        if scouted := _scan(scout, maxiter, 10.0):
-            found = _choose(scout, scouted, 10.0)
-            minima = [descend(profile, p.theta, maxiter) for p in (found.best.point, *found.rivals)]
+        if rough_minima := _scan(subsample, maxiter, SUBSAMPLE_MARGIN):
+            rough = _choose(subsample, rough_minima, SUBSAMPLE_MARGIN)
+            for point in (rough.best.point, *rough.rivals):
+                minima.append(descend(profile, point.theta, maxiter))
         if not any(m is not None and m.converged and m.regular for m in minima):
             minima.insert(0, descend(profile, profile.start, maxiter))
-        return _choose(profile, [m for m in minima if m is not None], 1.0)
+        return _choose(profile, [m for m in minima if m is not None], RIVAL_MARGIN)
 
 
 def minimise_locally(profile: Searchable, start: Array, maxiter: int) -> Search:
     """The minimum that ``start`` leads to."""
     with np.errstate(all="ignore"):
-        found = descend(profile, start, maxiter)
-        return _choose(profile, [] if found is None else [found], 1.0)
+        minimum = descend(profile, start, maxiter)
+        return _choose(profile, [] if minimum is None else [minimum], RIVAL_MARGIN)

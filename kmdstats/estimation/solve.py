@@ -16,15 +16,22 @@ from kmdstats.estimation.profile import Profile
 from kmdstats.estimation.search import Search, minimise, minimise_locally
 from kmdstats.gram.backend import DENSE_ROWS, Backend
 
-SCOUT_ROWS = 1_500
+#: The global scan of a large sample uses this many rows, whose dense K is cheap.
+SUBSAMPLE_ROWS = 1_500
+#: A rival is reported as lower than the estimate if it is lower by this share, beyond rounding.
+CLEARLY_LOWER_SHARE = 1e-6
+#: Each point of a profile starts from the fitted values, and so needs few iterations.
+PROFILE_ITERATIONS = 50
 
 
 def _from_search(problem: KernelProblem, search: Search) -> KernelEstimate:
-    model, best = problem.model, search.best
+    """The estimate at the search's best point, with a record of how the search ended."""
+    model = problem.model
+    best = search.best
     theta = best.point.theta
     at_bound = (theta <= model.lower) | (theta >= model.upper)
     held = {name: float(v) for name, v, at in zip(model.theta_names, theta, at_bound) if at}
-    lower = best.point.value - 1e-6 * abs(best.point.value)
+    lower = best.point.value - CLEARLY_LOWER_SHARE * abs(best.point.value)
     rivals = tuple((point.theta, point.value < lower) for point in search.rivals)
     convergence = Convergence(best.converged, best.iterations, best.decrement, held, rivals)
     return estimate_by_name(problem, dict(zip(model.names, best.point.params)), convergence)
@@ -46,12 +53,13 @@ def solve(
     if not len(model.start):
         return estimate_at(problem)
     if model.jacobian is not None:
+        # This call checks the user's Jacobian, so that a wrong one is refused before the search.
         model.derivatives(model.start)
-    scout = None
+    subsample = None
     if backend is not None and order is not None and len(order) > DENSE_ROWS:
-        rows = order[evenly_spaced(len(order), SCOUT_ROWS)]
-        scout = Profile.on_rows(problem, rows, backend.on_rows(rows))
-    return _from_search(problem, minimise(Profile.of(problem), maxiter, scout))
+        rows = order[evenly_spaced(len(order), SUBSAMPLE_ROWS)]
+        subsample = Profile.on_rows(problem, rows, backend.on_rows(rows))
+    return _from_search(problem, minimise(Profile.of(problem), maxiter, subsample))
 
 
 def solve_off_diagonal(
@@ -61,7 +69,8 @@ def solve_off_diagonal(
 
     It can fall without limit, so only a bounded problem is searched globally.
     """
-    problem, model = problem.off_diagonal, problem.model
+    model = problem.model
+    problem = problem.off_diagonal
     if not len(model.start):
         return estimate_at(problem)
     start = np.array([first.params[name] for name in model.theta_names])
@@ -88,11 +97,15 @@ def profiled_objective(
     values = np.full(len(grid), np.nan)
     for position, value in enumerate(grid):
         held = replace(problem, model=problem.model.fix({name: value}))
-        profile, start = Profile.of(held), np.array([fitted[n] for n in held.model.theta_names])
+        profile = Profile.of(held)
+        start = np.array([fitted[n] for n in held.model.theta_names])
         with np.errstate(all="ignore"):
-            if np.isfinite(at_start := profile.value(start)):
-                found = (
-                    minimise_locally(profile, start, 50).best.point.value if len(start) else None
-                )
-                values[position] = at_start if found is None else found
+            at_start = profile.value(start)
+            if not np.isfinite(at_start):
+                continue
+            if len(start):
+                search = minimise_locally(profile, start, PROFILE_ITERATIONS)
+                values[position] = search.best.point.value
+            else:
+                values[position] = at_start
     return values

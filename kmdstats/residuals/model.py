@@ -16,6 +16,17 @@ from kmdstats._utils.arrays import Array, side_by_side
 from kmdstats.errors import OptionError
 from kmdstats.residuals.derivatives import Derivative, derivative
 
+#: A user's Jacobian may differ from the numerical one by this share, or by this multiple of the
+#: numerical one's own error. A mistake in a formula is far larger than either.
+JACOBIAN_TOLERANCE = 1e-5
+JACOBIAN_ERROR_MULTIPLE = 10
+#: A gap under this share of the residuals' length is rounding in the differences.
+JACOBIAN_ROUNDING = 1e-8
+#: Linear residuals depart from a straight line by rounding alone, which stays under this share.
+LINEARITY_TOLERANCE = 1e-10
+#: The step back over the step forward. With equal steps, any odd function would pass as linear.
+BACKWARD_STEP = 0.7
+
 
 @dataclass(frozen=True)
 class LinearParts:
@@ -53,7 +64,8 @@ class ResidualModel:
     @classmethod
     def linear(cls, outcome: Array, regressors: Array, names: Sequence[str]) -> ResidualModel:
         """ρ = ``outcome`` − ``regressors`` β, on all rows."""
-        parts, none = LinearParts([outcome], [regressors]), np.empty(0)
+        parts = LinearParts([outcome], [regressors])
+        none = np.empty(0)
         return cls(lambda *_: parts, tuple(names), (len(names),), none, none, none)
 
     @property
@@ -76,37 +88,48 @@ class ResidualModel:
 
     def derivatives(self, params: Array, rows: Array | None = None) -> list[Derivative]:
         """∂ρ/∂θⱼ, (n, q) for each j. A user's Jacobian is checked against them."""
-        found = [
+        by_differences = [
             derivative(lambda point: self.residuals(point, rows), params, index)
             for index in range(self.n_coefficients, len(params))
         ]
         if self.jacobian is None or rows is not None:
-            return found
+            return by_differences
         given = np.moveaxis(self.jacobian(self.split(params)[1]), -1, 0)
-        for name, numerical, values in zip(self.theta_names, found, given):
-            gap, size = np.linalg.norm(values - numerical.values), np.linalg.norm(numerical.values)
-            floor = 1e-8 * np.linalg.norm(self.residuals(params))
-            if np.isfinite(size) and not gap <= max(1e-5, 10 * numerical.error) * size + floor:
+        for name, numerical, values in zip(self.theta_names, by_differences, given):
+            gap = np.linalg.norm(values - numerical.values)
+            size = np.linalg.norm(numerical.values)
+            floor = JACOBIAN_ROUNDING * np.linalg.norm(self.residuals(params))
+            tolerance = max(JACOBIAN_TOLERANCE, JACOBIAN_ERROR_MULTIPLE * numerical.error)
+            # Written with "not", so that a missing value in the user's Jacobian is refused too.
+            if np.isfinite(size) and not gap <= tolerance * size + floor:
                 raise OptionError(
                     f"jac disagrees with the numerical derivative for {name!r}: they differ by "
                     f"{gap:.3g} where the derivative has length {size:.3g}. It must be the "
                     "derivative of the residuals, sign included. Correct it or leave it out."
                 )
-        return [Derivative(values, each.step, 0.0) for values, each in zip(given, found)]
+        return [
+            Derivative(values, estimate.step, 0.0)
+            for values, estimate in zip(given, by_differences)
+        ]
 
     def is_linear(self) -> bool:
-        """Whether the residuals are linear in all parameters, as an arithmetic equation can be."""
+        """Whether the residuals are linear in all parameters, as an arithmetic equation can be.
+
+        A linear ρ has c(ρ(θ + s) − ρ(θ)) + ρ(θ − cs) − ρ(θ) = 0 for any step s and number c.
+        This is tried for a short, a medium and a long step in fixed random directions.
+        """
         if not len(self.start):
             return True
         point = np.concatenate([np.ones(self.n_coefficients), self.start])
-        steps = np.random.default_rng(0).uniform(-1, 1, (3, len(point))) * np.maximum(
-            np.abs(point), 1
-        )
+        directions = np.random.default_rng(0).uniform(-1, 1, (3, len(point)))
+        steps = directions * np.maximum(np.abs(point), 1)
         with np.errstate(all="ignore"), suppress(Exception):  # a user's function may refuse a point
             centre = self.residuals(point)
             for step in steps * [[0.1], [1], [10]]:
-                above, below = (self.residuals(point + s) - centre for s in (step, -0.7 * step))
-                if not np.linalg.norm(0.7 * above + below) <= 1e-10 * np.linalg.norm(above):
+                above = self.residuals(point + step) - centre
+                below = self.residuals(point - BACKWARD_STEP * step) - centre
+                departure = np.linalg.norm(BACKWARD_STEP * above + below)
+                if not departure <= LINEARITY_TOLERANCE * np.linalg.norm(above):
                     return False
             return True
         return False
@@ -117,7 +140,8 @@ class ResidualModel:
             return self
         free = np.array([name not in values for name in self.names])
         held = np.array([values.get(name, 0.0) for name in self.names], dtype=float)
-        (free_columns, free_theta), (offsets, held_theta) = self.split(free), self.split(held)
+        free_columns, free_theta = self.split(free)
+        offsets, held_theta = self.split(held)
 
         def whole(theta: Array) -> Array:
             full = held_theta.copy()
@@ -129,9 +153,13 @@ class ResidualModel:
             if all(columns.all() for columns in free_columns):
                 return full
             regressors = [X[:, columns] for X, columns in zip(full.regressors, free_columns)]
+            # The held coefficients move into the outcome. The free ones are zero in the offsets.
             return LinearParts(list(full.residuals(offsets).T), regressors)
 
-        given = self.jacobian
+        def jacobian(theta: Array) -> Array:
+            assert self.jacobian is not None
+            return self.jacobian(whole(theta))[..., free_theta]
+
         return replace(
             self,
             terms=terms,
@@ -140,5 +168,5 @@ class ResidualModel:
             start=self.start[free_theta],
             lower=self.lower[free_theta],
             upper=self.upper[free_theta],
-            jacobian=given and (lambda theta: given(whole(theta))[..., free_theta]),
+            jacobian=None if self.jacobian is None else jacobian,
         )
