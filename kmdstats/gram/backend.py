@@ -19,19 +19,42 @@ from kmdstats.gram.wrappers import Spread
 from kmdstats.kernels.base import Kernel
 from kmdstats.kernels.space import KernelMap, Space
 
+#: Up to this many distinct rows, the dense K is as quick as choosing landmarks.
 ALWAYS_DENSE_ROWS = 2_000
+#: Up to this many, the exact K is held in memory (128 MB). Beyond, it is recomputed in tiles.
 DENSE_ROWS = 4_000
+#: Up to this many, the exact K is an affordable fallback when a low rank will not do.
 EXACT_ROWS = 30_000
+#: Where that fallback exists, a low rank is worth having only with this many rows a landmark.
+ROWS_PER_LANDMARK = 12
+#: Landmarks are chosen among this many evenly spaced rows, so that the choice costs little.
 POOL_ROWS = 4_000
+#: Each coordinate adds up to this many candidates from outside the range of those rows.
+EDGE_ROWS = 20
+#: Each refinement adds this many of the worst represented rows as candidates.
 WORST_ROWS = 1_000
+#: A higher rank than this costs more than it can gain over the exact kernel.
 MAX_RANK = 5_000
+#: The multiplications, n × rank², that "auto" spends on a factor, and its range of rank limits.
+FACTOR_BUDGET = 5e10
+AUTO_RANK_LIMITS = (256, 1_000)
+#: Any truncation of a test's extra kernel gives a valid test, so a rough factor is enough.
+TEST_KERNEL_LOSS = 1e-5
+TEST_KERNEL_RANK = 256
+#: Up to this many rows, K is too cheap for merging tied rows to pay.
+UNMERGED_ROWS = 500
+#: Ties are merged if at least this share of some sampled rows equal the next in sorted order.
+MIN_TIED_SHARE = 0.3
+TIE_PROBES = 2_000
+#: Up to this many rows, K is evaluated in one call, without blocks or threads.
+SINGLE_BLOCK_ROWS = 512
 #: A factor that leaves out more than this will not pass the accuracy check.
 HOPELESS = 1e-4
 
 
 def affordable_rank(n: int) -> int:
     """The largest rank that ``"auto"`` will pay for, at a cost of n × rank²."""
-    return int(np.clip(np.sqrt(5e10 / n), 256, 1_000))
+    return int(np.clip(np.sqrt(FACTOR_BUDGET / n), *AUTO_RANK_LIMITS))
 
 
 def edge_rows(points: Array) -> Array:
@@ -41,7 +64,7 @@ def edge_rows(points: Array) -> Array:
     for column, low, high in zip(points.T, sample.min(axis=0), sample.max(axis=0)):
         outside = np.flatnonzero((column < low) | (column > high))
         outside = outside[column[outside].argsort()]
-        edges.append(outside[evenly_spaced(len(outside), 20)])
+        edges.append(outside[evenly_spaced(len(outside), EDGE_ROWS)])
     return np.unique(np.concatenate(edges))
 
 
@@ -54,20 +77,22 @@ def worst_rows(omitted: Array) -> Array:
 
 def _distinct_rows(space: Space) -> tuple[Array, Array] | None:
     """One row for each distinct value and every row's code, if that saves much."""
-    n, order = len(space.order), space.order
-    if n <= 500:
+    n = len(space.order)
+    order = space.order
+    if n <= UNMERGED_ROWS:
         return None
-    probe = evenly_spaced(n - 1, 2_000)
-    if (space.values[order[probe]] == space.values[order[probe + 1]]).all(axis=1).mean() < 0.3:
+    probe = evenly_spaced(n - 1, TIE_PROBES)
+    equals_next = (space.values[order[probe]] == space.values[order[probe + 1]]).all(axis=1)
+    if equals_next.mean() < MIN_TIED_SHARE:
         return None
-    new = np.zeros(n, dtype=bool)
-    new[0] = True
+    starts_run = np.zeros(n, dtype=bool)
+    starts_run[0] = True
     for column in space.values.T:
         ordered = column[order]
-        new[1:] |= ordered[1:] != ordered[:-1]
+        starts_run[1:] |= ordered[1:] != ordered[:-1]
     codes = np.empty(n, dtype=np.intp)
-    codes[order] = np.cumsum(new) - 1
-    return order[new], codes
+    codes[order] = np.cumsum(starts_run) - 1
+    return order[starts_run], codes
 
 
 @dataclass(frozen=True)
@@ -88,6 +113,7 @@ class Backend:
 
     @classmethod
     def exact(cls, space: Space, kernel_map: KernelMap) -> Backend:
+        """The back end that holds or tiles the exact K."""
         distinct = _distinct_rows(space)
         values = space.values if distinct is None else space.values[distinct[0]]
         points = kernel_map.embed(values)
@@ -106,20 +132,19 @@ class Backend:
         backend = backend._with_candidates(edge_rows(backend.points))
         if rank is None:
             n = len(backend.points)
-            max_rank = min(affordable_rank(n), n // 12 if n <= EXACT_ROWS else n)
-            return backend._trying(
-                Attempt.of(backend.kernel, backend.pool, max_rank, gives_up=n <= EXACT_ROWS)
-            )
+            max_rank = min(affordable_rank(n), n // ROWS_PER_LANDMARK if n <= EXACT_ROWS else n)
+            attempt = Attempt.of(backend.kernel, backend.pool, max_rank, gives_up=n <= EXACT_ROWS)
+            return backend._with_attempt(attempt)
         if min(rank, len(backend.points)) > MAX_RANK:
             raise OptionError(
                 f"rank={rank:,} costs more than it can gain. Use at most {MAX_RANK:,}, or "
                 "approximation='none' for the exact kernel."
             )
         if 4 * rank > POOL_ROWS:
+            # A high rank needs more candidates to choose from than the usual pool has.
             backend = backend._with_candidates(evenly_spaced(len(backend.points), 2 * rank))
-        return replace(
-            backend, landmarks=Landmarks.choose(backend.kernel, backend.pool, 0, rank)[0]
-        )
+        landmarks, _ = Landmarks.choose(backend.kernel, backend.pool, 0, rank)
+        return replace(backend, landmarks=landmarks)
 
     @classmethod
     def for_testing(cls, space: Space, kernel_map: KernelMap) -> Backend:
@@ -128,27 +153,30 @@ class Backend:
         backend = cls.exact(space, kernel_map)
         if small and space.values.shape[1] > 1:
             return backend
-        return replace(
-            backend, landmarks=Landmarks.choose(backend.kernel, backend.pool, 1e-5, 256)[0]
+        landmarks, _ = Landmarks.choose(
+            backend.kernel, backend.pool, TEST_KERNEL_LOSS, TEST_KERNEL_RANK
         )
+        return replace(backend, landmarks=landmarks)
 
     def _with_candidates(self, rows: Array) -> Backend:
         return replace(self, pool=np.concatenate([self.pool, self.points[rows]]))
 
-    def _trying(self, attempt: Attempt | None) -> Backend:
-        """The attempt's landmarks; the exact matrix if that is affordable and they will not do."""
+    def _with_attempt(self, attempt: Attempt | None) -> Backend:
+        """Use the attempt's landmarks, or the exact K if that is affordable and they are too
+        poor.
+        """
         if attempt is None or (len(self.points) <= EXACT_ROWS and attempt.lost > HOPELESS):
             return replace(self, landmarks=None, attempt=None)
         return replace(self, landmarks=attempt.landmarks, attempt=attempt)
 
     def without_shortcuts(self) -> Backend | None:
+        """The same back end with no grid and no sketch; None if it uses neither."""
         gram = self._on_distinct_rows
         is_sketched = self.takes_shortcuts and isinstance(gram, Dense) and gram.n >= SKETCH_ROWS
-        return (
-            replace(self, takes_shortcuts=False)
-            if is_sketched or isinstance(gram, Spread)
-            else None
-        )
+        is_on_grid = isinstance(gram, Spread)
+        if is_sketched or is_on_grid:
+            return replace(self, takes_shortcuts=False)
+        return None
 
     def refined(self) -> Backend | None:
         """A closer approximation or the exact matrix; None if neither is sought or affordable."""
@@ -156,10 +184,13 @@ class Backend:
         if self.attempt is None or omitted is None:
             return None
         closer = self.attempt.closer(self.points[worst_rows(omitted)])
-        return self._trying(closer) if closer or len(self.points) <= EXACT_ROWS else None
+        return self._with_attempt(closer) if closer or len(self.points) <= EXACT_ROWS else None
 
     @cached_property
     def _on_distinct_rows(self) -> Gram:
+        """K on the distinct rows: of low rank if there are landmarks, else tiled or dense by
+        size.
+        """
         n = len(self.points)
         if self.landmarks is not None:
             return low_rank_gram(self.kernel, self.points, self.landmarks, self.takes_shortcuts)
@@ -190,7 +221,7 @@ class Backend:
 def dense_gram(kernel: Kernel, points: Array, may_sketch: bool = False) -> Dense:
     """Evaluate K on all pairs of ``points``."""
     n = len(points)
-    if n <= 512:
+    if n <= SINGLE_BLOCK_ROWS:
         return Dense(kernel.evaluate(points, points))
     matrix = fill_rows(np.empty((n, n)), lambda rows: kernel.evaluate(points[rows], points), n)
     return Dense(matrix, kernel, points) if may_sketch else Dense(matrix)

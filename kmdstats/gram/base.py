@@ -19,15 +19,15 @@ class Gram(ABC):
 
     @abstractmethod
     def apply(self, columns: Array) -> Array:
-        """KV."""
+        """KV, (n, m)."""
 
     @abstractmethod
     def diagonal(self) -> Array:
-        """diag(K)."""
+        """diag(K), (n,)."""
 
     @abstractmethod
     def features(self) -> Features:
-        """Φ with ΦΦ′ equal or close to K."""
+        """An (n, r) factor Φ with ΦΦ′ equal or close to K."""
 
     @property
     def is_cheaply_factored(self) -> bool:
@@ -43,15 +43,15 @@ class Gram(ABC):
         return float(self.diagonal().mean())
 
     def project(self, columns: Array) -> Array:
-        """Φ′V."""
+        """Φ′V, (r, m)."""
         return self.features().project(columns)
 
     def inner(self, columns: Array) -> Array:
-        """V′KV."""
+        """V′KV, (m, m)."""
         return columns.T @ self.apply(columns)
 
     def quadratic(self, columns: Array) -> Array:
-        """diag(V′KV)."""
+        """The (m,) quadratic forms v′Kv, one for each column v."""
         return column_dots(columns, self.apply(columns))
 
     def omitted(self) -> Array | None:

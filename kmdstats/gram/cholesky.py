@@ -8,14 +8,25 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from kmdstats._utils.arrays import Array, row_dots
+from kmdstats._utils.tolerances import SUM_ROUNDING
 from kmdstats.kernels.base import Kernel
 
-ROUNDING = 1e-13  # relative to the diagonal, what is left of K below this is rounding error
-FAR = 5e-3
+#: A factor that still leaves this share of the trace at a quarter of its rank will not get close.
+GIVE_UP_SHARE = 5e-3
+#: Ranks under this are cheap, and too early to judge by.
+GIVE_UP_MIN_RANK = 200
+#: The candidates in a round grow with the rank between these, so that later rounds are few.
+MIN_CANDIDATES = 16
+MAX_CANDIDATES = 96
+#: A round takes only pivots over this share of its largest, which keeps the factor well scaled.
+MIN_PIVOT_SHARE = 0.05
 
 
 def pivoted_factor(matrix: Array, floor: float) -> tuple[Array, Array]:
-    """LAPACK's factor of a dense matrix and its pivots, stopping at pivots under ``floor``."""
+    """The (n, r) pivoted Cholesky factor L with LL′ ≈ ``matrix``, and its r pivot rows.
+
+    It stops at a pivot under ``floor``. The rows of L are in the order of the matrix.
+    """
     packed, order, rank, _ = dpstrf(matrix.T, tol=floor, lower=True)
     factor = np.empty((len(matrix), rank))
     factor[order - 1] = np.tril(packed[:, :rank])
@@ -24,8 +35,10 @@ def pivoted_factor(matrix: Array, floor: float) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Pivoted:
-    """``factor`` is (n, r); its rows ``pivots`` are lower triangular; ``lost`` is the trace share
-    that it leaves out."""
+    """An (n, r) ``factor`` L with LL′ ≈ K, whose rows ``pivots`` form a lower triangle.
+
+    ``lost`` is tr(K − LL′) / tr(K).
+    """
 
     factor: Array
     pivots: Array
@@ -40,29 +53,35 @@ def pivoted_cholesky(
     Each round spreads candidates in proportion to the remaining diagonal, which
     follows the data where plain greedy pivoting would chase outliers, and keeps the
     ones that are not redundant with each other. It ``gives_up`` if a quarter of ``max_rank``
-    leaves over `FAR` of the trace.
+    leaves over `GIVE_UP_SHARE` of the trace.
+
+    With the factor L so far, new pivots S add the columns (K − LL′)[:, S] C′⁻¹, where C is the
+    Cholesky factor of (K − LL′)[S, S].
     """
     remaining = kernel.evaluate_diagonal(points).copy()
-    trace, floor = remaining.sum(), ROUNDING * remaining.max()
+    trace = remaining.sum()
+    floor = SUM_ROUNDING * remaining.max()
     max_rank = min(max_rank, len(points))
     rows = np.empty((max_rank, len(points)))
     pivots: list[int] = []
     while len(pivots) < max_rank and remaining.sum() > tolerance * trace:
         rank = len(pivots)
-        if gives_up and rank >= max(max_rank / 4, 200) and remaining.sum() > FAR * trace:
+        may_give_up = gives_up and rank >= max(max_rank / 4, GIVE_UP_MIN_RANK)
+        if may_give_up and remaining.sum() > GIVE_UP_SHARE * trace:
             break
-        count = min(16 + rank // 4, 96)
-        running = np.cumsum(remaining)
-        candidates = np.searchsorted(running, (np.arange(count) + 0.5) / count * running[-1])
+        count = min(MIN_CANDIDATES + rank // 4, MAX_CANDIDATES)
+        cumulative = np.cumsum(remaining)
+        candidates = np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
         candidates = np.unique(candidates)
         known = rows[:rank, candidates].T
         block = kernel.evaluate(points[candidates], points[candidates]) - known @ known.T
-        small, chosen = pivoted_factor(block, max(0.05 * block.diagonal().max(), floor))
+        min_pivot = max(MIN_PIVOT_SHARE * block.diagonal().max(), floor)
+        block_factor, chosen = pivoted_factor(block, min_pivot)
         chosen = chosen[: max_rank - rank]
         if block.diagonal().max() <= floor or not len(chosen):
             break
         new = kernel.evaluate(points, points[candidates[chosen]]).T - known[chosen] @ rows[:rank]
-        new = np.linalg.inv(small[chosen, : len(chosen)]) @ new
+        new = np.linalg.inv(block_factor[chosen, : len(chosen)]) @ new
         rows[rank : rank + len(chosen)] = new
         pivots.extend(candidates[chosen])
         remaining -= row_dots(new.T, new.T)

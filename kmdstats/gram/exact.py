@@ -9,23 +9,44 @@ from scipy.linalg.blas import dtrmm
 
 from kmdstats._utils.arrays import Array, column_dots, evenly_spaced, spans
 from kmdstats._utils.parallel import map_jobs, thread_budget
+from kmdstats._utils.tolerances import SUM_ROUNDING
 from kmdstats.gram.base import Gram
-from kmdstats.gram.cholesky import ROUNDING, pivoted_cholesky, pivoted_factor
+from kmdstats.gram.cholesky import pivoted_cholesky, pivoted_factor
 from kmdstats.gram.features import Features
 from kmdstats.kernels.base import Kernel
 
+#: A square tile of this side (2 MB) stays in the processor's cache.
 TILE = 512
-SKETCH_ENTRIES = 12_000_000
-SKETCH_ROWS, SKETCH_LOSS = 1_200, 1e-6
+#: The factor of a tiled K holds about this many numbers (96 MB), within these ranks.
+FACTOR_ENTRIES = 12_000_000
+MIN_FACTOR_RANK = 100
+MAX_FACTOR_RANK = 800
+#: A factor that leaves out less than this share of the trace is K itself for every purpose.
+COMPLETE_LOSS = 1e-10
+#: From this many rows on, tests are quicker with a low-rank sketch of a dense K.
+SKETCH_ROWS = 1_200
+#: A sketch may leave out this share of the trace, and saves little beyond this rank.
+SKETCH_LOSS = 1e-6
+SKETCH_RANK = 220
+#: K's rank is judged on at most this many rows. A K that is no larger is not worth factoring.
+RANK_SAMPLE_ROWS = 500
+#: A sample whose rank is under this share of its rows has seen most of K's rank.
+LOW_RANK_SHARE = 0.7
+#: A factor pays from this many calls of `inner`, or for more than this many columns at once.
+USES_TO_FACTOR = 8
+COLUMNS_TO_FACTOR = 100
 
 
 class Tiled(Gram):
     """K in memory proportional to n: only tiles on or under the diagonal are computed."""
 
+    # Each sweep evaluates the kernel anew, so it takes larger batches of columns.
     batch_entries = 3_500_000
 
     def __init__(self, kernel: Kernel, points: Array) -> None:
-        self.kernel, self.points, self.n = kernel, points, len(points)
+        self.kernel = kernel
+        self.points = points
+        self.n = len(points)
         self.bands = spans(self.n, TILE)
 
     def _tile(self, rows: slice, columns: slice) -> Array:
@@ -39,6 +60,7 @@ class Tiled(Gram):
             part = np.zeros((rows.stop, columns.shape[1]))
             part[rows] = self._tile(rows, rows) @ columns[rows]
             for band in self._lower_triangle(rows):
+                # K is symmetric, so each tile also serves as its mirror image.
                 tile = self._tile(rows, band)
                 part[rows] += tile @ columns[band]
                 part[band] = tile.T @ columns[rows]
@@ -50,6 +72,7 @@ class Tiled(Gram):
         return out
 
     def quadratic(self, columns: Array) -> Array:
+        # v′Kv is twice the sum over the tiles under the diagonal and half of those on it.
         def band_share(rows: slice) -> Array:
             part = columns[rows].T @ (0.5 * self._tile(rows, rows))
             for band in self._lower_triangle(rows):
@@ -63,9 +86,9 @@ class Tiled(Gram):
 
     @cached_property
     def _features(self) -> Features:
-        rank = min(max(SKETCH_ENTRIES // self.n, 100), 800)
-        pivoted = pivoted_cholesky(self.kernel, self.points, ROUNDING, rank)
-        return Features.of(pivoted.factor, complete=pivoted.lost < 1e-10)
+        rank = min(max(FACTOR_ENTRIES // self.n, MIN_FACTOR_RANK), MAX_FACTOR_RANK)
+        pivoted = pivoted_cholesky(self.kernel, self.points, SUM_ROUNDING, rank)
+        return Features.of(pivoted.factor, complete=pivoted.lost < COMPLETE_LOSS)
 
     def features(self) -> Features:
         return self._features
@@ -77,15 +100,18 @@ class Dense(Gram):
     def __init__(
         self, matrix: Array, kernel: Kernel | None = None, points: Array | None = None
     ) -> None:
-        self.matrix, self.n, self._uses = matrix, len(matrix), 0
-        self._kernel, self._points = kernel, points
+        self.matrix = matrix
+        self.n = len(matrix)
+        self._uses = 0
+        self._kernel = kernel
+        self._points = points
 
     @cached_property
     def _sketch(self) -> Features | None:
         """A factor of low rank that leaves out next to nothing, if there is one."""
         if self._kernel is None or self._points is None or self.n < SKETCH_ROWS:
             return None
-        pivoted = pivoted_cholesky(self._kernel, self._points, SKETCH_LOSS, 220)
+        pivoted = pivoted_cholesky(self._kernel, self._points, SKETCH_LOSS, SKETCH_RANK)
         return Features.of(pivoted.factor, complete=False) if pivoted.lost <= SKETCH_LOSS else None
 
     @property
@@ -95,16 +121,17 @@ class Dense(Gram):
     @cached_property
     def _has_low_rank(self) -> bool:
         """Whether the numerical rank is low, as judged from a sample of the rows."""
-        rows = evenly_spaced(self.n, min(self.n // 2, 500))
+        if self.n <= RANK_SAMPLE_ROWS:
+            return False
+        rows = evenly_spaced(self.n, min(self.n // 2, RANK_SAMPLE_ROWS))
         sample = self.matrix[np.ix_(rows, rows)]
-        return self.n > 500 and pivoted_factor(sample, ROUNDING * self.diagonal().max())[0].shape[
-            1
-        ] < 0.7 * len(rows)
+        factor, _ = pivoted_factor(sample, SUM_ROUNDING * self.diagonal().max())
+        return factor.shape[1] < LOW_RANK_SHARE * len(rows)
 
     def inner(self, columns: Array) -> Array:
         # A search asks often enough for a factor to pay.
         self._uses += 1
-        if self._uses < 8 or not self._has_low_rank:
+        if self._uses < USES_TO_FACTOR or not self._has_low_rank:
             return super().inner(columns)
         projected = columns.T @ self._root
         return projected @ projected.T
@@ -114,7 +141,7 @@ class Dense(Gram):
 
     def quadratic(self, columns: Array) -> Array:
         # For many columns it pays to find out whether K's numerical rank is low.
-        if columns.shape[1] > 100 and self._has_low_rank:
+        if columns.shape[1] > COLUMNS_TO_FACTOR and self._has_low_rank:
             projected = self._root.T @ columns
             return column_dots(projected, projected)
         # A triangular product is a quarter faster, unless SciPy's threads spin against NumPy's.
@@ -122,6 +149,7 @@ class Dense(Gram):
             halved = self.matrix.T.copy(order="F")
             halved[np.diag_indices(self.n)] /= 2
             return column_dots(dtrmm(2.0, halved, columns, lower=True), columns)
+        # By symmetry, the blocks above the diagonal count twice and those under it are skipped.
         total = np.zeros(columns.shape[1])
         for rows in spans(self.n, max(self.n // 4, 64)):
             band = 2 * self.matrix[: rows.stop, rows]
@@ -134,7 +162,7 @@ class Dense(Gram):
 
     @cached_property
     def _root(self) -> Array:
-        return pivoted_factor(self.matrix, ROUNDING * self.diagonal().max())[0]
+        return pivoted_factor(self.matrix, SUM_ROUNDING * self.diagonal().max())[0]
 
     def features(self) -> Features:
         return self._features

@@ -5,6 +5,7 @@ A factor that is built from another one passes each sum on to it, and so forms n
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, reduce
@@ -17,19 +18,28 @@ from kmdstats._utils.arrays import Array, Rows, row_dots, spans
 from kmdstats._utils.parallel import fill_rows, map_jobs, sum_over_rows
 from kmdstats._utils.sparse_products import by_cluster, cluster_adder, times, transposed_times
 
+#: Rows of a factor are formed in blocks of this many numbers (16 MB) for a sparse product.
+SUM_BLOCK_ENTRIES = 2_000_000
+#: A sparse product with at least this many nonzeros is worth splitting into jobs for threads.
+THREADED_NONZEROS = 200_000
+THREADED_JOBS = 8
+
 
 class Features(ABC):
-    """Φ = F ``mix`` for the (n, ``width``) matrix F whose rows ``raw`` gives; None mixes nothing.
+    """An (n, ``rank``) factor Φ = F ``mix``, where `raw` gives the rows of the (n, ``width``) F.
 
-    Sums over rows use F and apply ``mix`` once at the end. ``complete`` says that ΦΦ′ is the
-    operator itself.
+    A ``mix`` of None stands for the identity. Sums over rows use F and apply ``mix`` once at the
+    end. ``complete`` says that ΦΦ′ equals the Gram matrix, and does not only approximate it.
     """
 
     #: Whether sums cost far less than forming the rows would.
     has_quick_sums = False
 
     def __init__(self, n: int, width: int, mix: Array | None = None, complete: bool = True) -> None:
-        self.n, self.width, self.mix, self.complete = n, width, mix, complete
+        self.n = n
+        self.width = width
+        self.mix = mix
+        self.complete = complete
         self.rank = width if mix is None else mix.shape[1]
 
     @abstractmethod
@@ -52,17 +62,18 @@ class Features(ABC):
         )
 
     def products(self, columns: Array) -> Array:
-        """V′F."""
+        """V′F, (m, width), for the (n, m) ``columns`` V."""
         return sum_over_rows(lambda rows: columns[rows].T @ self.raw(rows), self.n, self.width)
 
     def combined(self, coefficients: Array) -> Array:
-        """FC."""
+        """FC, (n, m), for the (width, m) ``coefficients`` C."""
         out = np.empty((self.n, coefficients.shape[1]), order="F")
         return fill_rows(out, lambda rows: self.raw(rows) @ coefficients, self.width)
 
     def sums(self, matrix: Any) -> Array:
         """SF for a sparse ``matrix`` S with n columns."""
-        matrix, blocks = sparse.csc_array(matrix), spans(self.n, 2_000_000 // max(self.width, 1))
+        matrix = sparse.csc_array(matrix)
+        blocks = spans(self.n, SUM_BLOCK_ENTRIES // max(self.width, 1))
         return reduce(np.add, map_jobs(lambda rows: matrix[:, rows] @ self.raw(rows), blocks))
 
     def cluster_sums(self, codes: Array, columns: Array) -> Array:
@@ -73,17 +84,17 @@ class Features(ABC):
         """F′ diag(``weights``) F."""
 
         def block(rows: slice) -> Array:
-            own = self.raw(rows)
-            return (own.T * weights[rows]) @ own
+            features = self.raw(rows)
+            return (features.T * weights[rows]) @ features
 
         return sum_over_rows(block, self.n, self.width)
 
     def project(self, columns: Array) -> Array:
-        """Φ′V."""
+        """Φ′V, (rank, m), for the (n, m) ``columns`` V."""
         return self.mixed(self.products(columns)).T
 
     def expand(self, coefficients: Array) -> Array:
-        """ΦC."""
+        """ΦC, (n, m), for the (rank, m) ``coefficients`` C."""
         return self.combined(coefficients if self.mix is None else self.mix @ coefficients)
 
     def diagonal(self) -> Array:
@@ -115,6 +126,8 @@ class Computed(Features):
 
 
 class _Held(Features):
+    """A factor whose (n, width) ``matrix`` is held in memory."""
+
     def __init__(self, matrix: Array, complete: bool) -> None:
         super().__init__(len(matrix), matrix.shape[1], None, complete)
         self.matrix = matrix
@@ -137,24 +150,26 @@ class _Held(Features):
 
 
 class Mapped(Features):
-    """Each row as a weighted mean of a few rows of ``base``, by the sparse (n, m) ``spread``.
+    """SF, for the factor F of ``base`` and a sparse (n, m) ``spread`` S whose rows sum to one.
 
-    That holds for products of features too: exactly for tied rows, and between the nodes of a
-    grid as closely as for the features themselves.
+    `moments` and `diagonal` interpolate products of features by S in the same way. That is exact
+    for tied rows, and on a grid it is as accurate as for the features themselves.
     """
 
     has_quick_sums = True
 
     def __init__(self, base: Features, spread: Any) -> None:
         super().__init__(spread.shape[0], base.width, base.mix, base.complete)
-        self.base, self.spread = base, spread
+        self.base = base
+        self.spread = spread
 
     def raw(self, rows: Rows) -> Array:
-        own = self.spread[rows]
+        weights = self.spread[rows]
         if isinstance(self.base, _Held):
-            return self.base.sums(own)
-        nodes, places = np.unique(own.indices, return_inverse=True)
-        return sparse.csr_array((own.data, places, own.indptr)) @ self.base.raw(nodes)
+            return self.base.sums(weights)
+        # Only the rows of the base that these rows draw on are computed.
+        nodes, places = np.unique(weights.indices, return_inverse=True)
+        return sparse.csr_array((weights.data, places, weights.indptr)) @ self.base.raw(nodes)
 
     def products(self, columns: Array) -> Array:
         return self.base.products(transposed_times(self.spread, columns))
@@ -164,9 +179,9 @@ class Mapped(Features):
 
     def sums(self, matrix: Any) -> Array:
         matrix = sparse.csr_array(matrix)
-        if not isinstance(self.base, _Held) or matrix.nnz < 200_000:
+        if not isinstance(self.base, _Held) or matrix.nnz < THREADED_NONZEROS:
             return self.base.sums(matrix @ self.spread)
-        parts = spans(matrix.shape[0], -(-matrix.shape[0] // 8))
+        parts = spans(matrix.shape[0], math.ceil(matrix.shape[0] / THREADED_JOBS))
         return np.vstack(
             [*map_jobs(lambda rows: self.base.sums(matrix[rows] @ self.spread), parts)]
         )
@@ -188,7 +203,9 @@ class Scaled(Features):
 
     def __init__(self, base: Features, roots: Array) -> None:
         super().__init__(base.n, base.width, base.mix, base.complete)
-        self.base, self.roots, self.has_quick_sums = base, roots, base.has_quick_sums
+        self.base = base
+        self.roots = roots
+        self.has_quick_sums = base.has_quick_sums
 
     def raw(self, rows: Rows) -> Array:
         return self.roots[rows] * self.base.raw(rows)

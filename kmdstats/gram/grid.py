@@ -20,21 +20,33 @@ from kmdstats.kernels.radial import Gaussian
 
 #: By dimension. A wiggly first stage needs the finer grid, which costs nothing along one variable.
 NODES_A_BANDWIDTH = {1: 64, 2: 32}
+#: Under this many rows, evaluating the kernel on each is quick enough.
 FEWEST_ROWS = 20_000
+#: The box around the data is indexed by a dense table, which outliers could make huge.
 MOST_CELLS = 2_000_000
+MOST_CELLS_A_ROW = 50
 
 
 def grid_of(coordinates: Array) -> tuple[Array, sparse.csr_array] | None:
-    """The nodes near the (n, d) ``coordinates``, and the matrix that interpolates from them.
+    """The (m, d) nodes near the (n, d) ``coordinates``, and the (n, m) interpolation matrix.
+
+    A row that lies t grid steps from its nearest node gives the Lagrange weights t(t − 1)/2, 1 −
+    t² and t(t + 1)/2 to the nodes before, at and after it. In two dimensions the weights
+    multiply.
 
     It is None where that would save little. Nodes lie at the same places for any rows.
     """
-    (n, d), columns = coordinates.shape, coordinates.T
+    n, d = coordinates.shape
+    columns = coordinates.T
     density = NODES_A_BANDWIDTH[d]
-    low, high = (np.rint(density * np.array([*map(end, columns)])) for end in (np.min, np.max))
-    if n < FEWEST_ROWS or np.prod(high - low + 3) > min(MOST_CELLS, 50 * n):
+    low = np.rint(density * np.array([column.min() for column in columns]))
+    high = np.rint(density * np.array([column.max() for column in columns]))
+    extent = high - low + 3  # both ends, and one more node beyond each
+    if n < FEWEST_ROWS or np.prod(extent) > min(MOST_CELLS, MOST_CELLS_A_ROW * n):
         return None
-    shape, values = (high - low + 3).astype(int), np.empty((n, *[3] * d))
+    shape = extent.astype(int)
+    stencil = (3,) * d
+    values = np.empty((n, *stencil))
     cells = np.zeros(n, dtype=np.int32)
 
     def locate(rows: slice) -> float:
@@ -51,19 +63,21 @@ def grid_of(coordinates: Array) -> tuple[Array, sparse.csr_array] | None:
 
     sum_over_rows(locate, n, 3**d)
     used = np.flatnonzero(np.bincount(cells))
-    offsets = np.array(np.ravel_multi_index(tuple(np.indices([3] * d).reshape(d, -1)), shape))
+    # Only the nodes in the stencil around an occupied cell are kept.
+    stencil_indices = np.indices(stencil).reshape(d, -1)
+    offsets = np.array(np.ravel_multi_index(tuple(stencil_indices), shape))
     nodes, around = np.unique(used[:, None] + offsets - offsets[3**d // 2], return_inverse=True)
     if 2 * len(nodes) > n:
         return None
     table = np.empty((used[-1] + 1, 3**d), dtype=np.int32)
     table[used] = around.reshape(len(used), -1)
-    starts = np.arange(
-        0, values.size + 1, 3**d, dtype=np.int32 if values.size < 2**31 else np.int64
-    )
+    index_type = np.int32 if values.size < 2**31 else np.int64
+    starts = np.arange(0, values.size + 1, 3**d, dtype=index_type)
     spread = sparse.csr_array(
         (values.ravel(), table.take(cells, axis=0).ravel(), starts), (n, len(nodes))
     )
-    return (np.transpose(np.unravel_index(nodes, shape)) + low - 1) / density, spread
+    node_indices = np.transpose(np.unravel_index(nodes, shape))
+    return (node_indices + low - 1) / density, spread
 
 
 def has_grid(kernel: Kernel) -> bool:
@@ -76,6 +90,12 @@ def low_rank_gram(
     kernel: Kernel, points: Array, landmarks: Landmarks, may_interpolate: bool
 ) -> Gram:
     """The Nyström matrix of the embedded ``points``, through a grid where the kernel allows."""
-    if not (may_interpolate and has_grid(kernel)) or (grid := grid_of(points[:, :-2])) is None:
+    grid = None
+    if may_interpolate and has_grid(kernel):
+        # The Gaussian embedding is the coordinates in bandwidths, and then two helper columns.
+        grid = grid_of(points[:, :-2])
+    if grid is None:
         return LowRank(kernel, points, landmarks)
-    return Spread(LowRank(kernel, Gaussian(bandwidth=1.0).embed(grid[0]), landmarks), grid[1])
+    nodes, spread = grid
+    embedded_nodes = Gaussian(bandwidth=1.0).embed(nodes)
+    return Spread(LowRank(kernel, embedded_nodes, landmarks), spread)

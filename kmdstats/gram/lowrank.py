@@ -9,17 +9,26 @@ import numpy as np
 
 from kmdstats._utils.arrays import Array, Rows, column_dots, row_dots, spans
 from kmdstats._utils.parallel import fill_rows, sum_over_rows
+from kmdstats._utils.tolerances import SUM_ROUNDING
 from kmdstats.gram.base import Gram
-from kmdstats.gram.cholesky import ROUNDING, pivoted_cholesky
+from kmdstats.gram.cholesky import pivoted_cholesky
 from kmdstats.gram.features import Computed, Features
 from kmdstats.kernels.base import Kernel
 
+#: A factor of up to this many numbers (64 MB) is stored. A larger one is recomputed in blocks.
 STORED_ENTRIES = 8_000_000
+#: Each sweep then evaluates the kernel anew, so it takes larger batches of columns.
+STREAMED_BATCH_ENTRIES = 16_000_000
+#: Mixing after a sum magnifies its rounding by Σ mix². Under this, eight digits are left.
+MAX_MAGNIFICATION = 1e8
 
 
 @dataclass(frozen=True)
 class Landmarks:
-    """The feature map φ(x) = k(x, points) @ mix, with ``mix`` upper triangular."""
+    """The feature map φ(x) = k(x, points) @ mix, for r embedded ``points``.
+
+    ``mix`` is the (r, r) upper triangle L′⁻¹, where LL′ = k(points, points).
+    """
 
     points: Array
     mix: Array
@@ -39,7 +48,10 @@ class Landmarks:
         return len(self.points)
 
     def whiten(self, sections: Array) -> Array:
-        """``sections @ mix``, skipping most of the zero triangle."""
+        """The (n, r) features ``sections @ mix``, from the kernel values k(x, points).
+
+        It multiplies in about six bands of columns, which skips most of the zero triangle.
+        """
         out = np.empty((self.rank, len(sections)))
         for band in spans(self.rank, max(self.rank // 6 + 1, 32)):
             np.matmul(self.mix[: band.stop, band].T, sections[:, : band.stop].T, out=out[band])
@@ -47,10 +59,16 @@ class Landmarks:
 
 
 class LowRank(Gram):
-    """The Nyström matrix ΦΦ′, itself the Gram matrix of a kernel."""
+    """The Nyström matrix ΦΦ′ = k(X, S) k(S, S)⁻¹ k(S, X), for the rows X and landmarks S.
+
+    It is itself the Gram matrix of a kernel. See Williams and Seeger (2001).
+    """
 
     def __init__(self, kernel: Kernel, points: Array, landmarks: Landmarks) -> None:
-        self.kernel, self.points, self.landmarks, self.n = kernel, points, landmarks, len(points)
+        self.kernel = kernel
+        self.points = points
+        self.landmarks = landmarks
+        self.n = len(points)
         self._captured: Array | None = None
         self._stored: Features | None = None
 
@@ -62,9 +80,10 @@ class LowRank(Gram):
         self._streamed = Computed(self.n, sections, landmarks.rank, landmarks.mix)
         if self.n * landmarks.rank <= STORED_ENTRIES:
             features = fill_rows(np.empty((self.n, landmarks.rank)), self._features, landmarks.rank)
-            self._stored, self._captured = Features.of(features), row_dots(features, features)
+            self._stored = Features.of(features)
+            self._captured = row_dots(features, features)
         else:
-            self.batch_entries = 16_000_000
+            self.batch_entries = STREAMED_BATCH_ENTRIES
 
     def project(self, columns: Array) -> Array:
         """Φ′V. The first sweep also records how much of each row's diagonal Φ captures."""
@@ -96,6 +115,7 @@ class LowRank(Gram):
 
     def diagonal(self) -> Array:
         if self._captured is None:
+            # A sweep with no columns records the diagonal and does nothing else.
             self.project(np.empty((self.n, 0)))
         assert self._captured is not None
         return self._captured
@@ -104,7 +124,7 @@ class LowRank(Gram):
     def _omitted(self) -> Array:
         full = self.kernel.evaluate_diagonal(self.points)
         omitted = full - self.diagonal()
-        return np.where(omitted > ROUNDING * full, omitted, 0.0)
+        return np.where(omitted > SUM_ROUNDING * full, omitted, 0.0)
 
     def omitted(self) -> Array:
         return self._omitted
@@ -113,6 +133,6 @@ class LowRank(Gram):
         if self._stored is not None:
             return self._stored
         # Second moments of unmixed sections lose the digits that mix² would magnify.
-        if np.sum(self.landmarks.mix**2) < 1e8:
+        if np.sum(self.landmarks.mix**2) < MAX_MAGNIFICATION:
             return self._streamed
         return Computed(self.n, self._features, self.landmarks.rank)

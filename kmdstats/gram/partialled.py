@@ -12,37 +12,44 @@ from kmdstats._utils.sparse_products import by_cluster, cluster_adder
 from kmdstats.gram.features import Features, scaled_columns
 from kmdstats.partialling.annihilator import Annihilator
 
-#: With few columns beside an effect that has many levels, those are found only on demand.
-FEW_OTHERS, MANY_LEVELS = 60, 10_000
-#: Up to this many rows come from their own cells, without the levels of all.
+#: With at most this few columns beside an effect that has over this many levels, it is cheaper to
+#: solve for the few than to compute the coefficients of all levels.
+FEW_OTHERS = 60
+MANY_LEVELS = 10_000
+#: In that case, up to this many rows of MF are computed from the means of their cells alone.
 FEW_ROWS = 2_000
+#: The solver needs only the order of magnitude of F's columns, which this many rows give.
+SIZE_SAMPLE_ROWS = 500
 
 
 class PartialledFeatures(Features):
-    """MF = F − UB − DL, for an annihilator with the basis U and the dummies D.
+    """MF = F − UB − DL, for an annihilator with the (n, c) basis U and the dummies D.
 
-    ``slopes`` is B, if it is known from more rows than these.
+    F is the (n, width) factor of ``base``. B = U′F and L = (D′D)⁻D′F are its regression
+    coefficients. Give B as ``slopes`` if these rows are only a part of the sample.
     """
 
     def __init__(
         self, base: Features, annihilator: Annihilator, slopes: Array | None = None
     ) -> None:
         super().__init__(base.n, base.width, base.mix, base.complete)
-        self.base, self.has_quick_sums = base, base.has_quick_sums
-        self.basis, self.effects = annihilator.basis, annihilator.effects
+        self.base = base
+        self.has_quick_sums = base.has_quick_sums
+        self.basis = annihilator.basis
+        self.effects = annihilator.effects
         self.slopes = base.products(self.basis) if slopes is None else slopes
 
     @cached_property
     def levels(self) -> Array:
-        """L."""
+        """L, with a row for each dummy and a column for each feature."""
         assert self.effects is not None
-        sample = self.base.raw(evenly_spaced(self.n, 500))
+        sample = self.base.raw(evenly_spaced(self.n, SIZE_SAMPLE_ROWS))
         sizes = self.n * np.full(self.width, column_dots(sample, sample).max() / len(sample))
         return self.effects.solve(self.base.sums(self.effects.dummies.T), sizes)
 
     @property
-    def _can_wait(self) -> bool:
-        """Whether sums that need few of the largest effect's levels should do without L."""
+    def _avoids_levels(self) -> bool:
+        """Whether to avoid computing L, which is large, where a sum needs few of its rows."""
         return (
             self.effects is not None
             and self.has_quick_sums
@@ -57,14 +64,16 @@ class PartialledFeatures(Features):
         return self.effects.other_levels(self.base.products, self.width)
 
     def raw(self, rows: Rows) -> Array:
-        found = self.base.raw(rows) - self.basis[rows] @ self.slopes
+        residuals = self.base.raw(rows) - self.basis[rows] @ self.slopes
         if (effects := self.effects) is None:
-            return found
-        if isinstance(rows, slice) or len(rows) > FEW_ROWS or not self._can_wait:
-            return found - effects.dummies[rows] @ self.levels
+            return residuals
+        if isinstance(rows, slice) or len(rows) > FEW_ROWS or not self._avoids_levels:
+            return residuals - effects.dummies[rows] @ self.levels
+        # DL = P₁F + M₁D₂L₂, where P₁ takes means in the cells of the largest effect, M₁ = I − P₁,
+        # and D₂ holds the other effects.
         means = effects.cell_means(rows)
         within = effects.others[rows] - means @ effects.others
-        return found - self.base.sums(means) - within @ self._other_levels
+        return residuals - self.base.sums(means) - within @ self._other_levels
 
     def products(self, columns: Array) -> Array:
         if self.effects is not None:
@@ -72,41 +81,49 @@ class PartialledFeatures(Features):
         return self.base.products(columns) - (columns.T @ self.basis) @ self.slopes
 
     def combined(self, coefficients: Array) -> Array:
-        found = self.base.combined(coefficients) - self.basis @ (self.slopes @ coefficients)
-        return found if self.effects is None else self.effects.remove(found)
+        residuals = self.base.combined(coefficients) - self.basis @ (self.slopes @ coefficients)
+        return residuals if self.effects is None else self.effects.remove(residuals)
 
     def cluster_sums(self, codes: Array, columns: Array) -> Array:
-        adder, effects = cluster_adder(codes, columns), self.effects
-        found = self.base.cluster_sums(codes, columns) - (adder @ self.basis) @ self.slopes
+        adder = cluster_adder(codes, columns)
+        effects = self.effects
+        sums = self.base.cluster_sums(codes, columns) - (adder @ self.basis) @ self.slopes
         if effects is None:
-            return found
-        if self._can_wait and effects.largest_cancels(codes, columns):
-            dummies, levels = effects.others, self._other_levels
+            return sums
+        if self._avoids_levels and effects.largest_cancels(codes, columns):
+            # The largest effect adds nothing to any cluster's sum, so its levels are not needed.
+            dummies = effects.others
+            levels = self._other_levels
         else:
-            dummies, levels = effects.dummies, self.levels
+            dummies = effects.dummies
+            levels = self.levels
         table = by_cluster(dummies, codes, columns)
-        return found - (sparse.csr_array(adder) @ dummies if table is None else table) @ levels
+        if table is None:
+            return sums - (sparse.csr_array(adder) @ dummies) @ levels
+        return sums - table @ levels
 
     def moments(self, weights: Array) -> Array:
         if not self.has_quick_sums:
             return super().moments(weights)
         # With E = UB + DL, the moments are F′wF − E′wF − (MF)′wE.
         weighted = self.basis * weights[:, None]
-        of_base = self.base.products(weighted)
-        of_net = of_base - (weighted.T @ self.basis) @ self.slopes
-        found = self.base.moments(weights) - self.slopes.T @ of_base
+        basis_by_base = self.base.products(weighted)
+        basis_by_residual = basis_by_base - (weighted.T @ self.basis) @ self.slopes
+        moments = self.base.moments(weights) - self.slopes.T @ basis_by_base
         if self.effects is not None:
             dummies = self.effects.dummies
-            by_level, cross = scaled_columns(dummies.T, weights), dummies.T @ weighted
-            of_net -= cross.T @ self.levels
+            by_level = scaled_columns(dummies.T, weights)
+            cross = dummies.T @ weighted
+            basis_by_residual -= cross.T @ self.levels
             sums = self.base.sums(by_level)
-            net = sums - cross @ self.slopes - (by_level @ dummies) @ self.levels
-            found -= self.levels.T @ sums + net.T @ self.levels
-        return found - of_net.T @ self.slopes
+            residual_sums = sums - cross @ self.slopes - (by_level @ dummies) @ self.levels
+            moments -= self.levels.T @ sums + residual_sums.T @ self.levels
+        return moments - basis_by_residual.T @ self.slopes
 
     def diagonal(self) -> Array:
         if not self.has_quick_sums or self.effects is not None:
             return super().diagonal()
+        # Row i is |φᵢ − B′uᵢ|² = |φᵢ|² + uᵢ′(BB′uᵢ − 2Bφᵢ), with B mixed like Φ.
         slopes = self.mixed(self.slopes)
         cross = self.base.expand(slopes.T)
         return self.base.diagonal() + row_dots(

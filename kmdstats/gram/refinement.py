@@ -29,12 +29,16 @@ class Attempt:
     def of(
         cls, kernel: Kernel, pool: Array, max_rank: int, number: int = 0, gives_up: bool = False
     ) -> Attempt:
-        """It ``gives_up`` at a quarter of the rank, if the whole is plainly too little."""
-        found = Landmarks.choose(kernel, pool, TOLERANCES[number], max_rank, gives_up)
-        return cls(kernel, pool, max_rank, number, *found)
+        """Choose landmarks to the tolerance `TOLERANCES[number]`; see `pivoted_cholesky`."""
+        landmarks, lost = Landmarks.choose(kernel, pool, TOLERANCES[number], max_rank, gives_up)
+        return cls(kernel, pool, max_rank, number, landmarks, lost)
 
     def closer(self, worst: Array) -> Attempt | None:
-        """The next attempt, with the points that this one served ``worst`` as candidates too."""
+        """The attempt at the next tolerance, with the ``worst`` represented points added to the
+        pool.
+
+        It is None when the rank or the tolerances are used up.
+        """
         if self.landmarks.rank == self.max_rank or self.number + 1 == len(TOLERANCES):
             return None
         return self.of(

@@ -17,25 +17,34 @@ from kmdstats.gram.partialled import PartialledFeatures
 from kmdstats.partialling.annihilator import Annihilator
 from kmdstats.partialling.transform import Transform
 
+#: Absorbed effects are made into dense columns only under this many levels and numbers (400 MB).
+DENSE_EFFECT_LEVELS = 300
+DENSE_EFFECT_ENTRIES = 5e7
+#: Partialling K's factor is the quicker way, unless it has over this many columns a level.
+FEATURES_PER_LEVEL = 8
+
 
 class Congruent(Gram):
     """AKA′ for a linear map A, given as `_spread` (A) and `_gather` (A′)."""
 
     def __init__(self, base: Gram, n: int) -> None:
-        self.base, self.n, self.batch_entries = base, n, base.batch_entries
+        self.base = base
+        self.n = n
+        self.batch_entries = base.batch_entries
 
     @property
     def is_cheaply_factored(self) -> bool:
         return self.base.is_cheaply_factored
 
     def _gather(self, columns: Array) -> Array:
+        """A′V. The default is for a symmetric A."""
         return self._spread(columns)
 
     def _spread(self, columns: Array) -> Array:
         raise NotImplementedError
 
-    def _carry(self, diagonal: Array) -> Array:
-        """What A makes of a diagonal."""
+    def _map_diagonal(self, diagonal: Array) -> Array:
+        """The diagonal of AKA′, or an approximation of it, from the ``diagonal`` of K."""
         raise NotImplementedError
 
     def apply(self, columns: Array) -> Array:
@@ -48,11 +57,11 @@ class Congruent(Gram):
         return self.base.quadratic(self._gather(columns))
 
     def diagonal(self) -> Array:
-        return self._carry(self.base.diagonal())
+        return self._map_diagonal(self.base.diagonal())
 
     def omitted(self) -> Array | None:
         omitted = self.base.omitted()
-        return None if omitted is None else self._carry(omitted)
+        return None if omitted is None else self._map_diagonal(omitted)
 
 
 class Spread(Congruent):
@@ -74,7 +83,7 @@ class Spread(Congruent):
     def _spread(self, columns: Array) -> Array:
         return times(self.spread, columns)
 
-    def _carry(self, diagonal: Array) -> Array:
+    def _map_diagonal(self, diagonal: Array) -> Array:
         return np.maximum(self.spread @ diagonal, 0.0)
 
     def diagonal(self) -> Array:
@@ -105,7 +114,7 @@ class Weighted(Congruent):
     def _spread(self, columns: Array) -> Array:
         return self.roots * columns
 
-    def _carry(self, diagonal: Array) -> Array:
+    def _map_diagonal(self, diagonal: Array) -> Array:
         return self.roots[:, 0] ** 2 * diagonal
 
     def features(self) -> Features:
@@ -122,7 +131,7 @@ class Partialled(Congruent):
     def _spread(self, columns: Array) -> Array:
         return self.annihilator(columns)
 
-    def _carry(self, diagonal: Array) -> Array:
+    def _map_diagonal(self, diagonal: Array) -> Array:
         # M is a contraction, so this is an upper bound on average.
         return diagonal
 
@@ -131,20 +140,26 @@ class Partialled(Congruent):
 
     @cached_property
     def _diagonal(self) -> Array:
-        basis, effects = self.annihilator.basis, self.annihilator.effects
+        """diag(MKM): exact where M removes few columns, and else from the partialled factor of
+        K.
+        """
+        basis = self.annihilator.basis
+        effects = self.annihilator.effects
         if effects is None:
-            return self._off(basis)
+            return self._diagonal_without(basis)
         levels = effects.dummies.shape[1]
-        if (
-            self.n * levels < 5e7
-            and levels < 300
-            and (not self.is_cheaply_factored or 8 * levels < self.base.features().rank)
+        has_few_levels = self.n * levels < DENSE_EFFECT_ENTRIES and levels < DENSE_EFFECT_LEVELS
+        if has_few_levels and (
+            not self.is_cheaply_factored or FEATURES_PER_LEVEL * levels < self.base.features().rank
         ):
-            return self._off(side_by_side([basis, effects.basis]))
+            return self._diagonal_without(side_by_side([basis, effects.basis]))
         return self._features.diagonal() + self._beyond_features(slice(None))
 
-    def _off(self, basis: Array) -> Array:
-        """The diagonal of MKM, for M the annihilator of an orthonormal ``basis``."""
+    def _diagonal_without(self, basis: Array) -> Array:
+        """The diagonal of MKM for M = I − UU′, with the orthonormal (n, c) ``basis`` U.
+
+        Entry i is Kᵢᵢ + uᵢ′(U′KU)uᵢ − 2uᵢ′(KU)ᵢ, which takes one product with K.
+        """
         smoothed = self.base.apply(basis)
         cross = basis.T @ smoothed
 
@@ -154,6 +169,7 @@ class Partialled(Congruent):
         return self.base.diagonal() + fill_rows(np.empty(self.n), correction, basis.shape[1])
 
     def _beyond_features(self, rows: Rows) -> Array | float:
+        """diag(MEM) for the part E = K − ΦΦ′ that the factor omits, approximated by EᵢᵢMᵢᵢ."""
         if self._features.complete:
             return 0.0
         left_out = self.base.diagonal() - self.base.features().diagonal()
@@ -183,7 +199,9 @@ class OffDiagonal(Gram):
     """M(K − diag K)M, the U-statistic's matrix. It is indefinite, so it has no factor."""
 
     def __init__(self, base: Gram, annihilator: Annihilator) -> None:
-        self.base, self.annihilator, self.n = base, annihilator, base.n
+        self.base = base
+        self.annihilator = annihilator
+        self.n = base.n
 
     def apply(self, columns: Array) -> Array:
         columns = self.annihilator(columns)

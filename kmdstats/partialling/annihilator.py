@@ -11,10 +11,15 @@ from kmdstats.partialling.effects import FixedEffects
 
 
 class Annihilator:
-    """Removes ``effects`` and then ``basis``: (n, c), orthonormal and free of the effects."""
+    """The (n, n) matrix M = I − D(D′D)⁻D′ − UU′, which is never formed.
+
+    D holds the dummies of ``effects``. U is the (n, c) ``basis``, orthonormal and orthogonal to
+    D.
+    """
 
     def __init__(self, basis: Array, effects: FixedEffects | None = None) -> None:
-        self.basis, self.effects = basis, effects
+        self.basis = basis
+        self.effects = effects
 
     def __call__(self, columns: Array) -> Array:
         """MV for an (n, m) array."""
@@ -33,7 +38,7 @@ class Annihilator:
         return explained if self.effects is None else explained + self.effects.fitted(columns)
 
     def including(self, columns: Array) -> Annihilator:
-        """The annihilator that also removes orthonormal ``columns``, which this one keeps."""
+        """The annihilator that also removes orthonormal ``columns`` V, for which MV = V."""
         if not columns.shape[1]:
             return self
         return Annihilator(side_by_side([self.basis, columns]), self.effects)

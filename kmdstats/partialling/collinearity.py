@@ -9,50 +9,73 @@ import numpy as np
 from scipy.linalg import qr
 
 from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one
+from kmdstats._utils.tolerances import PARTIALLED_OUT, SUM_ROUNDING
 from kmdstats.errors import IdentificationError, listing
 
+#: The relative spacing of float32 numbers.
 SINGLE_PRECISION = 2.0**-23
+#: Under this many numbers, Householder QR is as quick as CholeskyQR.
+SMALL_MATRIX_ENTRIES = 10_000
+#: CholeskyQR needs the smallest eigenvalue of the columns' correlations well above rounding.
+MIN_CHOLESKY_EIGENVALUE = 1e-9
+#: One pass loses the square of the condition number, which is harmless above this eigenvalue.
+ONE_PASS_EIGENVALUE = 0.05
+#: A column takes part in a dependence if its weight in the unit null vectors is beyond rounding.
+NULL_SPACE_WEIGHT = 1e-5
+#: The relative error that a column has after a QR decomposition in double precision.
+COLUMN_ROUNDING = 1e-14
+#: The column under test gets a hundred times as much room, for the arithmetic that made it.
+RESIDUAL_ROUNDING = 1e-12
 
 
 def orthonormalise(columns: Array) -> tuple[Array, Array]:
-    """Q and R with ``columns`` = QR."""
+    """The orthonormal (n, k) Q and upper triangular (k, k) R with ``columns`` = QR."""
     if not columns.shape[1]:
         return columns, np.empty((0, 0))
-    if columns.size < 10_000:
+    if columns.size < SMALL_MATRIX_ENTRIES:
         return np.linalg.qr(columns)
     return _by_cholesky(columns) or qr(columns, mode="economic", check_finite=False)
 
 
 def _by_cholesky(columns: Array) -> tuple[Array, Array] | None:
-    """CholeskyQR2, which is several times faster on tall columns, and as accurate unless they
-    are nearly collinear. It then gives None."""
-    basis, triangle = columns, np.eye(columns.shape[1])
+    """Q and R by CholeskyQR2 (Fukaya et al., 2014), or None for nearly collinear columns.
+
+    A pass takes R from the Cholesky factor of X′X and sets Q = XR⁻¹. A second pass restores the
+    orthogonality that the first lost. On tall columns this is several times faster than
+    Householder QR.
+    """
+    basis = columns
+    triangle = np.eye(columns.shape[1])
     for _ in range(2):
         with np.errstate(all="ignore"):
-            lengths = np.sqrt((products := basis.T @ basis).diagonal())
+            products = basis.T @ basis
+            lengths = np.sqrt(products.diagonal())
             correlations = products / lengths / lengths[:, None]
-        if (
-            not np.isfinite(correlations).all()
-            or (least := np.linalg.eigvalsh(correlations)[0]) < 1e-9
-        ):
+        if not np.isfinite(correlations).all():
+            return None
+        smallest = np.linalg.eigvalsh(correlations)[0]
+        if smallest < MIN_CHOLESKY_EIGENVALUE:
             return None
         factor = np.linalg.cholesky(correlations).T
-        basis, triangle = (
-            ((np.triu(np.linalg.inv(factor)) / lengths[:, None]).T @ basis.T).T,
-            (factor * lengths) @ triangle,
-        )
-        if least > 0.05:  # one pass loses only the condition number's square
+        inverse = np.triu(np.linalg.inv(factor)) / lengths[:, None]
+        basis = (inverse.T @ basis.T).T  # transposed, so that each column is contiguous
+        triangle = (factor * lengths) @ triangle
+        if smallest > ONE_PASS_EIGENVALUE:
             break
     return basis, triangle
 
 
 def dependent_columns(triangle: Array, tolerance: float) -> Array:
-    """Which columns take part in a linear dependence, whatever their units."""
+    """A mask of the columns that take part in a linear dependence, whatever their units.
+
+    ``triangle`` is their R factor. With its columns scaled to unit length, singular values up to
+    ``tolerance`` count as zero.
+    """
     if not triangle.shape[1]:
         return np.zeros(0, dtype=bool)
     _, values, vectors = np.linalg.svd(triangle / nonzero_or_one(column_norms(triangle)))
     null = vectors[np.count_nonzero(values > tolerance) :]
-    return column_norms(null) > 1e-5
+    return column_norms(null) > NULL_SPACE_WEIGHT
 
 
 def require_independent(triangle: Array, names: Sequence[str], tolerance: float, what: str) -> None:
@@ -71,10 +94,13 @@ def require_independent(triangle: Array, names: Sequence[str], tolerance: float,
 
 def vanished(before: Array, after: Array, centred: bool) -> Array:
     """Which columns lost all their variation between ``before`` and ``after`` partialling."""
-    spread = whole = column_norms(before)
-    if ((left := column_norms(after)) <= 2e-8 * whole).any() and centred:
+    length = column_norms(before)
+    remaining = column_norms(after)
+    spread = length
+    # Centring costs a copy, and can matter only for a column that is near the limit without it.
+    if centred and (remaining <= 2 * PARTIALLED_OUT * length).any():
         spread = column_norms(before - before.mean(axis=0))
-    return left <= 1e-8 * spread + 1e-13 * whole
+    return remaining <= PARTIALLED_OUT * spread + SUM_ROUNDING * length
 
 
 @dataclass(frozen=True)
@@ -93,42 +119,61 @@ class Rounding:
 
     def floor(self, column: int, others: Array, coefficients: Array) -> float:
         """The length under which a column's residual on ``others`` is only rounding."""
-        noise = (1e-14 + SINGLE_PRECISION * self.passed_on[others]) * self.norms[others]
-        own = (1e-12 + SINGLE_PRECISION * self.single[column]) * self.norms[column]
-        return float(own + 1e-8 * self.spreads[column] + np.abs(coefficients) @ noise)
+        other_shares = COLUMN_ROUNDING + SINGLE_PRECISION * self.passed_on[others]
+        from_others = np.abs(coefficients) @ (other_shares * self.norms[others])
+        column_share = RESIDUAL_ROUNDING + SINGLE_PRECISION * self.single[column]
+        from_column = column_share * self.norms[column]
+        from_effects = PARTIALLED_OUT * self.spreads[column]
+        return float(from_column + from_effects + from_others)
 
 
 def redundant_columns(triangle: Array, rounding: Rounding) -> tuple[Array, Array]:
-    """Which columns the earlier ones span, and a generic combination of all that is zero.
+    """A mask of the columns that earlier ones span, and a generic vector c with Xc = 0.
 
-    It goes in the user's order, as fixest does; pivoted QR would drop any of them.
+    ``triangle`` is the (m, k) R factor of X, and both results are (k,). c combines all the
+    dependencies with random weights, so a row x obeys them all if x′c = 0.
+
+    Gram–Schmidt goes in the user's order, as fixest does; pivoted QR would drop any of them.
     """
     m, count = triangle.shape
-    redundant, null = np.zeros(count, dtype=bool), np.zeros(count)
-    basis, inverse = np.zeros((count, m)), np.zeros((count, count))
-    weights, kept = np.random.default_rng(0).uniform(1, 2, (count,)), np.empty(0, dtype=int)
+    redundant = np.zeros(count, dtype=bool)
+    null = np.zeros(count)
+    # The rows of `basis` span the kept columns, and `inverse` is the inverse of their R factor.
+    basis = np.zeros((count, m))
+    inverse = np.zeros((count, count))
+    weights = np.random.default_rng(0).uniform(1, 2, (count,))
+    kept = np.empty(0, dtype=int)
     # Up to the first redundant column, the triangle is already its own factorisation.
-    clear = int(np.argmin([*(np.abs(triangle.diagonal()) > 1e-14 * rounding.norms[:m]), False]))
-    if np.tril(triangle[:, :clear], -1).any():
-        clear = int(np.tril(triangle[:, :clear], -1).any(axis=0).argmax())
-    inverse[:clear, :clear] = np.linalg.inv(triangle[:clear, :clear])
+    has_pivot = np.abs(triangle.diagonal()) > COLUMN_ROUNDING * rounding.norms[:m]
+    n_triangular = int(np.argmin([*has_pivot, False]))
+    below_diagonal = np.tril(triangle[:, :n_triangular], -1).any(axis=0)
+    if below_diagonal.any():
+        n_triangular = int(below_diagonal.argmax())
+    inverse[:n_triangular, :n_triangular] = np.linalg.inv(triangle[:n_triangular, :n_triangular])
     for j in range(count):
         rank = len(kept)
-        if j < clear and rank == j:
-            length, basis[j, j] = triangle[j, j], 1.0
+        if j < n_triangular and rank == j:
+            length = triangle[j, j]
+            basis[j, j] = 1.0
             coefficients = -inverse[:j, j] * length
         else:
-            residual, coordinates = triangle[:, j].copy(), np.zeros(rank)
+            residual = triangle[:, j].copy()
+            coordinates = np.zeros(rank)
             for _ in range(2):
+                # The second pass removes what rounding left of the first.
                 step = basis[:rank] @ residual
-                residual, coordinates = residual - step @ basis[:rank], coordinates + step
-            length, coefficients = np.linalg.norm(residual), inverse[:rank, :rank] @ coordinates
+                residual = residual - step @ basis[:rank]
+                coordinates = coordinates + step
+            length = np.linalg.norm(residual)
+            coefficients = inverse[:rank, :rank] @ coordinates
             if length > 0:
                 basis[rank] = residual / length
-                inverse[:rank, rank], inverse[rank, rank] = -coefficients / length, 1 / length
+                inverse[:rank, rank] = -coefficients / length
+                inverse[rank, rank] = 1 / length
         if abs(length) > rounding.floor(j, kept, coefficients):
             kept = np.append(kept, j)
         else:
-            redundant[j], null[j] = True, weights[j] / (rounding.norms[j] or 1.0)
+            redundant[j] = True
+            null[j] = weights[j] / (rounding.norms[j] or 1.0)
             null[kept] -= null[j] * coefficients
     return redundant, null

@@ -13,9 +13,25 @@ from scipy.sparse.csgraph import connected_components
 
 from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one, renumbered, row_dots, spans
 from kmdstats._utils.sparse_products import cluster_adder, times, transposed_times
+from kmdstats._utils.tolerances import FITTED_EXACTLY
 from kmdstats.partialling import solvers
 
+#: With this many probes, the estimated part of a leverage is off by about √(2/400), or 7%.
 LEVERAGE_PROBES = 400
+#: Inflates the size against which the solver judges a probe, which needs six digits, not twelve.
+PROBE_SLACK = 1e12
+#: An estimated leverage takes at most this share of what is left, so that 1 − h stays positive.
+MAX_PROBED_SHARE = 0.95
+#: A batch of probes holds at most this many numbers (32 MB).
+PROBE_BATCH_ENTRIES = 4_000_000
+#: A row of the other effects, net of the largest, is rounding error under this size.
+ZERO_ROW = 1e-12
+#: A slope adds nothing in a cell if its sum of squares falls to this share: `SUM_ROUNDING` squared.
+REDUNDANT_SLOPE = 1e-26
+#: A column is orthogonal to an effect that explains this share of it: `PARTIALLED_OUT` squared.
+ORTHOGONAL_SHARE = 1e-16
+#: The reduced system is formed if it has at most this many entries for each link between levels.
+MAX_FILL_IN = 8
 
 
 @dataclass(frozen=True)
@@ -34,14 +50,18 @@ class Cells:
 
     @property
     def has_level(self) -> bool:
+        """Whether each cell has an intercept, and not only slopes."""
         return self.varying is None or bool((self.varying[:, 0] == 1).all())
 
     def inside(self, groups: Sequence[Array]) -> Array:
         """Which rows have their whole cell in one cluster of any of the ``groups``."""
-        nested, some_row = np.zeros(self.count, dtype=bool), np.zeros(self.count, dtype=int)
+        nested = np.zeros(self.count, dtype=bool)
+        some_row = np.zeros(self.count, dtype=int)
         some_row[self.codes] = np.arange(len(self.codes))
         for clusters in groups:
-            nested |= np.bincount(self.codes, clusters != clusters[some_row][self.codes]) == 0
+            # A cell is nested if none of its rows differs in cluster from an arbitrary one of them.
+            differs = clusters != clusters[some_row][self.codes]
+            nested |= np.bincount(self.codes, differs) == 0
         return nested[self.codes]
 
     def is_nested_in(self, clusters: Array) -> bool:
@@ -52,24 +72,30 @@ class Cells:
         return cluster_adder(self.codes, values).T
 
     def orthogonalised(self, root_weights: Array) -> tuple[Array, Array]:
-        """(n, s) columns that are orthogonal in each cell, and (cells, s, s) their coefficients
-        on √w ``varying``. One that adds nothing in a cell is zero there."""
+        """Orthogonalise the columns of √w ``varying`` within each cell, by Gram–Schmidt.
+
+        Returns the (n, s) orthogonal columns, and the (cells, s, s) coefficients that make them
+        from the original ones. A column that adds nothing in a cell is zero there.
+        """
         if self.varying is None:
             return root_weights[:, None], np.ones((self.count, 1, 1))
-        columns, s = self.varying * root_weights[:, None], self.varying.shape[1]
-        recipe, squares = np.tile(np.eye(s), (self.count, 1, 1)), np.ones((s, self.count))
+        columns = self.varying * root_weights[:, None]
+        s = self.varying.shape[1]
+        coefficients = np.tile(np.eye(s), (self.count, 1, 1))
+        squares = np.ones((s, self.count))
         for j in range(s):
             before = np.bincount(self.codes, columns[:, j] ** 2)
-            for i in [*range(j)] * 2:
+            # The second pass over the earlier columns removes what rounding left of the first.
+            for i in [*range(j), *range(j)]:
                 slope = np.bincount(self.codes, columns[:, i] * columns[:, j]) / squares[i]
                 columns[:, j] -= slope[self.codes] * columns[:, i]
-                recipe[:, :, j] -= slope[:, None] * recipe[:, :, i]
+                coefficients[:, :, j] -= slope[:, None] * coefficients[:, :, i]
             after = np.bincount(self.codes, columns[:, j] ** 2)
-            adds = after > 1e-26 * before
+            adds = after > REDUNDANT_SLOPE * before
             columns[:, j] *= adds[self.codes]
-            recipe[:, :, j] *= adds[:, None]
+            coefficients[:, :, j] *= adds[:, None]
             squares[j] = np.where(adds, after, 1.0)
-        return columns, recipe
+        return columns, coefficients
 
 
 def _joined(blocks: list[Any]) -> sparse.csr_array:
@@ -84,40 +110,52 @@ def _shared_levels(effects: Sequence[Cells]) -> int:
     """
 
     def groups(first: Cells, second: Cells) -> int:
-        ends, size = (first.codes, second.codes + first.count), first.count + second.count
+        ends = (first.codes, second.codes + first.count)
+        size = first.count + second.count
         graph = sparse.csr_array((np.ones(len(ends[0]), dtype=bool), ends), (size, size))
         return connected_components(graph, directed=False)[0]
 
-    later = enumerate(effects[1:], start=1)
-    return sum(max(groups(other, effect) for other in effects[:j]) for j, effect in later)
+    redundant = 0
+    for j in range(1, len(effects)):
+        redundant += max(groups(earlier, effects[j]) for earlier in effects[:j])
+    return redundant
 
 
 class FixedEffects:
     """The (n, L) matrix D of √w-weighted dummies and their products with slopes.
 
-    The effect with most columns is eliminated exactly, which leaves a reduced system for
-    the others.
+    D is ``dummies``. It splits into D₁, the ``largest`` effect, and D₂, the ``others``. D₁′D₁ is
+    diagonal, so its annihilator M₁ is exact and cheap. The other coefficients solve the reduced
+    system D₂′M₁D₂ c₂ = D₂′M₁V, and then c₁ = (D₁′D₁)⁻¹D₁′(V − D₂c₂).
     """
 
     def __init__(self, effects: Sequence[Cells], root_weights: Array | None) -> None:
         self.effects = list(effects)
         self._roots = np.ones(len(effects[0].codes)) if root_weights is None else root_weights
-        values, self._recipes = zip(*(effect.orthogonalised(self._roots) for effect in effects))
-        blocks = [effect.spread(own) for effect, own in zip(effects, values)]
+        values, self._to_slopes = zip(*(effect.orthogonalised(self._roots) for effect in effects))
+        blocks = [effect.spread(columns) for effect, columns in zip(effects, values)]
         sizes = [block.shape[1] for block in blocks]
-        self._ends, place = np.cumsum(sizes), int(np.argmax(sizes))
+        self._ends = np.cumsum(sizes)
+        place = int(np.argmax(sizes))
         owner = np.repeat(np.arange(len(sizes)), sizes)
-        self._first, self._rest = np.flatnonzero(owner == place), np.flatnonzero(owner != place)
-        self._largest_cells, self.dummies = effects[place], _joined(blocks)
+        # The positions of D₁ and D₂ among the columns of D.
+        self._largest_columns = np.flatnonzero(owner == place)
+        self._other_columns = np.flatnonzero(owner != place)
+        self._largest_cells = effects[place]
+        self.dummies = _joined(blocks)
         self.largest = blocks.pop(place)
         self.others = _joined(blocks) if blocks else sparse.csr_array((len(self._roots), 0))
         totals = np.bincount(self.dummies.indices, self.dummies.data**2, len(owner))
-        self._is_used, self._totals = totals > 0, nonzero_or_one(totals)[:, None]
+        self._is_used = totals > 0
+        self._totals = nonzero_or_one(totals)[:, None]
+        # The links are D₁′D₂, the means are (D₁′D₁)⁻¹D₁′D₂, and the cross-product is D₂′D₂.
         transposed = sparse.csr_array(self.others.T)
         self._links = sparse.csr_array((transposed @ self.largest).T)
-        self._means = sparse.csr_array(self._links.multiply(1 / self._totals[self._first]))
-        self._rest_cross = transposed @ self.others
-        self._scale = 1 / np.sqrt(self._totals[self._rest])
+        self._means = sparse.csr_array(
+            self._links.multiply(1 / self._totals[self._largest_columns])
+        )
+        self._other_products = transposed @ self.others
+        self._scale = 1 / np.sqrt(self._totals[self._other_columns])
 
     def restored(self, residuals: Array, clusters: Array, power: float) -> Array:
         """(I − Pᵍᵍ)^(−``power``) times the (n, m) ``residuals`` in each cluster g.
@@ -133,21 +171,20 @@ class FixedEffects:
             pairs = cells.codes.astype(np.int64) * (int(clusters.max()) + 1) + clusters
             parts = Cells(renumbered(pairs)[1])
             for dummy in cells.orthogonalised(self._roots)[0].T:
-                own = np.bincount(parts.codes, dummy**2)[parts.codes]
-                whole = np.bincount(cells.codes, dummy**2)[cells.codes]
-                elsewhere = 1 - own / nonzero_or_one(whole)
-                stretch = np.where(elsewhere > 1e-9, elsewhere, 1.0) ** -power
+                cluster_squares = np.bincount(parts.codes, dummy**2)[parts.codes]
+                cell_squares = np.bincount(cells.codes, dummy**2)[cells.codes]
+                elsewhere = 1 - cluster_squares / nonzero_or_one(cell_squares)
+                stretch = np.where(elsewhere > FITTED_EXACTLY, elsewhere, 1.0) ** -power
                 sums = (parts.spread(dummy[:, None]).T @ residuals)[parts.codes]
-                residuals = (
-                    residuals + ((stretch - 1) * dummy / nonzero_or_one(own))[:, None] * sums
-                )
+                loading = (stretch - 1) * dummy / nonzero_or_one(cluster_squares)
+                residuals = residuals + loading[:, None] * sums
         return residuals
 
     @cached_property
     def n_parameters(self) -> int:
         """Degrees of freedom. With slopes they are exact if the reduced system is small."""
         if any(e.varying is not None for e in self.effects) and self._inverse_root is not None:
-            return int(self._is_used[self._first].sum()) + self._inverse_root.shape[1]
+            return int(self._is_used[self._largest_columns].sum()) + self._inverse_root.shape[1]
         levels = [effect for effect in self.effects if effect.has_level]
         return int(self._is_used.sum()) - (_shared_levels(levels) if levels else 0)
 
@@ -159,22 +196,28 @@ class FixedEffects:
         return FixedEffects(outside, self._roots).n_parameters if outside else 1
 
     def _reduced(self) -> sparse.csr_array:
-        reduced = self._rest_cross - self._links.T @ self._means
+        """D₂′M₁D₂, with the columns of D₂ scaled to unit length."""
+        reduced = self._other_products - self._links.T @ self._means
         return sparse.csr_array(reduced.multiply(self._scale).multiply(self._scale.T))
 
     @cached_property
     def _inverse_root(self) -> Array | None:
         """R with RR′ a generalised inverse of the reduced system, if that is small."""
-        if len(self._rest) > solvers.DIRECT_LEVELS:
+        if len(self._other_columns) > solvers.DIRECT_LEVELS:
             return None
         return self._scale * solvers.pseudo_inverse_root(self._reduced().toarray())
 
     @cached_property
     def _solver(self) -> solvers.Solver:
         """For a large reduced system, which is formed only if it stays sparse."""
-        if np.sum(np.diff(self._links.indptr).astype(float) ** 2) <= 8 * self._links.nnz:
+        # A level of the largest effect with j links adds up to j² entries.
+        entries = np.sum(np.diff(self._links.indptr).astype(float) ** 2)
+        if entries <= MAX_FILL_IN * self._links.nnz:
             return solvers.sparse_solver(self._reduced())
-        cross, links, means, scale = self._rest_cross, self._links, self._means, self._scale
+        cross = self._other_products
+        links = self._links
+        means = self._means
+        scale = self._scale
 
         def product(columns: Array) -> Array:
             columns = scale * columns
@@ -186,45 +229,60 @@ class FixedEffects:
     def solve(self, sums: Array, squares: Array) -> Array:
         """A solution of D′D c = D′V, from ``sums`` = D′V and the ``squares`` of V's columns."""
         levels = np.empty_like(sums)
-        levels[self._first] = sums[self._first] / self._totals[self._first]
-        if len(self._rest):
-            target, root = sums[self._rest] - self._means.T @ sums[self._first], self._inverse_root
+        levels[self._largest_columns] = (
+            sums[self._largest_columns] / self._totals[self._largest_columns]
+        )
+        if len(self._other_columns):
+            target = sums[self._other_columns] - self._means.T @ sums[self._largest_columns]
+            root = self._inverse_root
             if root is None:
-                levels[self._rest] = self._scale * self._solver(self._scale * target, squares)
+                levels[self._other_columns] = self._scale * self._solver(
+                    self._scale * target, squares
+                )
             else:
-                levels[self._rest] = root @ (root.T @ target)
-            levels[self._first] -= self._means @ levels[self._rest]
+                levels[self._other_columns] = root @ (root.T @ target)
+            levels[self._largest_columns] -= self._means @ levels[self._other_columns]
         return levels
 
     def other_levels(self, products: Callable[[Array], Array], width: int) -> Array:
-        """V's coefficients on a few `others`, where ``products(C)`` is C′V with that ``width``."""
-        if not len(self._rest):
+        """c₂ = (D₂′M₁D₂)⁻D₂′M₁V, the coefficients of V on the `others`, if those are few.
+
+        V is (n, ``width``), and is known only through ``products(C)`` = C′V.
+        """
+        if not len(self._other_columns):
             return np.empty((0, width))
         assert self._inverse_root is not None
         within = times(self.largest, -self._means.toarray())
-        own = self.others.tocoo()
-        within[own.row, own.col] += own.data
+        entries = self.others.tocoo()
+        within[entries.row, entries.col] += entries.data
         return self._inverse_root @ (self._inverse_root.T @ products(within))
 
     def cell_means(self, rows: Array) -> sparse.csr_array:
         """Some ``rows`` of the projection on the `largest` effect."""
-        shares = sparse.csr_array(self.largest[rows].multiply(1 / self._totals[self._first].T))
+        shares = sparse.csr_array(
+            self.largest[rows].multiply(1 / self._totals[self._largest_columns].T)
+        )
         return sparse.csr_array((self.largest @ shares.T).T)
 
     def largest_cancels(self, clusters: Array, columns: Array) -> bool:
         """Whether within each cluster, the ``columns`` are orthogonal to the `largest` effect."""
-        sums = transposed_times(self.largest, columns) / np.sqrt(self._totals[self._first])
-        is_free = (column_dots(sums, sums) <= 1e-16 * column_dots(columns, columns)).all()
+        sums = transposed_times(self.largest, columns) / np.sqrt(
+            self._totals[self._largest_columns]
+        )
+        is_free = (
+            column_dots(sums, sums) <= ORTHOGONAL_SHARE * column_dots(columns, columns)
+        ).all()
         return bool(is_free) and self._largest_cells.is_nested_in(clusters)
 
     def _fit(self, columns: Array) -> Array:
+        """The (L, m) coefficients (D′D)⁻D′V of the (n, m) ``columns`` V."""
         if self._inverse_root is not None:
             return self.solve(transposed_times(self.dummies, columns), np.empty(0))
         # Without its means, a column that lies far from zero keeps its digits.
-        means = transposed_times(self.largest, columns) / self._totals[self._first]
+        means = transposed_times(self.largest, columns) / self._totals[self._largest_columns]
         columns = columns - times(self.largest, means)
         levels = self.solve(transposed_times(self.dummies, columns), column_dots(columns, columns))
-        levels[self._first] += means
+        levels[self._largest_columns] += means
         return levels
 
     def remove(self, columns: Array) -> Array:
@@ -240,36 +298,51 @@ class FixedEffects:
         return self.dummies @ (scale * solvers.pseudo_inverse_root(cross))
 
     def fitted(self, columns: Array) -> Array:
+        """D(D′D)⁻D′V, for the (n, m) ``columns`` V."""
         return times(self.dummies, self._fit(columns))
 
     def coefficients(self, columns: Array) -> list[Array]:
-        """For each effect, (cells, s, m) coefficients of the weighted ``columns``, in some
-        normalisation."""
+        """For each effect, the (cells, s, m) coefficients of the (n, m) weighted ``columns``.
+
+        With several effects the coefficients are not unique, and these are one solution.
+        """
         parts = np.split(self._fit(columns), self._ends[:-1])
         return [
-            recipe @ part.reshape(len(recipe), -1, columns.shape[1])
-            for recipe, part in zip(self._recipes, parts)
+            to_slopes @ part.reshape(len(to_slopes), -1, columns.shape[1])
+            for to_slopes, part in zip(self._to_slopes, parts)
         ]
 
     @cached_property
     def leverage(self) -> Array:
-        """diag(D(D′D)⁻D′). For a large reduced system, its share is estimated by random probes."""
-        first, rest = self.largest, self.others
-        within = first.power(2) @ (1 / self._totals[self._first, 0])
-        root, rng = self._inverse_root, np.random.default_rng(0)
-        # Rows that the first effect takes care of alone, such as a stayer's, need no more work.
-        trial = rng.standard_normal(len(self._rest))
-        rows = np.flatnonzero(np.abs(rest @ trial - first @ (self._means @ trial)) > 1e-12)
-        first, rest, between = first[rows], rest[rows], np.zeros(len(within))
+        """The (n,) diagonal of D(D′D)⁻D′.
+
+        That projection is P₁ + P₂, on D₁ and on M₁D₂. For a large reduced system, the diagonal
+        of P₂ is estimated by the mean of (P₂v)² over vectors v of random signs, as in Kline,
+        Saggio and Sølvsten (2020).
+        """
+        largest = self.largest
+        others = self.others
+        within = largest.power(2) @ (1 / self._totals[self._largest_columns, 0])
+        root = self._inverse_root
+        rng = np.random.default_rng(0)
+        # Rows that the largest effect takes care of alone, such as a stayer's, need no more work.
+        trial = rng.standard_normal(len(self._other_columns))
+        rows = np.flatnonzero(np.abs(others @ trial - largest @ (self._means @ trial)) > ZERO_ROW)
+        largest = largest[rows]
+        others = others[rows]
+        between = np.zeros(len(within))
         count = LEVERAGE_PROBES if root is None else root.shape[1]
-        for batch in spans(count, 4_000_000 // max(len(rows), len(self._first))):
+        for batch in spans(
+            count, PROBE_BATCH_ENTRIES // max(len(rows), len(self._largest_columns))
+        ):
             if root is None:
                 signs = 2.0 * rng.integers(2, size=(len(rows), batch.stop - batch.start)) - 1
-                target = rest.T @ signs - self._means.T @ (first.T @ signs)
-                roughly = np.array([1e12 * len(rows)])  # six digits are plenty for a probe
-                levels = self._scale * self._solver(self._scale * target, roughly) / np.sqrt(count)
+                target = others.T @ signs - self._means.T @ (largest.T @ signs)
+                size = np.array([PROBE_SLACK * len(rows)])
+                levels = self._scale * self._solver(self._scale * target, size) / np.sqrt(count)
             else:
                 levels = root[:, batch]
-            part = rest @ levels - first @ (self._means @ levels)
+            part = others @ levels - largest @ (self._means @ levels)
             between[rows] += row_dots(part, part)
-        return within + np.minimum(between, (1 - within) * (0.95 if root is None else 1.0))
+        max_share = MAX_PROBED_SHARE if root is None else 1.0
+        return within + np.minimum(between, (1 - within) * max_share)

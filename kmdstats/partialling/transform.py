@@ -8,10 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from kmdstats._utils.arrays import Array
+from kmdstats._utils.tolerances import PARTIALLED_OUT
 from kmdstats.errors import IdentificationError, listing
 from kmdstats.partialling.annihilator import Annihilator
 from kmdstats.partialling.collinearity import vanished
 from kmdstats.partialling.effects import Cells, FixedEffects
+
+#: Without partialling, a column's only error is the rounding of its QR decomposition.
+QR_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Transform:
         return cls(roots, Annihilator(np.empty((n, 0)), absorbed), np.empty((0, 0)))
 
     def including(self, basis: Array) -> Transform:
-        """The transform that also removes the orthonormal ``basis``, which this one keeps."""
+        """The transform that also removes an orthonormal ``basis`` U, for which MU = U."""
         return Transform(self.root_weights, self.annihilator.including(basis), self.to_controls)
 
     def with_controls(self, basis: Array, triangle: Array) -> Transform:
@@ -50,7 +54,7 @@ class Transform:
     @property
     def tolerance(self) -> float:
         """The relative size under which a transformed column is rounding error."""
-        return 1e-8 if self.partials else 1e-12
+        return PARTIALLED_OUT if self.partials else QR_ROUNDING
 
     @property
     def n_absorbed(self) -> int:
