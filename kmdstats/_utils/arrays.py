@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+#: Keys up to this multiple of their number are counted in a table, which then stays small.
+MAX_KEY_RANGE = 4
 Array: TypeAlias = NDArray[Any]
 Rows: TypeAlias = slice | NDArray[Any]
 
@@ -18,7 +20,7 @@ def spans(total: int, size: int) -> list[slice]:
 
 
 def evenly_spaced(total: int, count: int) -> Array:
-    """At most ``count`` positions spread evenly over ``range(total)``."""
+    """At most ``count`` positions in ``range(total)``: the midpoints of that many equal parts."""
     if total <= count:
         return np.arange(total)
     return (2 * np.arange(count, dtype=np.int64) + 1) * total // (2 * count)
@@ -26,7 +28,12 @@ def evenly_spaced(total: int, count: int) -> Array:
 
 def renumbered(keys: Array) -> tuple[Array, Array]:
     """The distinct ``keys`` in order, and each one's position among them."""
-    if keys.dtype.kind != "i" or not len(keys) or keys.min() < 0 or keys.max() > 4 * len(keys):
+    if (
+        keys.dtype.kind != "i"
+        or not len(keys)
+        or keys.min() < 0
+        or keys.max() > MAX_KEY_RANGE * len(keys)
+    ):
         return np.unique(keys, return_inverse=True)
     occurs = np.bincount(keys) > 0  # counting is far quicker than sorting
     return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[keys]

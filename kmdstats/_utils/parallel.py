@@ -18,7 +18,14 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 BLOCK_ENTRIES = 100_000  # a block of kernel values this large stays in the processor's cache
+#: A block has at least this many rows however wide it is, so that matrix products stay efficient.
+MIN_BLOCK_ROWS = 512
+#: A job takes up to this many blocks, which spreads the cost of handing it to a thread.
 BLOCKS_PER_JOB = 16
+#: Fewer jobs than this do not repay starting threads.
+MIN_THREADED_JOBS = 4
+#: Work on this many numbers is cut into enough jobs for threads, even if it has few blocks.
+THREADED_ENTRIES = 2_000_000
 
 
 @cache
@@ -37,7 +44,7 @@ def thread_budget() -> int:
 
 def map_jobs(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
     """``work(job)`` for each job, in order, with few outcomes waiting at any time."""
-    threads = thread_budget() if len(jobs) > 3 else 1
+    threads = thread_budget() if len(jobs) >= MIN_THREADED_JOBS else 1
     outcomes = map(work, jobs) if threads == 1 else _threaded(work, jobs, threads)
     return track(outcomes, len(jobs))
 
@@ -55,8 +62,11 @@ def _threaded(work: Callable[[Job], Result], jobs: Sequence[Job], threads: int) 
 
 def sum_over_rows(work: Callable[[slice], Array | float], n: int, width: int) -> Any:
     """Σ ``work(rows)`` over blocks of ``n`` rows that have ``width`` numbers each."""
-    blocks = spans(n, max(BLOCK_ENTRIES // max(width, 1), 512))
-    per_job = BLOCKS_PER_JOB if n * width < 2_000_000 else min(BLOCKS_PER_JOB, len(blocks) // 4)
+    blocks = spans(n, max(BLOCK_ENTRIES // max(width, 1), MIN_BLOCK_ROWS))
+    # The jobs do not depend on the number of threads, so neither does the sum's rounding.
+    per_job = BLOCKS_PER_JOB
+    if n * width >= THREADED_ENTRIES:
+        per_job = min(BLOCKS_PER_JOB, len(blocks) // MIN_THREADED_JOBS)
     jobs = [blocks[span] for span in spans(len(blocks), per_job)]
     return sum(map_jobs(lambda job: sum(work(rows) for rows in job), jobs))
 

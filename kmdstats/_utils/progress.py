@@ -12,12 +12,15 @@ from typing import Any, TypeVar
 
 from tqdm.auto import tqdm
 
+#: A call that ends sooner than this shows no bar, unless the user asked for one.
 QUIET_SECONDS = 2.0
 Item = TypeVar("Item")
 
 
 @dataclass
 class _Task:
+    """One call's bar. ``step`` counts its outermost loops, and ``looping`` says that one runs."""
+
     label: str
     shows_at: float
     step: int = 0

@@ -11,22 +11,33 @@ from scipy import sparse
 from kmdstats._utils.arrays import Array, spans
 from kmdstats._utils.parallel import map_jobs
 
+#: Under this many multiplications, one call of SciPy's is quicker than blocks and threads.
 THREADED_PRODUCTS = 2_000_000
+#: A block with this many nonzeros stays in the processor's cache.
 BLOCK_ENTRIES = 300_000
+#: Up to this many columns are multiplied one at a time.
 FEW_COLUMNS = 5
+#: A dense table of sums by cluster holds at most this many numbers (240 MB).
 TABLE_ENTRIES = 30_000_000
+#: With more cells than this for each nonzero, a sparse product is quicker than the table.
+TABLE_CELLS_PER_NONZERO = 8
+#: A result with fewer columns than this is stored by column, and a wider one by row.
+COLUMN_MAJOR_WIDTH = 32
 
 
 def _rows(matrix: Any, rows: slice) -> Any:
     """Rows of a CSR ``matrix`` without the copy that SciPy's slices make."""
     starts = matrix.indptr[rows.start : rows.stop + 1]
-    block, own = sparse.csr_array((len(starts) - 1, matrix.shape[1])), slice(starts[0], starts[-1])
-    block.data, block.indices = matrix.data[own], matrix.indices[own]
+    block = sparse.csr_array((len(starts) - 1, matrix.shape[1]))
+    entries = slice(starts[0], starts[-1])
+    block.data = matrix.data[entries]
+    block.indices = matrix.indices[entries]
     block.indptr = starts - starts[0]
     return block
 
 
 def _blocks(matrix: Any, entries: int) -> list[slice]:
+    """Slices of rows with about ``entries`` nonzeros each, and at most a quarter of the rows."""
     n = matrix.shape[0]
     return spans(n, min(entries * n // matrix.nnz, -(-n // 4)))
 
@@ -43,7 +54,7 @@ def times(matrix: Any, columns: Array) -> Array:
     m = columns.shape[1]
     if matrix.nnz * m < THREADED_PRODUCTS:
         return matrix @ columns
-    out = np.empty((matrix.shape[0], m), order="F" if m < 32 else "C")
+    out = np.empty((matrix.shape[0], m), order="F" if m < COLUMN_MAJOR_WIDTH else "C")
     columns = np.asarray(columns, order="C" if m > FEW_COLUMNS else "F")
 
     def fill(rows: slice) -> None:
@@ -74,9 +85,11 @@ def cluster_adder(codes: Array, columns: Array) -> Any:
 
 def by_cluster(matrix: Any, codes: Array, columns: Array) -> Array | None:
     """`cluster_adder` times a CSR ``matrix``, or None if that would be mostly zeros."""
-    count, width = int(codes.max()) + 1, matrix.shape[1]
-    if count * width > min(8 * matrix.nnz, TABLE_ENTRIES // columns.shape[1]):
+    count = int(codes.max()) + 1
+    width = matrix.shape[1]
+    if count * width > min(TABLE_CELLS_PER_NONZERO * matrix.nnz, TABLE_ENTRIES // columns.shape[1]):
         return None
+    # Each cluster gets its own copy of the columns, so that one product sums all clusters.
     places = np.repeat((codes * width).astype(matrix.indices.dtype), np.diff(matrix.indptr))
     places += matrix.indices
     apart = sparse.csr_array((matrix.data, places, matrix.indptr), (len(codes), count * width))

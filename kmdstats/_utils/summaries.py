@@ -10,6 +10,7 @@ import numpy as np
 
 from kmdstats._utils.arrays import Array, spans
 
+#: Summaries are taken of this many rows at a time, so that temporary arrays stay small.
 BLOCK_ROWS = 2**16
 
 
@@ -31,13 +32,21 @@ class ColumnSummary:
             return reduce(
                 operator.add, (cls.of(values[rows]) for rows in spans(len(values), BLOCK_ROWS))
             )
-        low, high, mean = values.min(axis=0), values.max(axis=0), values.mean(axis=0)
+        low = values.min(axis=0)
+        high = values.max(axis=0)
+        mean = values.mean(axis=0)
         at_an_end = ((values == low) | (values == high)).all(axis=0)
         return cls(len(values), mean, ((values - mean) ** 2).sum(axis=0), low, high, at_an_end)
 
     def __add__(self, other: ColumnSummary) -> ColumnSummary:
-        count, gap = self.count + other.count, other.mean - self.mean
-        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        """The summary of both sets of rows, by the update of Chan, Golub and LeVeque (1979).
+
+        The sums of squares add, plus n₁n₂ / (n₁ + n₂) times the squared gap between the means.
+        """
+        count = self.count + other.count
+        gap = other.mean - self.mean
+        low = np.minimum(self.low, other.low)
+        high = np.maximum(self.high, other.high)
         ends = np.array([self.low, self.high, other.low, other.high])
         return ColumnSummary(
             count,

@@ -12,6 +12,13 @@ from kmdstats._utils.parallel import fill_rows
 from kmdstats.errors import OptionError
 from kmdstats.kernels.base import Kernel
 
+#: Each kernel value costs a pass over the reference rows, so there are at most this many.
+MAX_ANCHORS = 2_000
+#: `Distance` passes over them once a row, so it can afford this many distances in all.
+DISTANCE_BUDGET = 400_000_000
+#: It keeps this many reference rows however large the sample, so that their mean stays steady.
+MIN_ANCHORS = 200
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Anchored(Kernel):
@@ -20,7 +27,7 @@ class Anchored(Kernel):
     reference: Array | None = field(default=None, kw_only=True)
 
     def _affordable_rows(self, n: int) -> int:
-        return 2_000
+        return MAX_ANCHORS
 
     def fitted(self, sample: Array, n: int) -> Kernel:
         if self.reference is not None:
@@ -64,7 +71,7 @@ class Distance(Anchored):
     """
 
     def _affordable_rows(self, n: int) -> int:
-        return max(400_000_000 // n, 200)
+        return max(DISTANCE_BUDGET // n, MIN_ANCHORS)
 
     def _mean_distances(self, points: Array) -> Array:
         anchors = self._anchors()
@@ -72,6 +79,7 @@ class Distance(Anchored):
         return fill_rows(out, lambda rows: cdist(points[rows], anchors).mean(axis=1), len(anchors))
 
     def embed(self, points: Array) -> Array:
+        # The last column is v(a) = u(a) + (1 − mean u) / 2, so that k = v(a) + v(b) − d(a, b).
         shift = (1.0 - self._mean_distances(self._anchors()).mean()) / 2
         return np.column_stack([points, self._mean_distances(points) + shift])
 
@@ -112,6 +120,7 @@ class Indicator(Anchored):
     """
 
     def _below(self, points: Array) -> Array:
+        """The (n, anchors) mask of where a row is at most the anchor in every column."""
         anchors = self._anchors()
         below = np.ones((len(points), len(anchors)), dtype=bool)
         for column, limits in zip(points.T, np.ascontiguousarray(anchors.T)):

@@ -14,6 +14,13 @@ from numpy.typing import ArrayLike
 from kmdstats._utils.arrays import Array, side_by_side, spans
 from kmdstats.errors import OptionError
 
+#: A user's function is checked on about this many rows, whose eigenvalues cost little.
+CHECKED_ROWS = 200
+#: It may compute in single precision, so errors up to this share of its largest value pass.
+USER_ROUNDING = 1e-7
+#: The relative difference that is allowed between two evaluations of the same pair of rows.
+USER_REPEATABILITY = 1e-6
+
 
 def _as_points(values: ArrayLike) -> Array:
     points = np.asarray(values, dtype=float)
@@ -57,7 +64,9 @@ class Kernel(ABC):
 
     def __call__(self, A: ArrayLike, B: ArrayLike) -> Array:
         """The (len(A), len(B)) matrix of kernel values."""
-        return self.evaluate(*(self.embed(self.select(_as_points(rows))) for rows in (A, B)))
+        left = self.embed(self.select(_as_points(A)))
+        right = self.embed(self.select(_as_points(B)))
+        return self.evaluate(left, right)
 
     def diagonal(self, A: ArrayLike) -> Array:
         """Give k(a, a) for each row a of ``A``.
@@ -280,20 +289,23 @@ class Product(Kernel):
         return np.ascontiguousarray(blocks[0] if len(blocks) == 1 else side_by_side(blocks))
 
     def _coordinates(self) -> list[tuple[Kernel, slice]]:
+        """Each factor, with the slice of the embedded columns that belongs to it."""
         ends = np.cumsum([0, *(part.width(len(part.columns or ())) for part in self.parts)])
         return [(part, slice(a, b)) for part, a, b in zip(self.parts, ends, ends[1:])]
 
     def evaluate(self, left: Array, right: Array) -> Array:
         if len(self.parts) == 1:
             return self.parts[0].evaluate(left, right)
-        (first, own), *others = self._coordinates()
-        values = first.evaluate(left[:, own], right[:, own])
-        for part, own in others:
-            values *= part.evaluate(left[:, own], right[:, own])
+        (first, columns), *others = self._coordinates()
+        values = first.evaluate(left[:, columns], right[:, columns])
+        for part, columns in others:
+            values *= part.evaluate(left[:, columns], right[:, columns])
         return values
 
     def evaluate_diagonal(self, points: Array) -> Array:
-        diagonals = [part.evaluate_diagonal(points[:, own]) for part, own in self._coordinates()]
+        diagonals = [
+            part.evaluate_diagonal(points[:, columns]) for part, columns in self._coordinates()
+        ]
         return np.prod(diagonals, axis=0)
 
 
@@ -308,7 +320,8 @@ class UserKernel(Kernel):
         return getattr(self.function, "__name__", type(self.function).__name__)
 
     def fitted(self, sample: Array, n: int) -> Kernel:
-        trial = sample[:: max(len(sample) // 200, 1)]
+        # The function must be symmetric, positive semidefinite, and depend on each pair alone.
+        trial = sample[:: max(len(sample) // CHECKED_ROWS, 1)]
         try:
             values = self.evaluate(trial, trial)
         except TypeError as error:
@@ -317,14 +330,16 @@ class UserKernel(Kernel):
                 "matrices of rows."
             ) from error
         size = np.abs(values).max()
-        asymmetric = np.abs(values - values.T).max() > 1e-7 * size
-        if asymmetric or np.linalg.eigvalsh(values)[0] < -1e-7 * size * len(trial):
+        asymmetric = np.abs(values - values.T).max() > USER_ROUNDING * size
+        if asymmetric or np.linalg.eigvalsh(values)[0] < -USER_ROUNDING * size * len(trial):
             raise OptionError(
                 "The kernel function is not symmetric and positive semidefinite on these data, "
                 "so the objective is not a distance. Return a similarity, such as exp(-d**2)."
             )
         part = self.evaluate(trial[:2], trial[1:4])
-        if not np.allclose(part, values[:2, 1:4], rtol=1e-6, atol=1e-7 * size):
+        if not np.allclose(
+            part, values[:2, 1:4], rtol=USER_REPEATABILITY, atol=USER_ROUNDING * size
+        ):
             raise OptionError(
                 "The kernel function's value for two rows depends on the other rows passed "
                 "with them. Compute any bandwidth or scaling once, outside the function."

@@ -47,7 +47,9 @@ class SoftCategorical(Kernel):
         mismatches = np.zeros((len(left), len(right)), dtype=np.uint16)
         for column in range(left.shape[1]):
             mismatches += left[:, column, None] != right[:, column]
-        return (float(self.similarity) ** np.arange(left.shape[1] + 1)).take(mismatches)
+        # Looking the powers up is quicker than computing one for each pair.
+        powers = float(self.similarity) ** np.arange(left.shape[1] + 1)
+        return powers.take(mismatches)
 
     def evaluate_diagonal(self, points: Array) -> Array:
         return np.ones(len(points))

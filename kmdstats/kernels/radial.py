@@ -12,11 +12,28 @@ from kmdstats._utils.arrays import Array, evenly_spaced, row_dots, spans
 from kmdstats.errors import OptionError
 from kmdstats.kernels.base import Kernel
 
+#: Up to this many rows the median is over all pairs. Beyond, sampled pairs give it closely enough.
 EXACT_MEDIAN_ROWS = 5_000
 SAMPLED_PAIRS = 200_000
+#: Above this many rows, bracketing the median is quicker than holding every distance.
+BRACKET_ROWS = 700
+#: The bracket comes from this many pairs, and is trusted if enough of them are not ties.
+BRACKET_PAIRS = 10_000
+MIN_BRACKET_PAIRS = 2_000
+#: These quantiles lie four standard errors from the median of that many pairs.
+BRACKET_QUANTILES = (0.48, 0.52)
+#: The bracket is widened by this share, so that rounding cannot split distances tied at its ends.
+BRACKET_MARGIN = 1e-9
+#: Distances are computed in blocks of this many, which stay in the processor's cache.
+BLOCK_ENTRIES = 100_000
+#: |a|² + |b|² − 2a·b loses four digits where |a|² is this multiple of the squared median.
+MAX_LENGTH_RATIO = 1e4
+#: In the Gaussian exponent it loses three where |a|² is this many squared bandwidths.
+MAX_SQUARED_LENGTH = 1e3
 
 
 def _sampled_squares(points: Array, count: int) -> Array:
+    """The squared distances of ``count`` random pairs of rows, which are the same in every call."""
     # RandomState's stream is frozen, so the bandwidth is the same in every NumPy release.
     first, second = np.random.RandomState(0).randint(len(points), size=(2, count))
     gaps = points.take(first, axis=0) - points.take(second, axis=0)
@@ -24,9 +41,14 @@ def _sampled_squares(points: Array, count: int) -> Array:
 
 
 def _middle(squares: Array, zeros: int, total: int, skipped: int = 0) -> float | None:
-    """The median of the ``total`` distances that are not ``zeros``, if ``squares`` holds it after
-    the smallest were ``skipped``."""
-    lower, upper = (zeros + total - 1) // 2 - skipped, (zeros + total) // 2 - skipped
+    """The median of the positive distances, or None if it is not among ``squares``.
+
+    There are ``total`` distances, of which ``zeros`` are zero. ``squares`` holds the squares of
+    a run of them in any order, which starts after the ``skipped`` smallest. It is reordered in
+    place.
+    """
+    lower = (zeros + total - 1) // 2 - skipped
+    upper = (zeros + total) // 2 - skipped
     if lower < 0 or upper >= len(squares):
         return None
     squares.partition(upper)
@@ -35,33 +57,42 @@ def _middle(squares: Array, zeros: int, total: int, skipped: int = 0) -> float |
 
 def _bracketed_median(points: Array) -> float | None:
     """The median of all pairs, from those distances alone that a sample shows to be near it."""
-    n, sample = len(points), _sampled_squares(points, 10_000)
-    if len(sample := sample[sample > 0]) < 2_000:
+    n = len(points)
+    sample = _sampled_squares(points, BRACKET_PAIRS)
+    sample = sample[sample > 0]
+    if len(sample) < MIN_BRACKET_PAIRS:
         return None
-    low, high = np.quantile(sample, [0.48, 0.52]) * [1 - 1e-9, 1 + 1e-9]
+    low, high = np.quantile(sample, BRACKET_QUANTILES) * [1 - BRACKET_MARGIN, 1 + BRACKET_MARGIN]
 
     centred = points - np.median(points, axis=0)
-    if (lengths := row_dots(centred, centred)).max() > 1e4 * low:  # |a|² + |b|² − 2a·b would cancel
+    lengths = row_dots(centred, centred)
+    if lengths.max() > MAX_LENGTH_RATIO * low:
         return None
+    # The product of these two holds the squared distances |a|² + |b|² − 2a·b.
     left = np.column_stack([centred, lengths, np.ones(n)])
     right = np.vstack([-2 * centred.T, np.ones(n), lengths])
-    below, near, size = 0, [], 100_000 // n
+    below = 0
+    near = []
+    size = BLOCK_ENTRIES // n
     lower_half = np.tri(size, dtype=bool)
     for rows in spans(n, size):
         block = left[rows] @ right[:, rows.start :]
+        # Each pair counts once, and no row is paired with itself.
         block[:, : len(block)][lower_half[: len(block), : len(block)]] = np.inf
         under = block < low
         below += int(np.count_nonzero(under))
         near.append(block.take(np.flatnonzero((block <= high) ^ under)))
     ordered = points[np.lexsort(points.T)]
-    ties = np.bincount(np.cumsum(np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))))
+    # Rounding blurs zero distances, so they are counted from the runs of equal rows.
+    starts_run = np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))
+    ties = np.bincount(np.cumsum(starts_run))
     zeros = int(ties @ (ties - 1)) // 2
     return _middle(np.concatenate(near), zeros, n * (n - 1) // 2, below)
 
 
 def median_distance(points: Array) -> float:
     """The median of the positive distances between rows; of sampled pairs, for many rows."""
-    if 700 < len(points) <= EXACT_MEDIAN_ROWS and (median := _bracketed_median(points)):
+    if BRACKET_ROWS < len(points) <= EXACT_MEDIAN_ROWS and (median := _bracketed_median(points)):
         return median
     is_exact = len(points) <= EXACT_MEDIAN_ROWS
     squares = pdist(points, "sqeuclidean") if is_exact else _sampled_squares(points, SAMPLED_PAIRS)
@@ -126,8 +157,10 @@ class Gaussian(Radial):
 
     def embed(self, points: Array) -> Array:
         scaled = super().embed(points)
+        # Each row becomes (a, |a|², 1), so that one matrix product gives every exponent.
         embedded = np.ones((len(scaled), scaled.shape[1] + 2))
-        embedded[:, :-2], embedded[:, -2] = scaled, row_dots(scaled, scaled)
+        embedded[:, :-2] = scaled
+        embedded[:, -2] = row_dots(scaled, scaled)
         return embedded
 
     def width(self, n_columns: int) -> int:
@@ -135,10 +168,11 @@ class Gaussian(Radial):
 
     def evaluate(self, left: Array, right: Array) -> Array:
         # One product gives 2a·b − |a|² − |b|², but it cancels badly where both are far out.
-        if min(left[:, -2].max(), right[:, -2].max()) < 1e3:
+        if min(left[:, -2].max(), right[:, -2].max()) < MAX_SQUARED_LENGTH:
             partner = -right
             partner[:, :-2] *= -2.0
-            partner[:, -2], partner[:, -1] = -1.0, -right[:, -2]
+            partner[:, -2] = -1.0
+            partner[:, -1] = -right[:, -2]
             exponents = left @ partner.T
         else:
             exponents = cdist(left[:, :-2], right[:, :-2], "sqeuclidean")
@@ -202,4 +236,6 @@ class Matern(Radial):
 
     def evaluate(self, left: Array, right: Array) -> Array:
         s = np.sqrt(2 * self.nu) * cdist(left, right)
-        return np.polyval([1 / 3, 1.0, 1.0][2 - int(self.nu) :], s) * np.exp(-s)
+        degree = int(self.nu)
+        coefficients = [1 / 3, 1.0, 1.0][2 - degree :]  # of p, highest power first
+        return np.polyval(coefficients, s) * np.exp(-s)

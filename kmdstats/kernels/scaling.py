@@ -8,6 +8,7 @@ import numpy as np
 
 from kmdstats._utils.arrays import Array, nonzero_or_one
 from kmdstats._utils.summaries import ColumnSummary
+from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,8 @@ class Scaling:
     def of(cls, summary: ColumnSummary, categorical: Array, standardize: bool) -> Scaling:
         """Z-scores (ddof = 1); or raw units, with two-valued columns as 0/1."""
         if standardize:
-            shift, scale = summary.mean, summary.sd(ddof=1)
+            shift = summary.mean
+            scale = summary.sd(ddof=1)
         else:
             shift = np.where(summary.two_valued, summary.low, 0.0)
             scale = np.where(summary.two_valued, summary.high - summary.low, 1.0)
@@ -38,9 +40,10 @@ class Scaling:
 
         The symmetric root keeps each column as close as can be to the variable that names it.
         """
-        scores, whitening = self(values)[:, numeric], np.eye(len(numeric))
+        scores = self(values)[:, numeric]
+        whitening = np.eye(len(numeric))
         variances, axes = np.linalg.eigh(scores.T @ scores / (len(scores) - 1))
-        kept = variances > 1e-10
+        kept = variances > CROSS_PRODUCT_RANK
         root = axes[:, kept] / np.sqrt(variances[kept]) @ axes[:, kept].T
         whitening[np.ix_(numeric, numeric)] = root
         return replace(self, whitening=whitening)

@@ -17,6 +17,7 @@ from kmdstats.kernels.categorical import SoftCategorical
 from kmdstats.kernels.radial import EXACT_MEDIAN_ROWS, Gaussian, Laplace, Matern, Radial
 from kmdstats.kernels.scaling import Scaling
 
+#: A kernel takes its settings from at most this many rows, so that fitting it costs little.
 SAMPLE_ROWS = 20_000
 NAMED_KERNELS: dict[str, type[Kernel]] = {
     "gaussian": Gaussian,
@@ -42,14 +43,17 @@ def choose_kernel(kernel: Any, bandwidth: float | str) -> Kernel:
         kernel = UserKernel(kernel)
     if isinstance(bandwidth, str) and bandwidth == "median":
         return kernel
-    takers = [part for part in kernel.factors if getattr(part, "bandwidth", None) == "median"]
-    if not takers:
+    with_median = [part for part in kernel.factors if getattr(part, "bandwidth", None) == "median"]
+    if not with_median:
         raise OptionError(
             f"bandwidth={bandwidth!r} cannot apply: the kernel {kernel.label} has no bandwidth "
             "or sets its own. Leave the option out."
         )
     return Product(
-        tuple(p._with(bandwidth=bandwidth) if p in takers else p for p in kernel.factors)
+        tuple(
+            factor._with(bandwidth=bandwidth) if factor in with_median else factor
+            for factor in kernel.factors
+        )
     )
 
 
@@ -80,7 +84,9 @@ def assign_columns(
     open_parts = [part for part in parts if part not in named]
     soft = [isinstance(part, SoftCategorical) for part in open_parts]
     if soft and all(soft):
-        numbers, levels = [], sorted(free)
+        # The user gave only categorical kernels for what is left, so numbers count as levels too.
+        numbers = []
+        levels = sorted(free)
     elif numbers and not open_parts:
         raise OptionError(
             f"No factor of the kernel acts on {listing(names[j] for j in numbers)}. Add them "
@@ -102,7 +108,11 @@ def assign_columns(
 
 
 def sort_keys(values: Array, summary: ColumnSummary) -> Array:
-    """A number for each row that orders rows whatever their units and position in the data."""
+    """A number for each row that orders rows whatever their units and position in the data.
+
+    The key is Σⱼ cos(j) zⱼ for the z-scores z of the (n, d) ``values``. The weights have no
+    rational ratio, so different rows of discrete variables get different keys.
+    """
     weights = np.cos(np.arange(1, values.shape[1] + 1)) / nonzero_or_one(summary.sd(ddof=1))
     keys = np.zeros(len(values))
     # Column by column, since BLAS can round equal rows differently.

@@ -42,24 +42,24 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--out", type=Path, default=Path("output/simulation"), help="folder to resume from"
     )
     parser.add_argument("--csv", type=Path, help="also write the comparison here")
-    given = parser.parse_args(arguments)
+    options = parser.parse_args(arguments)
     try:
-        cells = paper_cells(given.table, designs=given.designs, methods=given.methods)
+        cells = paper_cells(options.table, designs=options.designs, methods=options.methods)
         replications = run(
             cells,
-            reps=given.reps,
-            fewer=dict(given.fewer),
-            n_boot=given.draws,
-            trees=given.trees,
-            seed=given.seed,
-            n_jobs=given.jobs,
-            out=given.out,
+            reps=options.reps,
+            fewer=dict(options.fewer),
+            n_boot=options.draws,
+            trees=options.trees,
+            seed=options.seed,
+            n_jobs=options.jobs,
+            out=options.out,
         )
     except (KMDError, ImportError) as error:
         parser.error(str(error))
-    table = compare(summarise(replications), given.table)
-    if given.csv:
-        table.to_csv(given.csv, index=False, float_format="%.5g")
+    table = compare(summarise(replications), options.table)
+    if options.csv:
+        table.to_csv(options.csv, index=False, float_format="%.5g")
     print(table.to_string(index=False, na_rep="", float_format="{:.4f}".format))
     print("\nFigures within three standard errors of the paper's, and failed fits:")
     failed = replications.groupby("method")["failed"].agg(["sum", "size"])

@@ -14,7 +14,10 @@ from kmdstats._utils.arrays import Array
 from kmdstats.errors import require_extra
 from kmdstats.simulation.designs import Draw
 
+#: The folds over which the forest's instrument is cross-fitted.
 FOLDS = 5
+#: A singular value under this share of the largest belongs to an exactly redundant instrument.
+RANK_TOLERANCE = 1e-10
 
 
 def _least_squares(X: Array, y: Array, scale: Array | float = 1.0) -> Array:
@@ -26,16 +29,17 @@ def _with_ones(*columns: Array) -> Array:
 
 
 def _minimise(moments: Callable[[Array], Array], start: Any) -> Array:
-    found = least_squares(moments, start, method="lm")
-    if not found.success:
+    """The parameters that minimise the sum of squares of ``moments``, from ``start``."""
+    solution = least_squares(moments, start, method="lm")
+    if not solution.success:
         raise kmdstats.KMDError("The comparator did not converge.")
-    return found.x
+    return solution.x
 
 
 def _span(columns: Array) -> Array:
     """An orthonormal basis; squares of binary columns are redundant."""
     left, values, _ = np.linalg.svd(columns, full_matrices=False)
-    return left[:, values > 1e-10 * values[0]]
+    return left[:, values > RANK_TOLERANCE * values[0]]
 
 
 def ols(draw: Draw) -> Array:
@@ -45,7 +49,8 @@ def ols(draw: Draw) -> Array:
 
 def fwls(draw: Draw) -> Array:
     """Weighted least squares with a variance that is log-linear in X."""
-    X, y = draw.arrays["X"], draw.arrays["y"]
+    X = draw.arrays["X"]
+    y = draw.arrays["y"]
     design = _with_ones(X)
     logs = design @ _least_squares(design, np.log((y - X @ ols(draw)) ** 2))
     return _least_squares(X, y, np.exp(logs / 2))
@@ -53,7 +58,8 @@ def fwls(draw: Draw) -> Array:
 
 def _box_cox_iv(draw: Draw, instruments: Array) -> Array:
     """Nonlinear two-stage least squares, with the intercept and slopes concentrated out."""
-    basis, y = _span(instruments), draw.arrays["y"]
+    basis = _span(instruments)
+    y = draw.arrays["y"]
     projected = basis.T @ _with_ones(draw.arrays["X"])
     solver = np.linalg.pinv(projected)
 
@@ -71,11 +77,19 @@ def nl2s(draw: Draw) -> Array:
 
 
 def _structural(draw: Draw, theta: Array, x: Array) -> Array:
+    """The IV designs' regression function: θx, or exp(1 + θx)."""
     return theta[0] * x if draw.arrays["linear"] else np.exp(1 + theta[0] * x)
 
 
 def _two_step_gmm(draw: Draw, instruments: Array, rows: Any = slice(None)) -> Array:
-    basis, y, x = _span(instruments[rows]), draw.arrays["y"][rows], draw.arrays["x"][rows]
+    """Two-step GMM (Hansen, 1982) on the moments Z′ρ(θ), for the (n, m) ``instruments`` Z.
+
+    The first step weights them by (Z′Z)⁻¹, and the second by (Σᵢ ρᵢ²ZᵢZᵢ′)⁻¹ at the first
+    estimate.
+    """
+    basis = _span(instruments[rows])
+    y = draw.arrays["y"][rows]
+    x = draw.arrays["x"][rows]
     first = _minimise(lambda theta: basis.T @ (y - _structural(draw, theta, x)), [0.0])
     scores = basis * (y - _structural(draw, first, x))[:, None]
     weighted = np.linalg.solve(np.linalg.cholesky(scores.T @ scores), basis.T)
@@ -128,9 +142,11 @@ def forest_score(draw: Draw, rng: np.random.Generator, trees: int) -> Array:
     """The root of the score whose instrument a random forest learns out of fold."""
     forests = require_extra("sklearn.ensemble", "forest")
     y, x, Z = (draw.arrays[name] for name in ("y", "x", "Z"))
-    folds, learned = rng.permutation(len(y)) % FOLDS, np.empty(len(y))
+    folds = rng.permutation(len(y)) % FOLDS
+    learned = np.empty(len(y))
     for fold in range(FOLDS):
-        train, target = folds != fold, x
+        train = folds != fold
+        target = x
         if not draw.arrays["linear"]:
             target = x * _structural(draw, _two_step_gmm(draw, _sieve(Z), train), x)
         forest = forests.RandomForestRegressor(

@@ -14,7 +14,9 @@ import kmdstats
 from kmdstats._utils.arrays import Array
 from kmdstats.errors import OptionError, suggestion
 
-THETA, ALPHA = 0.5, 0.5
+#: The paper's true slope in the IV designs, and its intercept in the Box–Cox designs.
+THETA = 0.5
+ALPHA = 0.5
 
 
 @dataclass(frozen=True)
@@ -180,20 +182,22 @@ def _instrumented(
     rng: np.random.Generator, scale: Array, first_stage: Array
 ) -> tuple[Array, Array]:
     """The endogenous regressor, and the error that has correlation 0.8 with its noise."""
-    noise, own = rng.standard_normal((2, len(scale)))
-    return first_stage + noise, scale * (0.8 * noise + 0.6 * own)
+    noise, independent = rng.standard_normal((2, len(scale)))
+    return first_stage + noise, scale * (0.8 * noise + 0.6 * independent)
 
 
-def _is_alternative(cell: Cell) -> bool:
-    return _pick({"true_model": False, "alternative": True}, cell.data)
+def _departure(cell: Cell) -> float:
+    """The coefficient of the term that the fitted IV model omits."""
+    return _pick({"true_model": 0.0, "alternative": 0.1}, cell.data)
 
 
 def iv_linear(rng: np.random.Generator, cell: Cell) -> Draw:
     """y = θx + ε; the alternative adds 0.1x²."""
     Z = rng.uniform(0, 3, (cell.n, cell.p))
-    scale, mean = cell.error_scale(0.25 * (Z[:, 0] - 1.5)), Z[:, 0] + 0.5 * Z[:, 1] ** 2
+    scale = cell.error_scale(0.25 * (Z[:, 0] - 1.5))
+    mean = Z[:, 0] + 0.5 * Z[:, 1] ** 2
     x, error = _instrumented(rng, scale, mean)
-    y = THETA * x + 0.1 * _is_alternative(cell) * x**2 + error
+    y = THETA * x + _departure(cell) * x**2 + error
     arrays = {
         "y": y,
         "x": x,
@@ -208,10 +212,15 @@ def iv_linear(rng: np.random.Generator, cell: Cell) -> Draw:
 def _exponential(
     rng: np.random.Generator, C: Array, D: Array, scale: Array, parts: list[Array], omitted: Array
 ) -> Draw:
+    """y = exp(1 + θx + ``omitted``) + ε, where the first stage is the sum of ``parts``.
+
+    C holds the continuous instruments and D the binary ones.
+    """
     mean = np.sum(parts, axis=0)
     x, error = _instrumented(rng, scale, mean)
     y = np.exp(1 + THETA * x + omitted) + error
-    continuous, discrete = _columns("z", C), _columns("d", D)
+    continuous = _columns("z", C)
+    discrete = _columns("d", D)
 
     def model(**options: Any) -> Any:
         # Only the default kernel treats the binary instruments as categories.
@@ -227,11 +236,9 @@ def _exponential(
 def iv_exponential(rng: np.random.Generator, cell: Cell) -> Draw:
     """y = exp(1 + θx) + ε; the alternative adds 0.1z₁ to the exponent."""
     Z = rng.uniform(0, 3, (cell.n, cell.p))
-    scale, parts = (
-        cell.error_scale(0.25 * (Z[:, 0] - 1.5)),
-        [0.2 * Z[:, 0], np.cos(Z[:, 1] * Z[:, 2])],
-    )
-    return _exponential(rng, Z, Z[:, :0], scale, parts, 0.1 * _is_alternative(cell) * Z[:, 0])
+    scale = cell.error_scale(0.25 * (Z[:, 0] - 1.5))
+    parts = [0.2 * Z[:, 0], np.cos(Z[:, 1] * Z[:, 2])]
+    return _exponential(rng, Z, Z[:, :0], scale, parts, _departure(cell) * Z[:, 0])
 
 
 def iv_mixed(rng: np.random.Generator, cell: Cell) -> Draw:
@@ -241,14 +248,12 @@ def iv_mixed(rng: np.random.Generator, cell: Cell) -> Draw:
     chance = expit(0.75 * (C[:, :1] - 1.5))
     D = (rng.random((cell.n, binary)) < chance).astype(float)
     centred = (D - chance) / np.sqrt(binary)
-    A, B, wave = (
-        centred.sum(axis=1),
-        centred @ (-1.0) ** np.arange(binary),
-        np.cos(C[:, 0] * C[:, 1]),
-    )
+    A = centred.sum(axis=1)
+    B = centred @ (-1.0) ** np.arange(binary)
+    wave = np.cos(C[:, 0] * C[:, 1])
     scale = cell.error_scale(0.25 * (C[:, 0] - 1.5) + 0.15 * A)
     parts = [0.2 * C[:, 0], 0.5 * wave, A, B * wave]
-    return _exponential(rng, C, D, scale, parts, 0.1 * _is_alternative(cell) * A)
+    return _exponential(rng, C, D, scale, parts, _departure(cell) * A)
 
 
 #: The paper's designs by name.

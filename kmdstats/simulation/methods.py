@@ -60,6 +60,7 @@ def _converged(result: Any) -> Any:
 
 
 def _smooth_by_dimension(trial: Trial, rng: np.random.Generator) -> Row:
+    """The smooth minimum distance estimator with the bandwidth n^(−1 / (p + 4))."""
     n, p = trial.draw.arrays["Z"].shape
     return trial.errors(trial.smooth_fit(n ** (-1 / (p + 4))).params)
 
@@ -79,5 +80,8 @@ METHODS: dict[str, Callable[[Trial, np.random.Generator], Row]] = {
     "smd_h1": lambda t, rng: t.errors(t.smooth_fit(1.0).params),
     "smd_hdim": _smooth_by_dimension,
     "dml_os": lambda t, rng: t.errors(comparators.forest_score(t.draw, rng, t.trees)),
-    **{each.__name__: partial(_comparator, each) for each in comparators.DETERMINISTIC},
+    **{
+        estimator.__name__: partial(_comparator, estimator)
+        for estimator in comparators.DETERMINISTIC
+    },
 }

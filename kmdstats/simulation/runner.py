@@ -21,6 +21,7 @@ from kmdstats.errors import OptionError, require_extra, suggestion
 from kmdstats.simulation.designs import Cell
 from kmdstats.simulation.methods import METHODS, Trial
 
+#: Replications are run and saved this many at a time, so that an interrupted run loses little.
 BATCH = 250
 
 
@@ -41,26 +42,31 @@ class _Job:
         return "-".join(map(str, self.cell.key.values()))
 
     def _generator(self, replication: int, purpose: str) -> np.random.Generator:
+        """A stream that depends only on the seed, the cell, the replication and its ``purpose``."""
         labels = (zlib.crc32(text.encode()) for text in (self.name, purpose))
         return np.random.default_rng([self.seed, *labels, replication])
 
     def _path(self, method: str) -> Path | None:
         # Every setting that a result depends on is in its name, so runs never mix.
-        trees = f"-{self.trees}trees" * (method == "dml_os")
+        trees = f"-{self.trees}trees" if method == "dml_os" else ""
         span = f"{self.replications.start}to{self.replications.stop}"
         name = f"{self.name}-{method}{trees}-{self.n_boot}draws-seed{self.seed}-{span}.csv"
         return None if self.folder is None else self.folder / name
 
     def _replicate(self, replication: int, methods: list[str]) -> list[dict[str, Any]]:
+        """Draw one sample and give a row of results for each method, marked if its fit failed."""
         draw = self.cell.design.sample(self._generator(replication, "sample"), self.cell)
-        trial, rows = Trial(draw, self.n_boot, self.trees), []
+        trial = Trial(draw, self.n_boot, self.trees)
+        rows = []
         for method in methods:
             try:
                 row = METHODS[method](trial, self._generator(replication, method))
             except (kmdstats.KMDError, np.linalg.LinAlgError):
                 row = {}
             failed = not row or not np.isfinite(list(row.values())).all()
-            rows.append({"replication": replication, "failed": failed, **({} if failed else row)})
+            if failed:
+                row = {}
+            rows.append({"replication": replication, "failed": failed, **row})
         return rows
 
     def __call__(self) -> list[pd.DataFrame]:
@@ -74,8 +80,8 @@ class _Job:
             with warnings.catch_warnings(), np.errstate(all="ignore"), threadpool_limits(1):
                 warnings.simplefilter("ignore", kmdstats.KMDWarning)
                 rows = [self._replicate(replication, due) for replication in self.replications]
-            for method, own in zip(due, zip(*rows)):
-                frames[method] = pd.DataFrame(own)
+            for method, method_rows in zip(due, zip(*rows)):
+                frames[method] = pd.DataFrame(method_rows)
                 if (path := paths[method]) is not None:
                     frames[method].to_csv(path.with_suffix(".part"), index=False)
                     path.with_suffix(".part").replace(path)
@@ -85,7 +91,11 @@ class _Job:
 def _batches(first: int, counts: dict[str, int]) -> dict[range, tuple[str, ...]]:
     """The methods that share each span of replications from ``first``, and so share their fits."""
     spans = {method: range(first, min(first + BATCH, count)) for method, count in counts.items()}
-    return {span: tuple(m for m in spans if spans[m] == span) for span in spans.values() if span}
+    batches: dict[range, tuple[str, ...]] = {}
+    for method, span in spans.items():
+        if span:
+            batches[span] = (*batches.get(span, ()), method)
+    return batches
 
 
 def run(
@@ -141,7 +151,7 @@ def run(
     2
     """
     plan = cells if isinstance(cells, Mapping) else dict.fromkeys(cells, methods)
-    used = {method for own in plan.values() for method in own}
+    used = {method for cell_methods in plan.values() for method in cell_methods}
     counts = dict.fromkeys(used, reps) | dict(fewer or {})
     for method in set(counts) - set(METHODS):
         raise OptionError(f"Unknown method {method!r}. {suggestion(method, METHODS)}")
@@ -154,12 +164,12 @@ def run(
     folder = None if out is None else Path(out)
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
-    jobs = [
-        _Job(cell, together, span, seed, n_boot, trees, folder)
-        for first in range(0, reps, BATCH)
-        for cell, own in plan.items()
-        for span, together in _batches(first, {m: min(counts[m], reps) for m in own}).items()
-    ]
+    jobs = []
+    for first in range(0, reps, BATCH):
+        for cell, cell_methods in plan.items():
+            cell_counts = {method: min(counts[method], reps) for method in cell_methods}
+            for span, together in _batches(first, cell_counts).items():
+                jobs.append(_Job(cell, together, span, seed, n_boot, trees, folder))
     parallel = joblib.Parallel(n_jobs, return_as="generator", batch_size=1)
     finished = parallel(joblib.delayed(_Job.__call__)(job) for job in jobs)
     shown = tqdm(

@@ -13,6 +13,11 @@ from kmdstats.errors import OptionError, suggestion
 from kmdstats.simulation import published
 from kmdstats.simulation.designs import DESIGNS, Cell
 
+#: Half the last digit that the paper prints: five decimals for IV bias and RMSE, and else three.
+IV_PRINT_ROUNDING = 5e-6
+PRINT_ROUNDING = 5e-4
+#: Keeps z finite where both runs give a rate of exactly 0 or 1.
+MIN_STANDARD_ERROR = 1e-12
 CELL = ["design", "errors", "n", "p", "data"]
 FIGURE = [*CELL, "method", "measure", "parameter"]
 TABLES = {"estimation": ["bias", "rmse"], "coverage": ["coverage"], "rejection": ["rejection"]}
@@ -28,33 +33,30 @@ Figure = tuple[str, str, float, float]
 
 
 def _share(hits: Array) -> tuple[float, float]:
+    """The share p of R ``hits`` that are true, and its standard error √(p(1 − p) / R)."""
     share = float(np.mean(hits))
     return share, float(np.sqrt(share * (1 - share) / len(hits)))
 
 
 def _accuracy(label: str, errors: Array) -> Iterator[Figure]:
     """Bias and RMSE; for a vector, the norm of the bias and the mean RMSE of its elements."""
-    root_n, bias, rmse = (
-        np.sqrt(len(errors)),
-        errors.mean(axis=0),
-        np.sqrt(np.mean(errors**2, axis=0)),
-    )
+    root_n = np.sqrt(len(errors))
+    bias = errors.mean(axis=0)
+    rmse = np.sqrt(np.mean(errors**2, axis=0))
     size = float(np.linalg.norm(bias)) if len(bias) > 1 else float(bias[0])
     yield "bias", label, size, float(np.sqrt(errors.var(axis=0).mean()) / root_n)
-    yield (
-        "rmse",
-        label,
-        float(rmse.mean()),
-        float(np.mean(errors**2 / (2 * rmse), axis=1).std() / root_n),
-    )
+    # By the delta method, a replication's influence on the RMSE is e² / (2 RMSE).
+    influence = np.mean(errors**2 / (2 * rmse), axis=1)
+    yield "rmse", label, float(rmse.mean()), float(influence.std() / root_n)
 
 
 def _figures(rows: pd.DataFrame, alpha: float) -> Iterator[Figure]:
-    labels = [column[6:] for column in rows if column.startswith("error ")]
+    """Each figure of one method in one cell, as (measure, parameter, value, Monte Carlo error)."""
+    labels = [column.removeprefix("error ") for column in rows if column.startswith("error ")]
     slopes = [label for label in labels if label.startswith("beta")]
-    groups = {label: [label] for label in labels if label not in slopes} | (
-        {"beta": slopes} if slopes else {}
-    )
+    groups = {label: [label] for label in labels if label not in slopes}
+    if slopes:
+        groups["beta"] = slopes
     for label, members in groups.items():
         yield from _accuracy(label, rows[[f"error {member}" for member in members]].to_numpy())
     for label in labels:
@@ -88,12 +90,12 @@ def summarise(replications: pd.DataFrame, alpha: float = 0.05) -> pd.DataFrame:
     >>> int(figures["failures"].max())
     0
     """
-    found = []
+    records = []
     for key, rows in replications.groupby([*CELL, "method"], sort=False):
         good = rows[~rows["failed"]].dropna(axis=1, how="all")
         figures = list(_figures(good, alpha)) if len(good) else [("", "", np.nan, np.nan)]
-        found += [(*key, *figure, len(rows), len(rows) - len(good)) for figure in figures]
-    return pd.DataFrame(found, columns=[*FIGURE, "ours", "error", "reps", "failures"])
+        records += [(*key, *figure, len(rows), len(rows) - len(good)) for figure in figures]
+    return pd.DataFrame(records, columns=[*FIGURE, "ours", "error", "reps", "failures"])
 
 
 def _layout(table: str) -> pd.DataFrame:
@@ -103,8 +105,14 @@ def _layout(table: str) -> pd.DataFrame:
     figures = published.figures()
     figures = figures if table == "all" else figures[figures["measure"].isin(TABLES[table])]
     kmd = figures[figures["method"] == "kmd"].assign(published=np.nan)
-    added = [kmd[kmd["measure"].isin(own)].assign(method=name) for name, own in EXTENSIONS.items()]
-    added += [figures[figures["method"] == of].assign(method=name) for name, of in READINGS.items()]
+    added = [
+        kmd[kmd["measure"].isin(measures)].assign(method=name)
+        for name, measures in EXTENSIONS.items()
+    ]
+    added += [
+        figures[figures["method"] == original].assign(method=name)
+        for name, original in READINGS.items()
+    ]
     return pd.concat([figures, *added], ignore_index=True)
 
 
@@ -175,17 +183,18 @@ def compare(summary: pd.DataFrame, table: str = "all") -> pd.DataFrame:
     True
     """
     merged = _layout(table).merge(summary, on=FIGURE)
-    used, is_share = (
-        merged["reps"] - merged["failures"],
-        merged["measure"].isin(["coverage", "rejection"]),
-    )
+    used = merged["reps"] - merged["failures"]
+    is_share = merged["measure"].isin(["coverage", "rejection"])
     total = used + published.REPLICATIONS
     pooled = (merged["ours"] * used + merged["published"] * published.REPLICATIONS) / total
     variance = (pooled * (1 - pooled)).where(is_share, merged["error"] ** 2 * used)
     spread = np.sqrt(variance * (1 / used + 1 / published.REPLICATIONS))
-    rounding = np.where(merged["design"].str.startswith("iv") & ~is_share, 5e-6, 5e-4)
+    rounding = np.where(
+        merged["design"].str.startswith("iv") & ~is_share, IV_PRINT_ROUNDING, PRINT_ROUNDING
+    )
     gap = merged["ours"] - merged["published"]
-    merged["z"] = np.sign(gap) * (gap.abs() - rounding).clip(lower=0) / spread.clip(lower=1e-12)
+    beyond_rounding = (gap.abs() - rounding).clip(lower=0)
+    merged["z"] = np.sign(gap) * beyond_rounding / spread.clip(lower=MIN_STANDARD_ERROR)
     columns = [*FIGURE, "ours", "published", "error", "z", "reps", "failures"]
     return merged[columns].sort_values(
         ["measure", *CELL, "parameter"], kind="stable", ignore_index=True
