@@ -6,7 +6,7 @@ import numpy as np
 
 from kmdstats._utils.arrays import Array
 from kmdstats.data.sample import Sample
-from kmdstats.data.spacing import gaps_within, usual_gap
+from kmdstats.data.spacing import gaps_within
 from kmdstats.data.time import Clock
 
 
@@ -48,8 +48,9 @@ def neighbour_cautions(
         consequence = "no neighbours within a unit"
     else:
         consequence = "no neighbours and gives HC0's errors"
+    length = "periods" if clock.scale == "number" else clock.period_label
     name = "the rows used" if clock.time is None else repr(clock.time)
     return [
-        f"The usual gap in {name} is {usual_gap(gaps):,} periods, so HAC finds {consequence}. "
+        f"The usual gap in {name} is {int(np.median(gaps)):,} {length}, so HAC finds {consequence}. "
         "Number the periods consecutively and alike for all units, or give a larger maxlags."
     ]

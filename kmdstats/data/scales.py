@@ -54,6 +54,8 @@ def ordinals(column: Column, scale: str, name: str) -> Array:
     local = dates.tz_localize(None).to_numpy()
     if scale == "business day":
         return np.busday_count("1970-01-01", local.astype("M8[D]"))
+    if scale == "closing month":  # a year of 52 or 53 weeks may end in the next month's first days
+        return (local - np.timedelta64(7, "D")).astype("M8[M]").astype(np.int64)
     return local.astype("M8[M]" if scale == "month" else "M8[D]").astype(np.int64)
 
 

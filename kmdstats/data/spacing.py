@@ -12,7 +12,7 @@ from kmdstats.data.scales import FIRST_MONDAY, ordinals
 from kmdstats.errors import DataError
 
 #: Years, quarters and weeks: the periods in which a date may move, as for a holiday.
-CALENDAR_PERIODS = [("month", 12), ("month", 3), ("day", 7)]
+CALENDAR_PERIODS = [("month", 12), ("closing month", 12), ("month", 3), ("day", 7)]
 #: The share of gaps that must be one such period. A year of 52 or 53 weeks moves the closing
 #: month in up to a third of the years.
 NEARLY_REGULAR = 0.6
@@ -133,7 +133,9 @@ class _Dates:
         """Years, quarters or weeks, if most gaps are one, and no unit has two rows in one."""
         for scale, step in CALENDAR_PERIODS:
             gaps = self.gaps(scale)
-            if self.share(scale, step) >= NEARLY_REGULAR and (gaps % step).any():
+            if self.share(scale, step) >= NEARLY_REGULAR and (
+                (gaps % step).any() or scale == "closing month"
+            ):
                 origin = self.origin(scale, step)
                 if self.changes((self.counts(scale) - origin) // step).min() > 0:
                     return Spacing(scale, step, origin, is_exact=False)

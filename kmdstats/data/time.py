@@ -151,6 +151,12 @@ class Clock:
         units, periods = self.places(columns, n, repeats=True)
         return gaps_within(units[units >= 0], periods[units >= 0])
 
+    def _usual_gap(self, columns: Mapping[str, Any]) -> int:
+        """The median number of periods from a row to the next one of its unit."""
+        units, periods = self.places(columns, len(columns[self.time or ""]), repeats=True)
+        gaps = gaps_within(units[units >= 0], periods[units >= 0])
+        return int(np.median(gaps[gaps > 0])) if gaps.any() else 1
+
     def period_doubts(self, columns: Mapping[str, Any]) -> list[str]:
         """Why the periods that were read from ``time`` may not be the ones meant."""
         if self.time is None:
@@ -160,6 +166,12 @@ class Clock:
                 f"The dates in {self.time!r} are read as {self.period_label}, although some lie "
                 "nearer or further apart. Each counts for the period in which it falls. To decide "
                 "that yourself, number the periods."
+            ]
+        if self.is_dated and (gap := self._usual_gap(columns)) > 1:
+            return [
+                f"The dates in {self.time!r} are read as {self.period_label}, the longest step "
+                f"that fits every gap, but most rows of a unit lie {gap:,} of those apart. Lags "
+                "count the short steps. If a few gaps are irregular, number the periods yourself."
             ]
         times = plain_times(columns[self.time][~missing_rows(columns[self.time])])
         is_number = self.scale == "number" and is_numeric(times)

@@ -38,7 +38,7 @@ from kmdstats.formula.offsets import (
     with_exposure_caution,
 )
 from kmdstats.formula.pasted import Translator, keeps_intercept
-from kmdstats.formula.rivals import intercept_cautions, power_cautions
+from kmdstats.formula.rivals import intercept_cautions, power_cautions, slope_cautions
 from kmdstats.formula.roles import contradictions
 from kmdstats.formula.specification import Equation, Parameters, Specification
 from kmdstats.formula.split import Sides, split_formula
@@ -329,6 +329,7 @@ class FormulaPlan:
 
         cautions += contradictions(specification)
         cautions += power_cautions(self._degrees, factors, sample)
+        cautions += slope_cautions(factors)
         if not self._absorbs_level:
             for sides in self._sides:
                 cautions += intercept_cautions(sides, self._uncentred, factors)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from kmdstats.data.sample import Sample
 from kmdstats.errors import listing
 from kmdstats.formula.evaluation import Evaluation
+from kmdstats.formula.expressions.expression import name_of, parse
 from kmdstats.formula.expressions.factors import Factor
 from kmdstats.formula.split import Sides, split_formula
 from kmdstats.formula.terms import parse_terms
@@ -66,6 +68,22 @@ def power_cautions(
             yield (
                 f"The powers of {code!r} up to {degree} are nearly collinear, since it lies far "
                 f"from zero, so some may be lost to rounding. Write poly(center({code}), {degree})."
+            )
+
+
+def _is_varying_slope(factor: Factor) -> bool:
+    """Whether ``factor`` is one column indexed by another, as fixest writes a varying slope."""
+    tree = parse(factor.code).tree
+    return isinstance(tree, ast.Subscript) and name_of(tree.value) in factor.columns
+
+
+def slope_cautions(factors: Mapping[str, Factor]) -> Iterator[str]:
+    """Here ``firm[t]`` looks rows up by label, where fixest gives each firm a slope in t."""
+    for code, factor in factors.items():
+        if len(factor.columns) > 1 and _is_varying_slope(factor):
+            yield (
+                f"{code!r} indexes one column by another, as in pandas. For fixest's varying "
+                f"slopes pass absorb={code!r}."
             )
 
 

@@ -189,3 +189,22 @@ def test_rows_lost_to_lags_are_counted_apart(term):
     frame.loc[5, "y"] = np.nan
     frame.loc[45, "x"] = np.nan
     assert "12 lost to lags, 2 missing" in str(fit(f"y ~ {term}", frame, NUMBERED).summary())
+
+
+def test_one_short_fiscal_year_is_pointed_out():
+    frame = panel(kept=1)
+    frame["when"] = month_ends(12 * frame.t + 11 - 6 * ((frame.firm == 0) & (frame.t > 5)))
+    with pytest.warns(DataWarning, match="periods of 6 months.*most rows of a unit lie 2"):
+        kmd("y ~ lag(x, 2)", frame, **DATED)
+
+
+def test_years_of_52_or_53_weeks_that_close_in_every_month():
+    frame = panel(kept=1)
+    ends = [
+        pd.offsets.FY5253(startingMonth=m, weekday=5, variation="nearest") for m in range(1, 13)
+    ]
+    closings = np.array([pd.date_range("1990-01-15", periods=30, freq=end) for end in ends])
+    frame["when"] = closings[frame.firm, frame.t]
+    with pytest.warns(DataWarning, match="12 closing months"):
+        res = kmd("y ~ lag(x)", frame, **DATED).fit()
+    assert_same_fit(res, kmd("y ~ lag(x)", frame, **NUMBERED).fit())

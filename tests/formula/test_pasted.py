@@ -204,3 +204,8 @@ def test_a_dotted_name_as_outcome_and_as_effect(panel):
 def test_what_cannot_be_one_model_is_refused(panel, formula, message):
     with pytest.raises(FormulaError, match=message):
         kmd(formula, panel, **CLOCK)
+
+
+def test_a_varying_slope_outside_absorb_is_pointed_out(data):
+    with pytest.warns(DataWarning, match=r"pass absorb='firm\[year\]'"):
+        kmd("y ~ x | firm[year]", data)

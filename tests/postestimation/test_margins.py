@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import patsy
 import pytest
 import statsmodels.api as sm
@@ -9,7 +10,7 @@ import statsmodels.formula.api as smf
 from comparing import clustered
 from numpy.testing import assert_allclose
 
-from kmdstats import kmd
+from kmdstats import KMDError, kmd
 from kmdstats.errors import InferenceWarning, OptionError, UnsupportedError
 
 
@@ -197,3 +198,19 @@ def test_intervals_of_an_exponential_mean_equal_statsmodels(counts):
     assert_allclose(
         res.get_prediction(far).summary_frame(), theirs.get_prediction(far).summary_frame(), 1e-5
     )
+
+
+def test_levels_that_are_intervals(data):
+    res = kmd("y ~ x + band", data.assign(band=pd.qcut(data.w, 3))).fit()
+    assert_allclose(res.get_margeff("band").margeff, res.params.filter(like="band"))
+
+
+def test_an_effect_that_is_zero_by_construction_is_not_significant(data):
+    found = kmd("y ~ x + center(x):d", data).fit().get_margeff("d")
+    assert found.margeff == 0 and np.isnan(found.pvalues).all()
+
+
+@pytest.mark.parametrize(("column", "level"), [("g", "zz"), ("wt", 9)])
+def test_an_unknown_level_in_at_is_refused(data, column, level):
+    with pytest.raises(KMDError, match=str(level)):
+        kmd(f"y ~ x * C({column})", data).fit().get_margeff(at={column: level})

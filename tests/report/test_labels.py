@@ -21,6 +21,7 @@ LABELS = {"R&D share": "Research", "g": "Region", "I(x**2)": "Square", "y": "Wag
         ('g[T.b]:Q("R&D share"):w', "Region = b × Research × w"),
         ("I(x ** 2)", "Square"),
         ("y_g[T.b]", "Wage: Region = b"),
+        ('I(Q("R&D share") ** 2)', "Research²"),
         ("w:z", "w:z"),
         ("gender[T.f]", "gender[T.f]"),
     ],

@@ -34,6 +34,8 @@ from kmdstats.postestimation.prediction import right_side_codes
 from kmdstats.report.margins import MarginalEffects
 
 METHODS = ("dydx", "eyex", "eydx", "dyex")
+#: A sum that is this small beside its terms is the rounding error of their difference quotients.
+CANCELLED = 1e-10
 AVERAGED = "Effects are averaged over the rows used."
 NO_VARIABLE = "The right side has no variable, and so no marginal effect. See params."
 
@@ -48,6 +50,12 @@ class AverageEffect:
     gradient: Array
     shifts: Array
     is_identified: bool
+
+
+def _average(weights: Array, values: Array) -> Array:
+    """Σᵢ wᵢvᵢ, and exactly zero where only rounding is left, as of a centred variable's mean."""
+    total = weights @ values
+    return np.where(np.abs(total) > CANCELLED * (np.abs(weights) @ np.abs(values)), total, 0.0)
 
 
 def _levels(scenarios: Scenarios, variable: str) -> list[Any] | None:
@@ -90,8 +98,10 @@ def _differences(
             yield AverageEffect(
                 f"{variable}: {level} against {levels[0]}",
                 e,
-                weights @ (outcome1 - outcome0),
-                (weights * slope1) @ changed.slopes[e] - (weights * slope0) @ base.slopes[e],
+                float(_average(weights, outcome1 - outcome0)),
+                _average(
+                    weights, slope1[:, None] * changed.slopes[e] - slope0[:, None] * base.slopes[e]
+                ),
                 weights * (slope1 - slope0),
                 not (is_confounded or moves_dropped_controls(before, after, weights * slope1)),
             )
@@ -136,8 +146,8 @@ def _slopes(
         yield AverageEffect(
             variable,
             e,
-            float((weights * slope) @ change),
-            shifts @ response.slopes[e] + (weights * slope) @ gradient_change,
+            float(_average(weights * slope, change)),
+            shifts @ response.slopes[e] + _average(weights * slope, gradient_change),
             shifts,
             not (is_confounded or moves_dropped_controls(below, above, weights * slope)),
         )
@@ -191,6 +201,8 @@ def marginal_effects(
     scenarios = Scenarios(fit, fit.require_task("get_margeff").dataset)
     method = choice(method, "method", METHODS)
     points = list(scenarios.points(at))
+    for point in points:  # a level that the fit did not see is an error for every variable alike
+        scenarios.evaluation(point).right_sides(fit.params)
     is_typical = isinstance(at, str) and at != "overall"
     notes = [f"Numeric columns are at their {at}." if is_typical else AVERAGED]
 

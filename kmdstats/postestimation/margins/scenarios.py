@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from kmdstats._utils.arrays import Array
-from kmdstats.data.columns import Column, is_numeric, read_column
+from kmdstats.data.columns import Column, holds_dates, is_numeric, read_column, take_rows
+from kmdstats.data.labels import levels_of, positions_among
 from kmdstats.data.sample import Columns
 from kmdstats.errors import OptionError, UnsupportedError, listing, suggestion
 from kmdstats.fitting.dataset import Dataset
@@ -119,14 +120,26 @@ class Scenarios:
         shares = np.cumsum(self.weights[order])
         return float(np.mean(column[order][np.searchsorted(shares, [0.5 - 1e-12, 0.5 + 1e-12])]))
 
+    def _column_of(self, name: str, value: Any) -> Column:
+        """The column ``name`` with one ``value`` in all rows, or with the (n,) values given."""
+        column = self.dataset.sample.column(name)
+        if np.ndim(value) or is_numeric(column):
+            return read_column(pd.Series(value, index=range(len(column))), name)
+        # A label is copied from a row that has it, and so keeps the column's type.
+        rows = np.flatnonzero(positions_among(column, [value]) == 0)
+        if len(rows):
+            return take_rows(column, np.full(len(column), rows[0]))
+        if holds_dates(column):
+            return read_column(pd.Series([value] * len(column)), name)
+        levels = levels_of(column)[1]
+        raise OptionError(f"{name!r} has no level {value!r}. {suggestion(value, levels)}")
+
     def evaluation(self, changes: Mapping[str, Any]) -> Evaluation:
         """With the columns in ``changes`` set to a value, or to one for each row."""
-        dataset, specification, n = self.dataset, self.fit.specification, len(self.dataset.sample)
+        dataset = self.dataset
+        specification = self.fit.specification
         own = dataset.sample.columns.take(dataset.sample.rows)
-        changed = {
-            name: read_column(pd.Series(value if np.ndim(value) else [value] * n), name)
-            for name, value in changes.items()
-        }
+        changed = {name: self._column_of(name, value) for name, value in changes.items()}
         given = {
             code: dataset.evaluation.values(code)
             for code, factor in specification.factors.items()
