@@ -1,5 +1,6 @@
 """Sphinx settings."""
 
+import runpy
 import warnings
 from pathlib import Path
 
@@ -16,7 +17,7 @@ extensions = [
     "sphinx.ext.napoleon",
     "sphinx_gallery.gen_gallery",
 ]
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "_generated"]
 default_role = "py:obj"
 html_theme, html_title = "furo", f"kmdstats {release}"
 autodoc_typehints = "none"
@@ -42,3 +43,6 @@ sphinx_gallery_conf = {
 suppress_warnings = ["config.cache"]  # the order above is a function, which cannot be cached
 # Each summary repeats its warnings, which would otherwise show the builder's paths.
 warnings.simplefilter("ignore", kmdstats.KMDWarning)
+
+HERE = Path(__file__).parent
+runpy.run_path(str(HERE / "registries.py"))["write"](HERE / "_generated")

@@ -51,6 +51,7 @@ def neighbour_cautions(
     length = "periods" if clock.scale == "number" else clock.period_label
     name = "the rows used" if clock.time is None else repr(clock.time)
     return [
-        f"The usual gap in {name} is {int(np.median(gaps)):,} {length}, so HAC finds {consequence}. "
+        f"The usual gap in {name} is {int(np.median(gaps)):,} {length}, so HAC finds "
+        f"{consequence}. "
         "Number the periods consecutively and alike for all units, or give a larger maxlags."
     ]

@@ -123,6 +123,7 @@ class FormulaPlan:
             self.cautions += repeated_role_cautions(parts)
         self.conditioning = self._conditioning(list(sides.values()))
         self._trace((*self.conditioning, *self.controls))
+        self.cautions += slope_cautions(self.factors, frame.columns)
         self.absorb = () if absorb is None else self._effects(translator.effects(absorb))
         self._add_offsets(shared_offsets, offsets or {})
         del self._frame, self._caller  # workers get the plan, and must not get these
@@ -329,7 +330,6 @@ class FormulaPlan:
 
         cautions += contradictions(specification)
         cautions += power_cautions(self._degrees, factors, sample)
-        cautions += slope_cautions(factors)
         if not self._absorbs_level:
             for sides in self._sides:
                 cautions += intercept_cautions(sides, self._uncentred, factors)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -71,16 +72,13 @@ def power_cautions(
             )
 
 
-def _is_varying_slope(factor: Factor) -> bool:
-    """Whether ``factor`` is one column indexed by another, as fixest writes a varying slope."""
-    tree = parse(factor.code).tree
-    return isinstance(tree, ast.Subscript) and name_of(tree.value) in factor.columns
-
-
-def slope_cautions(factors: Mapping[str, Factor]) -> Iterator[str]:
+def slope_cautions(codes: Iterable[str], columns: Container[Any]) -> Iterator[str]:
     """Here ``firm[t]`` looks rows up by label, where fixest gives each firm a slope in t."""
-    for code, factor in factors.items():
-        if len(factor.columns) > 1 and _is_varying_slope(factor):
+    for code in codes:
+        tree = parse(code).tree
+        if isinstance(tree, ast.Subscript) and all(
+            name_of(part) in columns for part in (tree.value, tree.slice)
+        ):
             yield (
                 f"{code!r} indexes one column by another, as in pandas. For fixest's varying "
                 f"slopes pass absorb={code!r}."

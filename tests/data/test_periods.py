@@ -193,7 +193,7 @@ def test_rows_lost_to_lags_are_counted_apart(term):
 
 def test_one_short_fiscal_year_is_pointed_out():
     frame = panel(kept=1)
-    frame["when"] = month_ends(12 * frame.t + 11 - 6 * ((frame.firm == 0) & (frame.t > 5)))
+    frame["when"] = month_ends(12 * frame.t + 11 + 6 * ((frame.firm == 0) & (frame.t < 5)))
     with pytest.warns(DataWarning, match="periods of 6 months.*most rows of a unit lie 2"):
         kmd("y ~ lag(x, 2)", frame, **DATED)
 

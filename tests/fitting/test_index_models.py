@@ -307,7 +307,7 @@ def test_separation_is_named(counts, family, role):
 @pytest.mark.parametrize(
     ("formula", "options", "error", "message"),
     [
-        ("y ~ x | z", {"family": "poisson"}, DataError, "'y' is negative in"),
+        ("y ~ x | z", {"family": "poisson"}, DataError, "0 or more, but 'y' is outside that in"),
         ("y ~ x | z", {"family": "poison"}, OptionError, "Did you mean 'poisson'"),
         ("y ~ x | z", {"quantile": 50}, OptionError, "between 0 and 1"),
         ("y ~ x | z", {"quantile": 0}, OptionError, "between 0 and 1"),

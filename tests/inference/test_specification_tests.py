@@ -67,7 +67,7 @@ def test_mixture_tail(df, p):
 @pytest.mark.parametrize("dependence", [Serial(6, 2), Clustered(6, np.array([1, 0, 1, 2, 2, 0]))])
 def test_multipliers_have_the_covariance_weights(dependence):
     v = dependence.multipliers(np.random.default_rng(0), "rademacher", 40_000)
-    assert_allclose(v @ v.T / 40_000, dependence.meat(np.eye(6).__getitem__, 6), atol=0.03)
+    assert_allclose(v @ v.T / 40_000, dependence.covariance(np.eye(6)), atol=0.03)
 
 
 def test_nothing_to_test(data):

@@ -13,7 +13,7 @@ from kmdstats.errors import (
     UnsupportedError,
     WeakInstrumentWarning,
 )
-from kmdstats.inference import null_imposed
+from kmdstats.inference.identification import null_imposed
 
 
 def test_null_imposed_test_and_its_set(data, monkeypatch):
