@@ -46,9 +46,12 @@ class Problem:
         return 1.0 if self.tangent is None else self.tangent.spread[:, None]
 
     def carried(self, values: Array) -> Array:
-        """(n, q) ``values`` in the units of ρ, transformed like the residuals."""
-        own = values if self.tangent is None else values / self.tangent.slopes[:, None]
-        return self.transform(own) * self.equation_roots
+        """Return √aₑ M √w times the (n, q) ``values``, which are in the units of ρ.
+
+        At a tangent they are first divided by the slopes d, as its residuals are.
+        """
+        working = values if self.tangent is None else values / self.tangent.slopes[:, None]
+        return self.transform(working) * self.equation_roots
 
     def with_gram(self, gram: Gram) -> KernelProblem:
         """The problem of minimising ρ′Kρ, for a plain ``gram``."""

@@ -17,12 +17,13 @@ def exogenous_coordinates(estimate: KernelEstimate, exogenous: Array) -> list[Ar
     """
     slopes = estimate.expansion.slopes
     enters = slopes.any(axis=1)
-    own = enters & exogenous & (enters.sum(axis=0) == 1)
-    return [np.linalg.qr(block[:, columns])[0] for block, columns in zip(slopes, own)]
+    is_removed = enters & exogenous & (enters.sum(axis=0) == 1)
+    return [np.linalg.qr(block[:, columns])[0] for block, columns in zip(slopes, is_removed)]
 
 
 def exogenous_annihilators(estimate: KernelEstimate, exogenous: Array) -> list[Annihilator]:
     """For each equation, M of the controls, absorbed effects and exogenous regressors."""
-    controls, basis = estimate.problem.transform.annihilator, estimate.expansion.basis
+    controls = estimate.problem.transform.annihilator
+    basis = estimate.expansion.basis
     coordinates = exogenous_coordinates(estimate, exogenous)
     return [controls.including((block.T @ basis.T).T) for block in coordinates]

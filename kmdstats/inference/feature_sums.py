@@ -11,6 +11,7 @@ from kmdstats._utils.arrays import Array, Rows
 from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.gram.features import Features
 
+#: The most cluster sums that are held at once, which is 240 MB of doubles.
 HELD_SUMS = 30_000_000
 
 
@@ -26,11 +27,12 @@ def cluster_sums(features: Features, columns: Array, dependence: Dependence) -> 
     return sums.reshape(clusters.count, m, -1)
 
 
-def _summed(
+def _sum_over_units(
     products: Callable[[Array], Array], features: Features, columns: Array, dependence: Dependence
 ) -> Array:
     """Σ ``products`` of the (count, m, width) sums of F∘v whose squares make the covariance."""
-    m, width = columns.shape[1], features.width
+    m = columns.shape[1]
+    width = features.width
 
     def blocks(rows: Rows) -> Array:
         return (columns[rows][:, :, None] * features.raw(rows)[:, None, :]).reshape(-1, m * width)
@@ -38,22 +40,31 @@ def _summed(
     return dependence.summed(lambda sums: products(sums.reshape(-1, m, width)), blocks, m * width)
 
 
-def _squared(sums: Array) -> Array:
+def _cross_product(sums: Array) -> Array:
+    """Return S′S, where S is the (count, m, width) ``sums`` with one row for each unit."""
     flat = sums.reshape(len(sums), sums.shape[1] * sums.shape[2])
     return flat.T @ flat
 
 
 def feature_covariance(features: Features, columns: Array, dependence: Dependence) -> Array:
-    """The covariance of the stacked Φ′vₑ, for the mean-zero ``columns`` vₑ."""
+    """The covariance of the stacked Φ′vₑ, for the mean-zero ``columns`` vₑ.
+
+    Φ is the (n, r) factor of K = ΦΦ′ and ``columns`` is (n, m), so the result is (m r, m r). For
+    independent rows its block (a, b) is Σᵢ vᵢₐvᵢᵦΦᵢ′Φᵢ. With clusters, the sums of vᵢₐΦᵢ over each
+    cluster take the place of the rows.
+    """
     if (sums := cluster_sums(features, columns, dependence)) is not None:
-        return _squared(sums)
-    m, width = columns.shape[1], features.width
+        return _cross_product(sums)
+    m = columns.shape[1]
+    width = features.width
     if features.has_quick_sums and dependence.is_independent:
         raw = np.empty((m, width, m, width))
         for a, b in combinations_with_replacement(range(m), 2):
             raw[a, :, b] = raw[b, :, a] = features.moments(columns[:, a] * columns[:, b])
     else:
-        raw = _summed(_squared, features, columns, dependence).reshape(m, width, m, width)
+        raw = _sum_over_units(_cross_product, features, columns, dependence).reshape(
+            m, width, m, width
+        )
     both = features.mixed(features.mixed(raw).transpose(2, 3, 0, 1))
     return both.reshape(m * features.rank, -1)
 
@@ -69,4 +80,8 @@ def feature_traces(features: Features, columns: Array, dependence: Dependence) -
         return traces(flat.reshape(len(sums), columns.shape[1], features.rank))
 
     sums = cluster_sums(features, columns, dependence)
-    return _summed(mixed_traces, features, columns, dependence) if sums is None else traces(sums)
+    return (
+        _sum_over_units(mixed_traces, features, columns, dependence)
+        if sums is None
+        else traces(sums)
+    )

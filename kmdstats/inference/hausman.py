@@ -16,7 +16,9 @@ def _row_weights(estimate: Estimate, names: list[str]) -> Array:
     rows = [estimate.problem.model.names.index(name) for name in names]
     to_params = (estimate.expansion.to_params @ estimate.bread)[rows]
     pairs = zip(estimate.mixing, estimate.problem.equation_roots)
-    return np.vstack([estimate.instruments @ (root * own @ to_params.T) for own, root in pairs])
+    return np.vstack(
+        [estimate.instruments @ (root * mixing @ to_params.T) for mixing, root in pairs]
+    )
 
 
 def distinct_directions(first: Estimate, second: Estimate, names: list[str]) -> Array:

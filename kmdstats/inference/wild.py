@@ -12,8 +12,14 @@ from kmdstats.inference.covariances.sandwich import influence_map, influence_of
 from kmdstats.inference.resampling import TestResult
 from kmdstats.partialling.annihilator import Annihilator
 
+#: With fewer clusters, the 2ᴳ patterns of signs are too few to resolve a p-value.
 FEW_CLUSTERS = 12
+#: Webb's six equally likely weights, which have mean 0 and variance 1.
 WEBB = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [1, 1, 1, -1, -1, -1]
+#: The most numbers in one batch of work, which is 32 MB of doubles.
+BATCH_ENTRIES = 4_000_000
+#: Under this many clusters, the (G, G) map from signs to scores takes at most 200 MB.
+MAX_TABULATED_CLUSTERS = 5_000
 
 
 def _refitted(estimate: Estimate, parts: list[Array], nuisance: Annihilator) -> list[Array]:
@@ -22,7 +28,8 @@ def _refitted(estimate: Estimate, parts: list[Array], nuisance: Annihilator) -> 
     moments = sum(
         mixing.T @ (estimate.instruments.T @ v) for mixing, v in zip(estimate.mixing, parts)
     )
-    steps, expansion = estimate.bread @ moments, estimate.expansion
+    steps = estimate.bread @ moments
+    expansion = estimate.expansion
     return [
         nuisance(v - expansion.basis @ (loading @ steps))
         for v, loading in zip(parts, expansion.loadings)
@@ -40,13 +47,15 @@ def wild_test(
 ) -> TestResult:
     """|t| for ``combination`` of the estimates, which lies ``gap`` from its null value.
 
-    Each draw gives the restricted residuals one sign a cluster, or with under 12 clusters one
-    of Webb's six weights, and is studentised like the sample. ``factor`` scales all variances.
+    Each draw gives the restricted residuals one sign a cluster, or with under 12 clusters one of
+    Webb's six weights, and is studentised like the sample. ``factor`` scales all variances.
+
+    The error of the combination is Σᵢ aᵢρᵢ. With ρ̃ the restricted residuals, v the G multipliers
+    and ρ* the residuals of a refit to v∘ρ̃, a draw is |Σᵢ aᵢvᵢρ̃ᵢ| / √(factor Σ_g (a_g′ρ*_g)²).
+    This is the wild cluster bootstrap of Cameron, Gelbach and Miller (2008).
     """
-    controls, on_scores = (
-        estimate.problem.transform.annihilator.basis,
-        combination @ influence_map(estimate),
-    )
+    controls = estimate.problem.transform.annihilator.basis
+    on_scores = combination @ influence_map(estimate)
     weights = row_weights(estimate.mixing, estimate.instruments, controls, on_scores[None])
     # A shield is a control for the parameters, and plays no part for the controls themselves.
     is_shielded = not combination[len(estimate.bread) :].any()
@@ -64,20 +73,21 @@ def wild_test(
 
     def scores(signs: Array) -> Array:
         """(clusters, b) sums of a times the residuals of the refit."""
-        batches = spans(signs.shape[1], 4_000_000 // residuals.size)
+        batches = spans(signs.shape[1], BATCH_ENTRIES // residuals.size)
         draws = ([signs[clusters.codes, b] * e[:, None] for e in restricted.T] for b in batches)
         return np.hstack([sums(_refitted(estimate, parts, nuisance)) for parts in draws])
 
-    shifts, size = sums(list(restricted.T[:, :, None]))[:, 0], clusters.count
-    of_each = (
-        scores(np.eye(size)) if size < min(count, 5_000) else None
-    )  # scores are linear in the signs
+    shifts = sums(list(restricted.T[:, :, None]))[:, 0]
+    n_clusters = clusters.count
+    # Scores are linear in the signs, so one refit a cluster can replace one refit a draw.
+    signs_to_scores = None
+    if n_clusters < min(count, MAX_TABULATED_CLUSTERS):
+        signs_to_scores = scores(np.eye(n_clusters))
     statistics = []
-    for batch in spans(count, 4_000_000 // size):
-        signs = rng.choice(
-            WEBB if size < FEW_CLUSTERS else [-1.0, 1.0], (batch.stop - batch.start, size)
-        ).T
-        drawn = scores(signs) if of_each is None else of_each @ signs
+    for batch in spans(count, BATCH_ENTRIES // n_clusters):
+        support = WEBB if n_clusters < FEW_CLUSTERS else [-1.0, 1.0]
+        signs = rng.choice(support, (batch.stop - batch.start, n_clusters)).T
+        drawn = scores(signs) if signs_to_scores is None else signs_to_scores @ signs
         statistics.append(np.abs(shifts @ signs) / np.sqrt(factor * column_dots(drawn, drawn)))
     influence = clusters.totals(influence_of(estimate, estimate.scores()).scores @ on_scores)
     observed = abs(gap) / np.sqrt(factor * np.sum(influence**2))

@@ -17,18 +17,22 @@ from kmdstats.estimation.dependence.base import Dependence, Partition
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.inference.covariances.sandwich import influence_map
 
+#: The most numbers in one batch of work, which is 32 MB of doubles.
+BATCH_ENTRIES = 4_000_000
+
 
 def row_weights(
     mixing: Array, instruments: Array, controls: Array, combinations: Array
 ) -> list[Array]:
     """For each equation, a as (n, m) for m ``combinations`` of the scores, on the given rows."""
-    k, c = mixing.shape[2], controls.shape[1]
+    k = mixing.shape[2]
+    c = controls.shape[1]
     return [
         (
-            (combinations[:, :k] @ own.T) @ instruments.T
+            (combinations[:, :k] @ equation_mixing.T) @ instruments.T
             + combinations[:, k + e * c : k + (e + 1) * c] @ controls.T
         ).T
-        for e, own in enumerate(mixing)
+        for e, equation_mixing in enumerate(mixing)
     ]
 
 
@@ -53,11 +57,14 @@ class ClusterShares:
         residuals: Array,
         partition: Partition,
     ) -> ClusterShares:
-        """Rows that are not in clusters count as one each."""
+        """Form the sums from the (n, q) ``residuals`` and the `row_weights` of each estimate.
+
+        Rows that are not in clusters count as one cluster each.
+        """
         totals = partition.totals
         n = len(residuals)
 
-        def on(rows: slice, estimates: slice = slice(None)) -> Array:
+        def weight_sums(rows: slice, estimates: slice = slice(None)) -> Array:
             weights = row_weights(
                 mixing, instruments[rows], controls[rows], to_estimates[estimates]
             )
@@ -68,11 +75,12 @@ class ClusterShares:
             )
 
         if not partition.is_independent:
-            batches = spans(len(to_estimates), 4_000_000 // residuals.size)
-            sums = np.hstack([*map_jobs(partial(on, slice(None)), batches)])
+            batches = spans(len(to_estimates), BATCH_ENTRIES // residuals.size)
+            sums = np.hstack([*map_jobs(partial(weight_sums, slice(None)), batches)])
         else:
-            sums = sum_over_rows(on, n, len(to_estimates))
-        squares, pairs = np.sum(residuals**2), np.sum(totals(np.ones((n, 1))) ** 2) - n
+            sums = sum_over_rows(weight_sums, n, len(to_estimates))
+        squares = np.sum(residuals**2)
+        pairs = np.sum(totals(np.ones((n, 1))) ** 2) - n
         within = np.sum(totals(residuals) ** 2) - squares
         return cls(sums, np.array([within, pairs, squares, n]))
 
@@ -81,7 +89,11 @@ class ClusterShares:
 
     @property
     def effective(self) -> Array:
-        """For the parameters and then the controls."""
+        """The effective number (Σγ)² / Σγ², for the parameters and then the controls.
+
+        The correlation r is the mean product of two residuals in one cluster over their mean
+        square, kept between 0 and 1.
+        """
         within, pairs, squares, n = self.residuals
         r = np.clip(within * n / ((pairs * squares) or 1.0), 0, 1)
         p, s, pp, ps, ss = self.weights
@@ -91,18 +103,24 @@ class ClusterShares:
 
 
 def effective_clusters(estimate: Estimate, dependence: Dependence) -> Array:
-    """Of rows in memory: the least over the ways in which the ``dependence`` groups them."""
-    rows = (
-        estimate.instruments,
-        estimate.problem.transform.annihilator.basis,
-        estimate.expansion.residuals,
-    )
+    """Return each estimate's effective number of clusters, for rows in memory.
+
+    If the rows are clustered in several ways, it is the least over those ways.
+    """
+    instruments = estimate.instruments
+    controls = estimate.problem.transform.annihilator.basis
+    residuals = estimate.expansion.residuals
     if estimate.problem.tangent is not None:
         spread = estimate.problem.spread
-        rows = (rows[0] * spread, rows[1] * spread, rows[2] / spread)
+        # The formula assumes residuals of one variance, so their scale moves into the weights.
+        instruments = instruments * spread
+        controls = controls * spread
+        residuals = residuals / spread
     return np.min(
         [
-            ClusterShares.of(estimate.mixing, influence_map(estimate), *rows, way).effective
+            ClusterShares.of(
+                estimate.mixing, influence_map(estimate), instruments, controls, residuals, way
+            ).effective
             for way in dependence.partitions
         ],
         axis=0,

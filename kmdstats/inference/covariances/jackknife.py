@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from kmdstats._utils.arrays import Array, spans
+from kmdstats._utils.tolerances import FITTED_EXACTLY
 from kmdstats.errors import UnsupportedError
 from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.estimate import Estimate
@@ -19,16 +20,21 @@ from kmdstats.inference.covariances.sandwich import Influence, influence_of
 from kmdstats.partialling.annihilator import Annihilator
 from kmdstats.partialling.transform import Transform
 
+#: The most entries in the dense dummies of crossed effects, which is 1.6 GB of doubles.
 MAX_CROSSED_ENTRIES = 200_000_000
+#: The most numbers in one batch of work, which is 32 MB of doubles.
+BATCH_ENTRIES = 4_000_000
+#: Decomposing c dummies takes time like c³, so they count as having at least this times c rows.
+DECOMPOSITION_COST = 50
 
 
-def _solved(matrices: Array, vectors: Array) -> Array:
+def _solve_identity_minus(matrices: Array, vectors: Array) -> Array:
     """(I − ``matrices``)⁺ ``vectors``. A dummy that only one cluster has makes it singular."""
     if matrices.shape[-1] == 1:
         left = 1 - matrices[..., 0]
-        return np.where(np.abs(left) > 1e-9, vectors / np.where(left == 0, 1, left), 0.0)
+        return np.where(np.abs(left) > FITTED_EXACTLY, vectors / np.where(left == 0, 1, left), 0.0)
     left, values, right = np.linalg.svd(np.eye(matrices.shape[-1]) - matrices)
-    inverse = np.where(values > 1e-9, 1 / np.maximum(values, 1e-9), 0.0)
+    inverse = np.where(values > FITTED_EXACTLY, 1 / np.maximum(values, FITTED_EXACTLY), 0.0)
     return np.einsum("gji,gj->gi", right, inverse * np.einsum("gij,gi->gj", left, vectors))
 
 
@@ -42,9 +48,8 @@ def _crossed_effects(transform: Transform, clusters: Array) -> Array:
     blocks = [
         effect.spread(ones if effect.varying is None else effect.varying) for effect in crossed
     ]
-    if (count := sum(block.shape[1] for block in blocks)) * max(
-        len(clusters), count * 50
-    ) > MAX_CROSSED_ENTRIES:
+    count = sum(block.shape[1] for block in blocks)
+    if count * max(len(clusters), count * DECOMPOSITION_COST) > MAX_CROSSED_ENTRIES:
         raise UnsupportedError(
             f"cov_type='cluster-crv3' needs a column for each of the {count:,} absorbed levels "
             "that cross the clusters, which is too many. Use 'cluster' with wild_test()."
@@ -55,11 +60,17 @@ def _crossed_effects(transform: Transform, clusters: Array) -> Array:
 
 
 def _prediction_errors(
-    estimate: Estimate, rows: Array, nuisance: Array, own: Array, residuals: Array
+    estimate: Estimate, rows: Array, nuisance: Array, effect_leverage: Array, residuals: Array
 ) -> Array:
-    """ρ* for the (clusters, size) ``rows``. ``nuisance`` is an orthonormal basis of what each
-    equation also estimates, and ``own`` a leverage that each row has beside it."""
-    expansion, (count, size), q = estimate.expansion, rows.shape, residuals.shape[1]
+    """Return ρ* = (I − J_g A_g′)⁻¹ρ_g for clusters of one size, as (clusters, size, q).
+
+    ``rows`` is (clusters, size) and ``residuals`` (n, q). ``nuisance`` is an orthonormal basis of
+    what each equation also estimates, and ``effect_leverage`` each row's leverage in the absorbed
+    effects.
+    """
+    expansion = estimate.expansion
+    (count, size) = rows.shape
+    q = residuals.shape[1]
     shared = np.einsum("ef,gic->geifc", np.eye(q), nuisance[rows]).reshape(count, q * size, -1)
     jacobian, instruments = (
         np.concatenate(
@@ -70,23 +81,26 @@ def _prediction_errors(
             (estimate.instruments, estimate.mixing @ estimate.bread.T),
         ]
     )
-    errors, transposed = (
-        residuals[rows].transpose(0, 2, 1).reshape(count, -1),
-        instruments.transpose(0, 2, 1),
-    )
+    errors = residuals[rows].transpose(0, 2, 1).reshape(count, -1)
+    transposed = instruments.transpose(0, 2, 1)
     if q * size <= jacobian.shape[2] or size == 1:
-        leverage = np.tile(own[rows], q)[:, :, None] * np.eye(q * size)
-        errors = _solved(jacobian @ transposed + leverage, errors)
+        leverage = np.tile(effect_leverage[rows], q)[:, :, None] * np.eye(q * size)
+        errors = _solve_identity_minus(jacobian @ transposed + leverage, errors)
     else:
-        steps = _solved(transposed @ jacobian, np.einsum("gki,gi->gk", transposed, errors))
+        # By Woodbury's identity, ρ* = ρ + J(I − A′J)⁻¹A′ρ, which is the smaller system here.
+        steps = _solve_identity_minus(
+            transposed @ jacobian, np.einsum("gki,gi->gk", transposed, errors)
+        )
         errors = errors + np.einsum("gik,gk->gi", jacobian, steps)
     return errors.reshape(count, q, size).transpose(0, 2, 1)
 
 
 def jackknife_influence(estimate: Estimate, dependence: Dependence) -> Influence:
     """HC3 as in statsmodels, or for G clusters CRV3 with its factor (G − 1) / G."""
-    transform, n = estimate.problem.transform, estimate.n
-    controls, effects = transform.annihilator.basis, transform.annihilator.effects
+    transform = estimate.problem.transform
+    n = estimate.n
+    controls = transform.annihilator.basis
+    effects = transform.annihilator.effects
     if (partition := dependence.one_way) is None:
         raise UnsupportedError(
             "cov_type='cluster-crv3' takes one-way clusters. For two-way ones use 'cluster'."
@@ -95,28 +109,26 @@ def jackknife_influence(estimate: Estimate, dependence: Dependence) -> Influence
     if partition.is_independent:
         factor = 1.0
         crossed = controls[:, :0]
-        own = np.zeros(n) if effects is None else effects.leverage
+        effect_leverage = np.zeros(n) if effects is None else effects.leverage
     else:
         factor = 1 - 1 / partition.count
         crossed = _crossed_effects(transform, partition.codes)
-        own = np.zeros(n)
+        effect_leverage = np.zeros(n)
 
     def left_out(residuals: Array, nuisance: Array) -> Array:
         # A′J = I needs a Jacobian that is free of every nuisance column.
         basis = Annihilator(nuisance)(estimate.expansion.basis)
         partialled = replace(estimate, expansion=replace(estimate.expansion, basis=basis))
-        found, q, every = (
-            np.empty_like(residuals),
-            residuals.shape[1],
-            np.hstack([nuisance, crossed]),
-        )
-        width = q * (len(estimate.bread) + q * every.shape[1])
+        predicted = np.empty_like(residuals)
+        q = residuals.shape[1]
+        estimated = np.hstack([nuisance, crossed])
+        width = q * (len(estimate.bread) + q * estimated.shape[1])
         for rows in groups:
-            for batch in spans(len(rows), 4_000_000 // (width * rows.shape[1])):
-                found[rows[batch]] = _prediction_errors(
-                    partialled, rows[batch], every, own, residuals
+            for batch in spans(len(rows), BATCH_ENTRIES // (width * rows.shape[1])):
+                predicted[rows[batch]] = _prediction_errors(
+                    partialled, rows[batch], estimated, effect_leverage, residuals
                 )
-        return found
+        return predicted
 
     errors = whole = left_out(estimate.score_residuals, estimate.nuisance)
     if estimate.nuisance.shape != controls.shape:  # the controls are estimated without a shield

@@ -14,6 +14,9 @@ from kmdstats.estimation.problem import Tangent
 from kmdstats.inference.covariances.sandwich import Influence, influence_of
 from kmdstats.residuals.derivatives import derivative
 
+#: A difference of numerical derivatives is noisier, so its step is this many times theirs.
+SECOND_DERIVATIVE_STEP = 30
+
 
 def misspecified_influence(estimate: Estimate, dependence: Dependence) -> Influence:
     """Scores Gᵢ′ρᵢ + gᵢ′Mᵢ with M = Kρ, and the bread (g′Kg + Σᵢ Mᵢ∇²ρᵢ)⁻¹.
@@ -38,38 +41,48 @@ def _index_influence(estimate: KernelEstimate, tangent: Tangent) -> Influence:
     The controls' own estimation error moves the index too, and so takes the fit of μg on the
     controls off the instruments.
     """
-    problem, expansion, smoothed = estimate.problem, estimate.expansion, estimate.smoothed_residuals
-    jacobian, scale = expansion.basis @ expansion.loadings[0], problem.equation_roots[0]
-    bent = (
+    problem = estimate.problem
+    expansion = estimate.expansion
+    smoothed = estimate.smoothed_residuals
+    jacobian = expansion.basis @ expansion.loadings[0]
+    scale = problem.equation_roots[0]
+    curved_jacobian = (
         -(tangent.curvature * problem.transform.unweigh(smoothed)[:, 0] / scale)[:, None] * jacobian
     )
-    through_controls = bent - problem.transform.annihilator(bent)
+    through_controls = curved_jacobian - problem.transform.annihilator(curved_jacobian)
     scores = estimate.scores() + jacobian * smoothed - through_controls * expansion.residuals
     if (projection := tangent.gram) is not None and projection.is_projection:
         roots = np.sqrt(tangent.slopes / scale)[:, None]
         scores -= projection.apply(roots * jacobian) * projection.apply(roots * expansion.residuals)
-    second = np.eye(len(estimate.bread)) + estimate.bread @ jacobian.T @ bent
+    second = np.eye(len(estimate.bread)) + estimate.bread @ jacobian.T @ curved_jacobian
     return influence_of(replace(estimate, bread=np.linalg.solve(second, estimate.bread)), scores)
 
 
 def _weighted_hessian(estimate: KernelEstimate) -> Array:
-    """Σᵢ Mᵢ∇²ρᵢ; only rows and columns of θ can differ from zero."""
-    problem, params = estimate.problem, estimate.expansion.params
-    model, first = problem.model, problem.model.n_coefficients
+    """Return the (k, k) matrix Σᵢ Mᵢ∇²ρᵢ, by central differences of Σᵢ Mᵢ∇ρᵢ with M = Kρ fixed.
+
+    Residuals are linear in the coefficients, so only the rows and columns of the nonlinear
+    parameters θ can differ from zero.
+    """
+    problem = estimate.problem
+    params = estimate.expansion.params
+    model = problem.model
+    first = problem.model.n_coefficients
     weights = problem.transform.weigh(estimate.smoothed_residuals) * problem.equation_roots
 
     def gradient(point: Array) -> Array:
         regressors = model.terms(point[first:], None).regressors
         linear = [-X.T @ weight for X, weight in zip(regressors, weights.T)]
-        curved = [np.sum(found.values * weights) for found in model.derivatives(point)]
+        curved = [np.sum(column.values * weights) for column in model.derivatives(point)]
         return np.concatenate([*linear, curved])
 
     hessian = np.zeros((len(params), len(params)))
     for index in range(first, len(params)):
         move = np.zeros(len(params))
-        move[index] = 30 * derivative(model.residuals, params, index).step
+        move[index] = SECOND_DERIVATIVE_STEP * derivative(model.residuals, params, index).step
         slope = (gradient(params + move) - gradient(params - move)) / (2 * move[index])
-        hessian[index], hessian[:, index] = slope, slope
+        hessian[index] = slope
+        hessian[:, index] = slope
     return hessian
 
 

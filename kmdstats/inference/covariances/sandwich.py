@@ -32,11 +32,14 @@ class Influence:
 
 def influence_map(estimate: Estimate) -> Array:
     """`Influence.to_estimates`, for scores [Aᵢ′ρᵢ, ρᵢ₁Uᵢ, …] with U the controls' basis."""
-    problem, expansion = estimate.problem, estimate.expansion
-    own = -expansion.to_params @ estimate.bread
+    problem = estimate.problem
+    expansion = estimate.expansion
+    to_params = -expansion.to_params @ estimate.bread
     direct = [problem.transform.to_controls / root for root in problem.equation_roots]
-    matrix = block_diag(own, *direct) if problem.transform.to_controls.size else own
-    matrix[len(own) :, : len(own)] = np.concatenate(expansion.control_slopes @ own)
+    matrix = block_diag(to_params, *direct) if problem.transform.to_controls.size else to_params
+    matrix[len(to_params) :, : len(to_params)] = np.concatenate(
+        expansion.control_slopes @ to_params
+    )
     return matrix
 
 
@@ -44,7 +47,8 @@ def with_controls(scores: Array, controls: Array, residuals: Array) -> Array:
     """``scores`` followed by the control basis times each equation's residuals."""
     if not controls.shape[1]:
         return scores
-    (n, k), c = scores.shape, controls.shape[1]
+    (n, k) = scores.shape
+    c = controls.shape[1]
     joined = np.empty((n, k + c * residuals.shape[1]), order="F")
     joined[:, :k] = scores
     for e, column in enumerate(residuals.T):
@@ -56,8 +60,8 @@ def influence_of(estimate: Estimate, scores: Array) -> Influence:
     """The influence of an estimate whose parameters have the (n, k) ``scores``."""
     controls = estimate.problem.transform.annihilator.basis
     residuals = estimate.expansion.residuals
-    every = with_controls(scores, controls, residuals)
-    return Influence(every, influence_map(estimate), scores.shape[1], residuals)
+    all_scores = with_controls(scores, controls, residuals)
+    return Influence(all_scores, influence_map(estimate), scores.shape[1], residuals)
 
 
 def plain_influence(estimate: Estimate, dependence: Dependence) -> Influence:
@@ -117,8 +121,12 @@ def parameter_counts(expansion: Expansion, n_absorbed: int) -> Array:
 def per_equation_correction(
     covariance: Array, expansion: Expansion, counts: Array, n: int
 ) -> Array:
-    """Turn a small-sample factor for the largest equation into each equation's own."""
-    own = (expansion.slopes.any(axis=1) * counts[:, None]).max(axis=0)
-    used = np.concatenate([own, np.repeat(counts, expansion.controls.shape[1])])
+    """Turn a small-sample factor for the largest equation into each equation's own.
+
+    Entry (i, j) is multiplied by rᵢrⱼ, with rᵢ = √((n − max k) / (n − kᵢ)). Here ``counts`` holds
+    each equation's k, and a shared parameter takes the largest k among its equations.
+    """
+    parameter_sizes = (expansion.slopes.any(axis=1) * counts[:, None]).max(axis=0)
+    used = np.concatenate([parameter_sizes, np.repeat(counts, expansion.controls.shape[1])])
     ratio = np.sqrt((n - counts.max()) / (n - used))
     return covariance * ratio * ratio[:, None]

@@ -29,15 +29,23 @@ class FirstStageStatistics:
         return self.instruments.T @ self.regressors
 
     def partial_r2(self) -> Array:
+        """Return ‖Q′x‖² / ‖x‖² for each of the m endogenous regressors x."""
         return (column_norms(self._slopes) / column_norms(self.regressors)) ** 2
 
     def f_statistics(self) -> Array:
-        """(m, 3): the robust F; Montiel Olea and Pflueger's π′π / tr V; and Sanderson and
-        Windmeijer's, for the column's residual from a 2SLS fit on the others."""
-        slopes, found = self._slopes, []
+        """Return three F statistics for each endogenous regressor x, as (m, 3).
+
+        With π = Q′x and V its covariance, the first is the robust F, π′V⁻¹π / L. The second is
+        Montiel Olea and Pflueger's (2013) effective F, π′π / tr V. The third is Sanderson and
+        Windmeijer's (2016): the Wald statistic for the residual of x from a 2SLS fit on the other
+        regressors, over L − m + 1.
+        """
+        slopes = self._slopes
+        statistics = []
         count, m = slopes.shape
         for j, unit in enumerate(np.eye(m)):
-            variance, others = self.variance(unit), np.arange(m) != j
+            variance = self.variance(unit)
+            others = np.arange(m) != j
             robust = wald(slopes[:, j], variance) / count
             conditional = robust if m == 1 else np.nan
             if 1 < m <= count:
@@ -45,8 +53,8 @@ class FirstStageStatistics:
                 given[others] = -np.linalg.lstsq(slopes[:, others], slopes[:, j], rcond=None)[0]
                 conditional = wald(slopes @ given, self.variance(given)) / (count - m + 1)
             effective = effective_f(float(slopes[:, j] @ slopes[:, j]), variance.trace())
-            found.append([robust, effective if robust == robust else np.nan, conditional])
-        return np.array(found)
+            statistics.append([robust, np.nan if np.isnan(robust) else effective, conditional])
+        return np.array(statistics)
 
     def rank_statistic(self) -> float:
         """Kleibergen and Paap's Wald statistic over L, along the least canonical correlation."""
@@ -55,7 +63,8 @@ class FirstStageStatistics:
             return np.nan
         whiten = np.linalg.inv(np.linalg.qr(self.regressors, mode="r"))
         left, _, right = np.linalg.svd(self._slopes @ whiten)
-        weakest, spare = whiten @ right[-1], left[:, m - 1 :]
+        weakest = whiten @ right[-1]
+        spare = left[:, m - 1 :]
         return (
             wald(spare.T @ self._slopes @ weakest, spare.T @ self.variance(weakest) @ spare) / count
         )

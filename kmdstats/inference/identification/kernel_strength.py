@@ -31,6 +31,11 @@ from kmdstats.kernels.space import Space
 Traces = Callable[[Array], Array]
 #: While x̃′K̃x̃ / N(x̃, x̃) is under this, the fit of x̃ may be all noise, and none of it is removed.
 NO_SIGNAL = 1.2
+#: An instrument is linear up to rounding if its curved part has less than this share of its
+#: squares.
+NO_CURVATURE = 1e-12
+#: The correction for fitting the linear instruments at most halves the signal.
+LEAST_SHARE_LEFT = 0.5
 
 
 def linear_instruments(values: Array, space: Space) -> Array:
@@ -57,16 +62,18 @@ class Direction:
 
     def mapped(self, matrix: Array) -> Direction:
         """With ``matrix`` times each of the (n, q) arrays."""
-        arrays = (matrix @ each for each in (self.regressor, self.error, self.explained))
+        arrays = (matrix @ array for array in (self.regressor, self.error, self.explained))
         regressor, error, explained = arrays
         return replace(self, regressor=regressor, error=error, explained=explained)
 
 
 def directions(estimate: KernelEstimate, exogenous: Array, instruments: Array) -> list[Direction]:
     """For each endogenous parameter, given the plain linear ``instruments``."""
-    expansion, transform, found = estimate.expansion, estimate.problem.transform, []
+    expansion = estimate.expansion
+    transform = estimate.problem.transform
+    endogenous = []
     known = [expansion.basis @ W for W in exogenous_coordinates(estimate, exogenous)]
-    excluded = [independent_span(instruments, transform.including(own)) for own in known]
+    excluded = [independent_span(instruments, transform.including(basis)) for basis in known]
 
     def fitted(columns: Array, *spans: list[Array]) -> Array:
         return side_by_side(
@@ -80,7 +87,7 @@ def directions(estimate: KernelEstimate, exogenous: Array, instruments: Array) -
         step = estimate.bread @ row / np.sqrt(row @ estimate.bread @ row)
         regressor = expansion.basis @ expansion.shift(step)
         regressor -= fitted(regressor, known)
-        found.append(
+        endogenous.append(
             Direction(
                 step,
                 estimate.bread - np.outer(step, step),
@@ -90,7 +97,7 @@ def directions(estimate: KernelEstimate, exogenous: Array, instruments: Array) -
                 max(basis.shape[1] for basis in excluded),
             )
         )
-    return found
+    return endogenous
 
 
 def diagonal_traces(diagonal: Array) -> Traces:
@@ -122,11 +129,15 @@ class NoiseSums:
         traces: Traces,
         dependence: Dependence,
     ) -> NoiseSums:
-        instrument, k = instruments @ (loadings @ direction.step).T, len(direction.step)
+        """Sum over the given rows, with the noise net of what the other columns fit."""
+        instrument = instruments @ (loadings @ direction.step).T
+        k = len(direction.step)
         curved = instrument - direction.explained
         columns = [direction.regressor, direction.error, curved, residuals]
-        whole = sum(traces(side_by_side(list(own))) for own in zip(*(c.T for c in columns)))
-        scores = side_by_side([contract(instruments, loadings, each) for each in columns])
+        whole = sum(
+            traces(side_by_side(list(equation))) for equation in zip(*(c.T for c in columns))
+        )
+        scores = side_by_side([contract(instruments, loadings, column) for column in columns])
         meat = dependence.covariance(scores).reshape(4, k, 4, k)
         pairs = [(curved, direction.error), (curved, curved), (instrument, instrument)]
         line = direction.regressor - direction.error
@@ -142,28 +153,37 @@ class NoiseSums:
         return NoiseSums(self.noise + other.noise, self.meat + other.meat, self.sums + other.sums)
 
     def strength(self, linear: int, n: int, used: int, clusters: list[int]) -> Strength:
-        """After ``linear`` instruments and ``used`` other columns were fitted to n rows."""
+        """Return the strength, after ``linear`` instruments and ``used`` other columns were fitted.
+
+        The first-stage error is v = (1 − t)x̃ + t(e − bc), where c is the instrument's curved part
+        and b the slope of e on c net of noise. The share t rises from 0 to 1 as the signal passes
+        `NO_SIGNAL`. Directions are scaled to x̃′K̃x̃ = 1, so F is 1 / N(v, v) times the share of
+        the degrees of freedom that are left.
+        """
         agreement, curved, length, gradient, line, line_noise = self.sums
         predicted = np.clip(agreement - self.noise[1, 1], 0, max(agreement, 0))
-        slope = predicted / curved if curved > 1e-12 * length else 0.0
-        trust = np.clip(signal_to_noise(1.0, self.noise[0, 0]) - NO_SIGNAL, 0, 1)
-        mix = np.array([[1 - trust, trust, -trust * slope, 0], [0, 0, 0, 1]])
+        slope = predicted / curved if curved > NO_CURVATURE * length else 0.0
+        removed_share = np.clip(signal_to_noise(1.0, self.noise[0, 0]) - NO_SIGNAL, 0, 1)
+        mix = np.array(
+            [[1 - removed_share, removed_share, -removed_share * slope, 0], [0, 0, 0, 1]]
+        )
         covariance = mix @ self.noise @ mix.T
         # Fitting shrinks the noise, so the signal is scaled by the degrees of freedom left.
         units = min(clusters) if clusters else n - used
-        share_left = (1 - used / n) * max(1 - trust * linear / units, 0.5)
+        share_left = (1 - used / n) * max(1 - removed_share * linear / units, LEAST_SHARE_LEFT)
         f = signal_to_noise(share_left, covariance[0, 0])
         combined = signal_to_noise(share_left, mix[0] @ self.meat @ mix[0])
         # As in Nagar's formula, two of the combined / f effective instruments cause no bias.
-        pull = covariance[0, 1] * max(1 - 2 * f / combined, 0)
+        diagonal_bias = covariance[0, 1] * max(1 - 2 * f / combined, 0)
+        linear_f = 0.0
+        if line and removed_share == 1:
+            linear_f = signal_to_noise(line**2 * share_left / linear, line_noise)
         return Strength(
             f,
             correlation_in(covariance),
-            float((gradient - pull) / (np.sqrt(abs(self.meat[3, 3])) or np.inf)),
+            float((gradient - diagonal_bias) / (np.sqrt(abs(self.meat[3, 3])) or np.inf)),
             combined,
-            signal_to_noise(line**2 * share_left / linear, line_noise)
-            if line and trust == 1
-            else 0.0,
+            linear_f,
         )
 
 
@@ -173,6 +193,7 @@ def used_columns(estimate: KernelEstimate, exogenous: Array, n_nuisance: int) ->
 
 
 def _traces(estimate: KernelEstimate, dependence: Dependence) -> Traces:
+    """Return N(a, b). Beyond a truncated factor, dependent rows count as independent."""
     gram = estimate.problem.gram
     if dependence.is_independent:
         return diagonal_traces(gram.diagonal())
@@ -198,10 +219,11 @@ def kernel_strength(
     """
     if exogenous.all():
         return []
-    expansion, traces = estimate.expansion, _traces(estimate, dependence)
+    expansion = estimate.expansion
+    traces = _traces(estimate, dependence)
     rows = (estimate.instruments, expansion.loadings, expansion.residuals, traces, dependence)
     counts = (estimate.n, min(used_columns(estimate, exogenous, n_nuisance), estimate.n - 1))
     return [
-        NoiseSums.of(each, *rows).strength(each.linear, *counts, dependence.clusters)
-        for each in directions(estimate, exogenous, linear_instruments(space.values, space))
+        NoiseSums.of(direction, *rows).strength(direction.linear, *counts, dependence.clusters)
+        for direction in directions(estimate, exogenous, linear_instruments(space.values, space))
     ]

@@ -23,8 +23,21 @@ from kmdstats.inference.specification.spectral import gaussian_features
 from kmdstats.partialling.annihilator import Annihilator
 from kmdstats.residuals.derivatives import derivative
 
+#: Above this many rows, sums of multipliers are drawn from their normal limit, which is cheaper.
 MULTIPLIER_ROWS = 50_000
 Intervals = list[tuple[float, float]]
+#: The relative step for the slope in a linear coefficient, where any length is exact.
+LINEAR_STEP = 1e9
+#: Gauss–Newton steps after which the exogenous parameters count as not identified.
+MAX_ITERATIONS = 200
+#: Gauss–Newton stops when a step moves the residuals by less than this share of their length.
+CONVERGED = 1e-6
+#: A step that does not lower the squares is halved, down to about 10⁻⁹ of its length.
+MAX_HALVINGS = 30
+#: These place a boundary to within a thousandth of the grid's spacing.
+BISECTIONS = 10
+#: Bounds the (draws, values) array from which p-values are counted.
+VALUES_PER_BATCH = 500
 
 
 class OutsideDomainError(DataError):
@@ -44,30 +57,33 @@ class Restricted:
 
     def forms(self, free: Sequence[str], resampler: Resampler) -> Array:
         """`null_imposed` for the residuals and their slope in each of the parameters ``free``."""
-        variants = [each * self.tested for each in (self.residuals, *self._slopes(free))]
+        variants = [variant * self.tested for variant in (self.residuals, *self._slopes(free))]
         return null_imposed(self.problem, self.annihilators, variants, resampler)
 
     @property
     def effective_rows(self) -> float:
-        """How many equal residuals would leave the statistic as noisy."""
+        """(Σe²)² / Σe⁴, the number of equal residuals that would leave the statistic as noisy."""
         residuals = self.residuals * self.tested / self.problem.spread
         squares = (residuals / np.abs(residuals).max()) ** 2
         return float(squares.sum() ** 2 / np.sum(squares**2))
 
     def _slopes(self, names: Sequence[str]) -> list[Array]:
-        problem, model = self.problem, self.problem.model
-        point, found = np.array([self.params[name] for name in model.names]), []
+        """Return M ∂ρ/∂θ as an (n, q) array, for each of the named parameters θ."""
+        problem = self.problem
+        model = self.problem.model
+        point = np.array([self.params[name] for name in model.names])
+        slopes = []
         for index in map(model.names.index, names):
             if index < model.n_coefficients:
                 # A long step is exact here, and keeps rounding out.
-                step = 1e9 * max(abs(point[index]), 1.0)
+                step = LINEAR_STEP * max(abs(point[index]), 1.0)
                 moved = point + step * (np.arange(len(point)) == index)
                 raw = (model.residuals(moved) - model.residuals(point)) / step
             else:
                 raw = derivative(model.residuals, point, index).values
             columns = (problem.transform.weigh(raw) * problem.equation_roots).T[:, :, None]
-            found.append(side_by_side([M(c) for M, c in zip(self.annihilators, columns)]))
-        return found
+            slopes.append(side_by_side([M(c) for M, c in zip(self.annihilators, columns)]))
+        return slopes
 
 
 def restrict(whole: KernelProblem, held: dict[str, float], fitted: dict[str, float]) -> Restricted:
@@ -85,12 +101,16 @@ def restrict(whole: KernelProblem, held: dict[str, float], fitted: dict[str, flo
     if not np.isfinite(at_start := squares(params)):
         kind = OutsideDomainError if np.isnan(at_start) else DataError
         raise kind(f"The residuals are not finite at {held}. Test a value inside their domain.")
-    for _ in range(200):
+    for _ in range(MAX_ITERATIONS):
         expansion = expand(problem, params)
-        step, size = expansion.least_squares_step(), np.linalg.norm(expansion.residuals)
-        if not len(problem.model.start) or np.linalg.norm(step) <= 1e-6 * size:
+        step = expansion.least_squares_step()
+        size = np.linalg.norm(expansion.residuals)
+        if not len(problem.model.start) or np.linalg.norm(step) <= CONVERGED * size:
             break
-        moves = (params + 0.5**halvings * (expansion.to_params @ step) for halvings in range(30))
+        moves = (
+            params + 0.5**halvings * (expansion.to_params @ step)
+            for halvings in range(MAX_HALVINGS)
+        )
         params = next((point for point in moves if squares(point) < size**2), params)
     else:
         raise IdentificationError(
@@ -98,11 +118,13 @@ def restrict(whole: KernelProblem, held: dict[str, float], fitted: dict[str, flo
             "the nonlinear ones bounds=."
         )
     expansion = expansion.moved(step)
-    own = [np.linalg.qr(block[:, block.any(axis=0)])[0] for block in expansion.slopes]
-    annihilators = [problem.transform.annihilator.including(expansion.basis @ W) for W in own]
+    coordinates = [np.linalg.qr(block[:, block.any(axis=0)])[0] for block in expansion.slopes]
+    annihilators = [
+        problem.transform.annihilator.including(expansion.basis @ W) for W in coordinates
+    ]
     residuals = [M(column[:, None]) for M, column in zip(annihilators, expansion.residuals.T)]
-    found = held | dict(zip(problem.model.names, expansion.params.tolist()))
-    return Restricted(whole, side_by_side(residuals), annihilators, found)
+    all_params = held | dict(zip(problem.model.names, expansion.params.tolist()))
+    return Restricted(whole, side_by_side(residuals), annihilators, all_params)
 
 
 def null_imposed(
@@ -112,7 +134,9 @@ def null_imposed(
     resampler: Resampler,
 ) -> Array:
     """a′Kb / n and then its B draws, for each pair among m (n, q) ``variants``: (1 + B, m, m)."""
-    n, m, dependence = problem.gram.n, len(variants), resampler.dependence
+    n = problem.gram.n
+    m = len(variants)
+    dependence = resampler.dependence
     grams = [Partialled(problem.gram, Annihilator(M.basis)) for M in annihilators]
     columns = [side_by_side([e[:, j] for e in variants]) for j in range(len(grams))]
     observed = np.sum([g.inner(block) for g, block in zip(grams, columns)], axis=0)
@@ -122,7 +146,7 @@ def null_imposed(
         if m == 1:
             return gram.quadratic(signs * block)[None, None]
         smoothed = (gram.apply(signs * column[:, None]) for column in block.T)
-        return np.array([block.T @ (signs * each) for each in smoothed])
+        return np.array([block.T @ (signs * product) for product in smoothed])
 
     def statistics(signs: Array) -> Array:
         return np.sum([forms(gram, block, signs) for gram, block in zip(grams, restored)], axis=0)
@@ -154,13 +178,16 @@ class QuadraticCurve:
 
     def pvalues(self, values: Array) -> Array:
         t = (values - self.centre) / self.unit
-        parts = (self.gaps @ np.vander(t[part], 3).T >= 0 for part in spans(len(t), 500))
+        parts = (
+            self.gaps @ np.vander(t[part], 3).T >= 0 for part in spans(len(t), VALUES_PER_BATCH)
+        )
         return (1 + np.concatenate([part.sum(axis=0) for part in parts])) / (len(self.gaps) + 1)
 
     def accepted(self, alpha: float) -> Intervals:
         """Exactly where p > ``alpha``: the p-value changes only at the roots of the gaps."""
         a, b, c = self.gaps.T
         with np.errstate(all="ignore"):
+            # This form of the quadratic formula never subtracts nearly equal numbers.
             half = -(b + np.copysign(np.sqrt(b**2 - 4 * a * c), b)) / 2
             roots = np.concatenate([half / a, c / half, [0.0]])
         roots = np.unique(roots[np.isfinite(roots)])
@@ -184,11 +211,13 @@ def accepted_on_grid(
     accepted = pvalues > alpha
     edges = np.concatenate([grid[:1], (grid[:-1] + grid[1:]) / 2, grid[-1:]])
     for cell in np.flatnonzero(accepted[:-1] != accepted[1:]):
-        low, high = grid[cell], grid[cell + 1]
-        for _ in range(10):
+        low = grid[cell]
+        high = grid[cell + 1]
+        for _ in range(BISECTIONS):
             middle = (low + high) / 2
-            low, high = (
-                (middle, high) if (pvalue(middle) > alpha) == accepted[cell] else (low, middle)
-            )
+            if (pvalue(middle) > alpha) == accepted[cell]:
+                low = middle
+            else:
+                high = middle
         edges[cell + 1] = (low + high) / 2
     return _runs(accepted, edges)

@@ -13,8 +13,10 @@ from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.projection import Projection
 from kmdstats.inference.covariances.sandwich import total_meat
 
+#: Staiger and Stock's (1997) rule of thumb: instruments with a smaller F are weak.
 WEAK = 10.0
-LARGEST = 1e12  # for a first stage without noise
+#: The F that is reported for a first stage without noise, in place of infinity.
+LARGEST = 1e12
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,10 @@ class Strength:
 
 
 def signal_to_noise(signal: float, noise: float) -> float:
-    """Two-way clusters can give a negative variance, which then counts by its size."""
+    """Return signal / |noise|, or `LARGEST` if that is smaller.
+
+    Two-way clusters can give a negative variance, which then counts by its size.
+    """
     return float(signal / max(abs(noise), signal / LARGEST))
 
 
@@ -50,7 +55,7 @@ def correlation_in(covariance: Array) -> float:
     return float(np.clip(covariance[0, 1] / scale, -1, 1)) if scale else 0.0
 
 
-def _with_residual(
+def _noise_residual_covariance(
     estimate: Estimate, instrument: Array, noise: Array, dependence: Dependence
 ) -> Array:
     """The covariance of a′v and a′ρ."""
@@ -58,10 +63,11 @@ def _with_residual(
     return dependence.covariance(scores)
 
 
-def _signals(estimate: Estimate, exogenous: Array) -> Iterator[tuple[str, Array, Array]]:
+def _first_stages(estimate: Estimate, exogenous: Array) -> Iterator[tuple[str, Array, Array]]:
     """For each endogenous parameter: its name, and as (n, q) the instrument a that isolates it,
     scaled to a′g = 1, and the residual on the instruments of x̃, its column given the others."""
-    expansion, names = estimate.expansion, estimate.problem.model.names
+    expansion = estimate.expansion
+    names = estimate.problem.model.names
     lengths = estimate.instruments.T @ estimate.instruments
     for position in np.flatnonzero(~exogenous):
         isolating = estimate.mixing @ (expansion.to_params @ estimate.bread).T
@@ -80,14 +86,14 @@ def instrument_f(
 
     It is honest only for instruments that were not fitted to the rows' own noise.
     """
-    found = {}
-    for name, instrument, noise in _signals(estimate, exogenous):
+    strengths = {}
+    for name, instrument, noise in _first_stages(estimate, exogenous):
         noise = dependence.restore(noise, estimate.problem.transform.annihilator)
-        covariance = _with_residual(estimate, instrument, noise, dependence)
-        found[name] = Strength.of_one(
+        covariance = _noise_residual_covariance(estimate, instrument, noise, dependence)
+        strengths[name] = Strength.of_one(
             signal_to_noise(1.0, covariance[0, 0]), correlation_in(covariance)
         )
-    return found
+    return strengths
 
 
 def effective_f(explained: float, noise_trace: float) -> float:
@@ -107,7 +113,9 @@ def projection_strength(
     With k instruments, Nagar's (1959) bias is (k − 2) / √(kF) times the errors' correlation. The
     small-sample factor counts ``n_levels`` absorbed levels.
     """
-    found, transform, n = {}, estimate.problem.transform, estimate.n
+    strengths = {}
+    transform = estimate.problem.transform
+    n = estimate.n
     used = gram.rank + transform.annihilator.basis.shape[1] + n_levels
     enters = np.asarray(estimate.expansion.slopes.any(axis=1))
     count = 1 + max(
@@ -117,15 +125,18 @@ def projection_strength(
     def trace(scores: Array) -> float:
         return float(total_meat(dependence.meats(scores), n, min(used, n - 1)).trace())
 
-    for name, instrument, noise in _signals(estimate, exogenous):
-        signal, own = 1 / np.sum(instrument**2), row_dots(instrument, noise)[:, None]
-        every = sum(
+    for name, instrument, noise in _first_stages(estimate, exogenous):
+        signal = 1 / np.sum(instrument**2)
+        instrument_scores = row_dots(instrument, noise)[:, None]
+        total_trace = sum(
             trace(batch * v[:, None]) for batch in gram.batches() for v in noise.T if v.any()
         )
         fitted = trace(estimate.scores(noise) @ symmetric_root(estimate.bread))
-        f = effective_f(signal, every - fitted + signal * trace(own))
-        correlation = correlation_in(_with_residual(estimate, instrument, noise, dependence))
-        found[name] = Strength.of_one(
+        f = effective_f(signal, total_trace - fitted + signal * trace(instrument_scores))
+        correlation = correlation_in(
+            _noise_residual_covariance(estimate, instrument, noise, dependence)
+        )
+        strengths[name] = Strength.of_one(
             f, correlation, correlation * max(count - 2, 0) / np.sqrt(count * f)
         )
-    return found
+    return strengths

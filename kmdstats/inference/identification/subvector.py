@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kmdstats._utils.arrays import Array, nonzero_or_one
+from kmdstats._utils.tolerances import SUM_ROUNDING
 from kmdstats.errors import DataError, IdentificationError
 from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.problem import KernelProblem
@@ -22,16 +23,31 @@ from kmdstats.estimation.search import minimise_locally
 from kmdstats.inference.identification.null_imposed import Restricted
 from kmdstats.inference.resampling import Resampler
 
+#: The search needs only the mean of the draws, for which a few dozen are enough.
 SEARCH_DRAWS = 48
 FAILURES = (DataError, IdentificationError, np.linalg.LinAlgError)
+#: The most times that the search linearises the model.
+MAX_STEPS = 20
+#: A step that fails is shortened by this factor.
+SHRINKAGE = 0.4
+#: So many lengths are tried, the last being under 1/500 of the first.
+STEP_LENGTHS = 8
+#: Replaces a zero weight on the residuals, which would put the best point at infinity.
+LEAST_WEIGHT = 1e-9
+#: The search ends once a step leaves more than this share of the ratio.
+STALLED = 0.995
 
 
 def most_favourable(forms: Array) -> Array:
-    """The combination of `null_imposed`'s variants with the least statistic over its mean draw."""
+    """Return the m weights w that minimise w′Aw / w′Bw, the statistic over its mean draw.
+
+    ``forms`` is the (1 + draws, m, m) result of `null_imposed`. A is its first matrix and B the
+    mean of the others, so w is their generalised eigenvector of least eigenvalue, as in LIML.
+    """
     noise = forms[1:].mean(axis=0)
     scale = nonzero_or_one(np.sqrt(noise.diagonal()))
     values, vectors = np.linalg.eigh(noise / scale / scale[:, None])
-    kept = values > 1e-13 * values[-1]
+    kept = values > SUM_ROUNDING * values[-1]
     whiten = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
     return whiten @ np.linalg.eigh(whiten.T @ forms[0] @ whiten)[1][:, 0]
 
@@ -74,19 +90,28 @@ class NuisanceSearch:
 
     def __call__(self, held: dict[str, float], start: dict[str, float]) -> Restricted:
         """Step to the best point of the linearised model, shortening until the ratio falls."""
-        free, (low, high) = list(self.limits), np.transpose(list(self.limits.values()))
+        free = list(self.limits)
+        (low, high) = np.transpose(list(self.limits.values()))
         at = self.restrict(held | {name: start[name] for name in free}, start)
-        ratio, fewest = self._ratio(at), at.effective_rows / 2
-        for _ in range(20):
+        ratio = self._ratio(at)
+        fewest = at.effective_rows / 2
+        for _ in range(MAX_STEPS):
             weights = most_favourable(self._forms(at, free))
-            point, before = np.array([at.params[name] for name in free]), ratio
-            for shrink in 0.4 ** np.arange(8):
-                moved = np.clip(point + shrink * weights[1:] / (weights[0] or 1e-9), low, high)
+            point = np.array([at.params[name] for name in free])
+            before = ratio
+            for shrink in SHRINKAGE ** np.arange(STEP_LENGTHS):
+                moved = np.clip(
+                    point + shrink * weights[1:] / (weights[0] or LEAST_WEIGHT), low, high
+                )
                 with suppress(*FAILURES):
                     trial = self.restrict(held | dict(zip(free, moved)), at.params)
-                    if trial.effective_rows > fewest and (found := self._ratio(trial)) < ratio:
-                        ratio, at = found, trial
+                    if (
+                        trial.effective_rows > fewest
+                        and (trial_ratio := self._ratio(trial)) < ratio
+                    ):
+                        ratio = trial_ratio
+                        at = trial
                         break
-            if ratio > 0.995 * before:
+            if ratio > STALLED * before:
                 break
         return at

@@ -21,7 +21,10 @@ from kmdstats.kernels.space import KernelMap, Space
 from kmdstats.partialling.annihilator import Annihilator
 
 MAIN = "the fitted kernel"
+#: The bandwidth of a kernel in one variable, as a share of that variable's median distance.
 SINGLE_VARIABLE_BANDWIDTH = 0.7
+#: The regressors span a kernel if they leave less than this share of its trace.
+NOTHING_LEFT = 1e-9
 
 
 def _extra_kernels(space: Space, fitted: KernelMap) -> Iterator[tuple[str, Backend]]:
@@ -31,7 +34,9 @@ def _extra_kernels(space: Space, fitted: KernelMap) -> Iterator[tuple[str, Backe
         for divisor in (2, 4):
             yield f"bandwidth / {divisor}", Backend.for_testing(space, wide.rescaled(1 / divisor))
     varying = np.flatnonzero(~space.summary.constant).tolist()
-    for column in varying if len(varying) > 1 else []:
+    if len(varying) <= 1:
+        return
+    for column in varying:
         alone = space.variable(column)
         narrow = alone.fit(Gaussian(), standardize=True).rescaled(SINGLE_VARIABLE_BANDWIDTH)
         yield f"variable {space.names[column]}", Backend.for_testing(alone, narrow)
@@ -41,17 +46,16 @@ class _Components:
     """Corrected statistics under other kernels, an equation at a time."""
 
     def __init__(self, corrected: CorrectedStatistic, exogenous: Array) -> None:
-        self.corrected, self.all_removed = (
-            corrected,
-            exogenous.all() and len(corrected.residuals) == 1,
-        )
+        self.corrected = corrected
+        self.all_removed = exogenous.all() and len(corrected.residuals) == 1
 
     def refit(self, parts: list[Array]) -> list[Array]:
         """Residuals of the draws after the fit's own linear step, as if each were refitted."""
         if self.all_removed:
             return parts
         estimate = self.corrected.estimate
-        basis, loadings = estimate.expansion.basis, estimate.expansion.loadings
+        basis = estimate.expansion.basis
+        loadings = estimate.expansion.loadings
         gradient = sum(L.T @ (estimate.instruments.T @ v) for L, v in zip(loadings, parts))
         step = estimate.bread @ gradient
         pieces = zip(self.corrected.annihilators, loadings, parts)
@@ -62,7 +66,7 @@ class _Components:
         diagonals = [
             Partialled(gram, Annihilator(M.basis)).diagonal() for M in self.corrected.annihilators
         ]
-        if sum(d.sum() for d in diagonals) <= 1e-9 * gram.diagonal().sum():
+        if sum(d.sum() for d in diagonals) <= NOTHING_LEFT * gram.diagonal().sum():
             return None
         weights = [d * inflation**2 for d, inflation in zip(diagonals, self.corrected.inflation)]
         return lambda parts: np.array(
@@ -82,7 +86,12 @@ def adaptive_test(
     fitted: KernelMap,
     resampler: Resampler,
 ) -> TestResult:
-    """−log of the smallest weighted p-value, with half the weight on the fitted kernel."""
+    """−log of the smallest weighted p-value, with half the weight on the fitted kernel.
+
+    The statistic is maxⱼ log(wⱼ / pⱼ), where pⱼ is the p-value under kernel j and the other kernels
+    share the remaining weight equally. Each draw is ranked among the same draws in the same way, so
+    the final p-value allows for the search over kernels.
+    """
     problem = estimate.problem
     corrected = CorrectedStatistic(estimate, exogenous, resampler.dependence)
     components = _Components(corrected, exogenous)
@@ -96,7 +105,8 @@ def adaptive_test(
 
     def statistics(parts: list[Array]) -> Array:
         """(1 + kernels, q, b); the first row repeats the corrected statistic."""
-        refitted, main = components.refit(parts), corrected(parts)
+        refitted = components.refit(parts)
+        main = corrected(parts)
         lengths = corrected.squared_lengths(refitted)
         return np.array(
             [[main] * len(parts), *(form(refitted) / lengths for form in forms.values())]
@@ -109,16 +119,17 @@ def adaptive_test(
     pvalues = {name: _pvalues(total) for name, total in totals.items()}
     shares = {name: 0.5 if name == MAIN else 0.5 / (len(totals) - 1) for name in totals}
     evidence = np.max([np.log(shares[name] / pvalues[name]) for name in totals], axis=0)
-    ranked = sorted(totals, key=lambda name: _strongest_first(totals[name]))
-    found = TestResult.from_draws(evidence[0], evidence[1:])
-    found = replace(found, components={name: float(pvalues[name][0]) for name in ranked})
+    ranked = sorted(totals, key=lambda name: _evidence_order(totals[name]))
+    result = TestResult.from_draws(evidence[0], evidence[1:])
+    result = replace(result, components={name: float(pvalues[name][0]) for name in ranked})
     if len(corrected.residuals) == 1 or ranked[0] not in by_equation:
-        return found
+        return result
     rows = by_equation[ranked[0]]
-    return replace(found, equation=min(range(len(rows)), key=lambda e: _strongest_first(rows[e])))
+    return replace(result, equation=min(range(len(rows)), key=lambda e: _evidence_order(rows[e])))
 
 
-def _strongest_first(statistics: Array) -> tuple[float, float]:
+def _evidence_order(statistics: Array) -> tuple[float, float]:
     """Sorts by p-value, then by how many standard deviations the first value stands out."""
-    observed, draws = statistics[0], statistics[1:]
+    observed = statistics[0]
+    draws = statistics[1:]
     return float(np.mean(statistics >= observed)), (draws.mean() - observed) / (draws.std() or 1.0)

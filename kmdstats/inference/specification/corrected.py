@@ -21,9 +21,20 @@ from kmdstats.inference.resampling import Resampler, TestResult
 from kmdstats.inference.specification.bootstrap import projected_quadratic
 from kmdstats.inference.specification.spectral import complement, feature_jacobian, leading_features
 
-FEWEST_ROWS, MOST_SIGNS = 1_000, 8_000
-#: Σr*² counts as constant if over this many draws it varies by less than this share.
-PROBES, STEADY = 6, 0.005
+#: With fewer rows, forming every r* is cheap, and no shortcut is taken.
+FEWEST_ROWS = 1_000
+#: With more rows or clusters, sums of signs are drawn from their normal limit.
+MOST_SIGNS = 8_000
+#: The number of draws from which the centring and Σr*² are estimated.
+PROBES = 6
+#: Σr*² counts as constant if its standard deviation over the probes is under this share of it.
+STEADY = 0.005
+#: The normal limit needs an effective number (Σs)² / Σs² of at least this many shares s.
+FEWEST_EFFECTIVE_SIGNS = 200
+#: Estimation links two equations unless their block of the bread is this small beside the rest.
+UNLINKED = 1e-12
+#: The most numbers in one batch of work, which is 32 MB of doubles.
+BATCH_ENTRIES = 4_000_000
 
 
 class CorrectedStatistic:
@@ -42,11 +53,13 @@ class CorrectedStatistic:
 
     def _diagonal_blocks(self) -> dict[tuple[int, int], Array]:
         """Kᵖᵢᵢ / √(h h′) for each pair of equations that estimation links."""
-        estimate, blocks = self.estimate, {}
-        smoothed, loadings = estimate.instruments, estimate.expansion.loadings
+        estimate = self.estimate
+        blocks = {}
+        smoothed = estimate.instruments
+        loadings = estimate.expansion.loadings
         for e, f in combinations_with_replacement(range(len(loadings)), 2):
             link = loadings[e] @ estimate.bread @ loadings[f].T
-            if e == f or np.abs(link).max() > 1e-12 * np.abs(estimate.bread).max():
+            if e == f or np.abs(link).max() > UNLINKED * np.abs(estimate.bread).max():
                 used = row_dots(smoothed @ link, smoothed)
                 block = estimate.problem.gram.diagonal() - used if e == f else -2 * used
                 blocks[e, f] = block * self.inflation[e] * self.inflation[f]
@@ -57,10 +70,12 @@ class CorrectedStatistic:
         return [M(signs * restored) for M, restored in zip(self.annihilators, self.restored)]
 
     def centring(self, parts: list[Array]) -> Array:
+        """Return Σᵢ Kᵖᵢᵢrᵢ² / hᵢ for each of the b columns, with the terms that link equations."""
         pairs = self._blocks.items()
         return np.sum([block @ (parts[e] * parts[f]) for (e, f), block in pairs], axis=0)
 
     def __call__(self, parts: list[Array]) -> Array:
+        """Return S for each of the b columns of ``parts``."""
         quadratic = projected_quadratic(self.estimate, parts)
         return (quadratic - self.centring(parts)) / self.squared_lengths(parts)
 
@@ -83,7 +98,7 @@ def _feature_draws(
     if units > MOST_SIGNS:
         squares = row_dots(restored, restored)[:, None] * features.diagonal()[:, None]
         shares = partition.totals(squares)
-        if shares.sum() ** 2 < 200 * np.sum(shares**2):
+        if shares.sum() ** 2 < FEWEST_EFFECTIVE_SIGNS * np.sum(shares**2):
             return None
         covariance = free.T @ feature_covariance(features, restored, dependence) @ free
         # Largest first, so that factors of any rank share their draws.
@@ -94,14 +109,15 @@ def _feature_draws(
         sums = restored[:, :, None] * features.mixed(features.raw(slice(None)))[:, None]
     elif (sums := cluster_sums(features, restored, dependence)) is None:
         return None
-    scores, found = sums.reshape(units, -1) @ free, []
-    for batch in spans(resampler.count, 4_000_000 // max(scores.shape)):
+    scores = sums.reshape(units, -1) @ free
+    draws = []
+    for batch in spans(resampler.count, BATCH_ENTRIES // max(scores.shape)):
         drawn = (
             draw_multipliers(resampler.rng, "rademacher", units, batch.stop - batch.start).T
             @ scores
         )
-        found.append(row_dots(drawn, drawn))
-    return np.concatenate(found)
+        draws.append(row_dots(drawn, drawn))
+    return np.concatenate(draws)
 
 
 def _through_features(
@@ -112,13 +128,16 @@ def _through_features(
     If the factor is incomplete, what it leaves out of S is added to every draw. The test is then
     exactly that of the factor's own kernel.
     """
-    estimate, dependence, residuals = statistic.estimate, resampler.dependence, statistic.residuals
+    estimate = statistic.estimate
+    dependence = resampler.dependence
+    residuals = statistic.residuals
     is_plain = dependence.one_way is not None
     if estimate.n < FEWEST_ROWS or not is_plain or not estimate.problem.gram.is_cheaply_factored:
         return None
     features = leading_features(estimate)
     probes = statistic.draws(dependence.multipliers(np.random.default_rng(0), "rademacher", PROBES))
-    lengths, centring = statistic.squared_lengths(probes), statistic.centring(probes)
+    lengths = statistic.squared_lengths(probes)
+    centring = statistic.centring(probes)
     if not (features.complete or may_truncate) or lengths.std() > STEADY * lengths.mean():
         return None
     free = complement(feature_jacobian(estimate, features))
@@ -138,8 +157,8 @@ def corrected_test(
 ) -> TestResult:
     """S against its draws. It ``may_truncate`` a kernel that is too large to hold."""
     statistic = CorrectedStatistic(estimate, exogenous, resampler.dependence)
-    if found := _through_features(statistic, resampler, may_truncate):
-        return TestResult.from_draws(*found)
+    if shortcut := _through_features(statistic, resampler, may_truncate):
+        return TestResult.from_draws(*shortcut)
     draws = resampler.run(
         lambda signs: statistic(statistic.draws(signs)), "rademacher", estimate.problem.gram
     )

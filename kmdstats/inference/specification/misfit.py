@@ -15,9 +15,14 @@ def smoothed_misfit(
     """Nadaraya–Watson means of the residuals at ``grid`` and their standard errors, (len grid, q).
 
     A mean s′ρ̂ has the influence sᵢρᵢ − s′gΔ⁻¹Gᵢ′ρᵢ.
+
+    Here s holds the weights exp(−((xᵢ − c) / bandwidth)² / 2) around a grid point c, for the (n,)
+    ``values`` x, scaled to add up to one.
     """
-    problem, expansion = estimate.problem, estimate.expansion
-    residuals, loadings = expansion.residuals, expansion.loadings
+    problem = estimate.problem
+    expansion = estimate.expansion
+    residuals = expansion.residuals
+    loadings = expansion.loadings
     steps = estimate.scores(residuals) @ estimate.bread
     means, errors = np.empty((2, len(grid), residuals.shape[1]))
     sampling = problem.transform.weights
@@ -25,6 +30,7 @@ def smoothed_misfit(
         sampling = sampling / problem.tangent.slopes
     for position, centre in enumerate(grid):
         squares = ((values - centre) / bandwidth)[:, None] ** 2
+        # Subtracting the least square keeps the window from underflowing in a gap of the data.
         window = np.exp(0.5 * (squares.min() - squares))
         weights = problem.transform(window) / (sampling @ window)
         influence = weights * residuals - steps @ (weights[:, 0] @ expansion.basis @ loadings).T

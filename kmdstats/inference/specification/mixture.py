@@ -8,6 +8,22 @@ import numpy as np
 from scipy.optimize import brentq
 
 from kmdstats._utils.arrays import Array, spans
+from kmdstats._utils.tolerances import TINY
+
+#: X is as good as sure to exceed a value this small beside its largest weight.
+NEGLIGIBLE = 1e-30
+#: With a largest weight of one, the moment generating function exists only for t < 1/2.
+LARGEST_SADDLE = 0.5 - 1e-9
+#: Brackets log(−t) for a saddle in the lower tail, down to `NEGLIGIBLE` values.
+LOG_SADDLE_RANGE = -60, 200
+#: The integral is the same along any nearby path, so the saddle need not be exact.
+SADDLE_TOLERANCE = 1e-6
+#: The trapezoid rule's step in the path's parameter u.
+PATH_STEP = 0.05
+#: At this u the path is over 500 widths from the saddle, and the integrand has died out.
+PATH_END = 7
+#: The error allowed in a quantile, as a share of the law's mean.
+QUANTILE_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -22,11 +38,16 @@ class SquaredNormals:
         """P(X > value), by inverting the moment generating function through its saddle point.
 
         Unlike Imhof's integral, this keeps its relative accuracy far into the tail.
+
+        With M(t) = Πₖ (1 − 2λₖt)^(−1/2) exp(μₖ²t / (1 − 2λₖt)) and x = value − shift, it is the
+        integral of M(t) exp(−tx) / (2πi t) along a hyperbola to the right of zero. A path to the
+        left of zero gives the probability less one.
         """
         top = self.weights.max()
-        weights, x = self.weights / top, (value - self.shift) / top
+        weights = self.weights / top
+        x = (value - self.shift) / top
         squares = np.broadcast_to(np.square(self.means) / top, weights.shape)
-        if x <= 1e-30:
+        if x <= NEGLIGIBLE:
             return 1.0
 
         def slope(t: float) -> float:
@@ -35,22 +56,25 @@ class SquaredNormals:
 
         # The integrand M(t)exp(−tx)/t has a saddle on each side of its pole at zero.
         upper = x > np.sum(weights + squares)
-        if upper and slope(0.5 - 1e-9) < 0:
+        if upper and slope(LARGEST_SADDLE) < 0:
             return 0.0
         if upper:
-            saddle = brentq(slope, 1e-300, 0.5 - 1e-9, rtol=1e-6)
+            saddle = brentq(slope, TINY, LARGEST_SADDLE, rtol=SADDLE_TOLERANCE)
         else:
-            saddle = -np.exp(brentq(lambda s: slope(-np.exp(s)), -60, 200, xtol=1e-6))
+            saddle = -np.exp(
+                brentq(lambda s: slope(-np.exp(s)), *LOG_SADDLE_RANGE, xtol=SADDLE_TOLERANCE)
+            )
         gaps = 1 - 2 * weights * saddle
         curvature = np.sum(2 * weights**2 / gaps**2 + 4 * weights * squares / gaps**3)
-        width, u = 1 / np.sqrt(curvature + saddle**-2), np.arange(0, 7, 0.05)
+        width = 1 / np.sqrt(curvature + saddle**-2)
+        u = np.arange(0, PATH_END, PATH_STEP)
         path = saddle + width * (0.5 * (np.cosh(u) - 1) + 1j * np.sinh(u))
         tangent = width * (0.5 * np.sinh(u) + 1j * np.cosh(u))
         factors = 1 - 2 * weights * path[:, None]
         exponent = np.sum(squares * path[:, None] / factors - 0.5 * np.log(factors), axis=1)
         with np.errstate(under="ignore"):
             terms = (np.exp(exponent - path * x) / path * tangent).imag
-        integral = 0.05 * (terms.sum() - terms[0] / 2) / np.pi
+        integral = PATH_STEP * (terms.sum() - terms[0] / 2) / np.pi
         return float(np.clip(integral if upper else 1 + integral, 0.0, 1.0))
 
     def isf(self, level: float) -> float:
@@ -59,13 +83,14 @@ class SquaredNormals:
 
         def gap(ratio: float) -> float:
             # The tail is nearly linear in logs, so few steps are needed.
-            return float(np.log(max(self.sf(self.shift + ratio * mean), 1e-300) / level))
+            return float(np.log(max(self.sf(self.shift + ratio * mean), TINY) / level))
 
-        return self.shift + mean * brentq(gap, 0.0, 4 - 4 * np.log(level), xtol=1e-7)
+        return self.shift + mean * brentq(gap, 0.0, 4 - 4 * np.log(level), xtol=QUANTILE_TOLERANCE)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """``count`` random values."""
-        roots, out = np.sqrt(self.weights), np.empty(count)
+        roots = np.sqrt(self.weights)
+        out = np.empty(count)
         for batch in spans(count, 1_000):
             normals = rng.standard_normal((batch.stop - batch.start, len(roots)))
             out[batch] = self.shift + np.sum((roots * normals + self.means) ** 2, axis=1)

@@ -17,7 +17,8 @@ def hansen_j(estimate: KernelEstimate, dependence: Dependence) -> tuple[float, i
     S is the covariance of the moments m at the estimate. With C the complement of their
     Jacobian, that minimum is m′C(C′SC)⁻¹C′m, exactly so in a linear model.
     """
-    features, residuals = estimate.problem.gram.features(), estimate.expansion.residuals
+    features = estimate.problem.gram.features()
+    residuals = estimate.expansion.residuals
     spare = complement(feature_jacobian(estimate, features))
     if not 0 < spare.shape[1] < min(dependence.clusters, default=np.inf):
         return np.nan, spare.shape[1]

@@ -20,16 +20,16 @@ from kmdstats.inference.specification.bootstrap import (
 )
 from kmdstats.inference.specification.mixture import SquaredNormals
 
+#: The largest eigenproblem that is solved, as its time grows with the cube of this size.
 MAX_FEATURES = 2_500
+#: The number of draws that estimate the sum of the eigenvalues beyond a truncated factor.
 TAIL_PROBES = 64
 
 
 def leading_features(estimate: KernelEstimate) -> Features:
     """The Gram factor, cut short if an eigenproblem over all equations would be too large."""
-    features, rank = (
-        estimate.problem.gram.features(),
-        MAX_FEATURES // len(estimate.expansion.slopes),
-    )
+    features = estimate.problem.gram.features()
+    rank = MAX_FEATURES // len(estimate.expansion.slopes)
     return features if features.rank <= rank else features.leading(rank)
 
 
@@ -51,7 +51,11 @@ def projected(covariance: Array, jacobian: Array) -> Array:
 
 
 def null_law(covariance: Array, jacobian: Array, n: int) -> SquaredNormals:
-    """The law of T."""
+    """Return the law Σλₖχ²₁ of T, where λ holds the eigenvalues of PΣP / n.
+
+    Σ is the (q r, q r) ``covariance`` of Φ′ρ, and P projects off its (q r, k) ``jacobian``. The k
+    eigenvalues that P sets to zero are dropped.
+    """
     values = np.linalg.eigvalsh(projected(covariance, jacobian) / n)[jacobian.shape[1] :]
     return SquaredNormals(np.maximum(values, 0.0))
 
@@ -67,7 +71,8 @@ class Spectrum:
 
     @classmethod
     def of(cls, estimate: KernelEstimate, dependence: Dependence) -> Spectrum:
-        features, residuals = leading_features(estimate), restored_residuals(estimate, dependence)
+        features = leading_features(estimate)
+        residuals = restored_residuals(estimate, dependence)
         covariance = feature_covariance(features, residuals, dependence)
         jacobian = feature_jacobian(estimate, features)
         law = null_law(covariance, jacobian, estimate.n)
@@ -111,7 +116,8 @@ def spectral_result(statistic: float, law: SquaredNormals, resampler: Resampler)
 
 def spectral_test(estimate: KernelEstimate, resampler: Resampler, off_diagonal: bool) -> TestResult:
     """T against Σλₖχ²₁, with λ the eigenvalues of diag(ρ)Kᵖdiag(ρ) / n."""
-    law, n = Spectrum.of(estimate, resampler.dependence).law, estimate.n
+    law = Spectrum.of(estimate, resampler.dependence).law
+    n = estimate.n
     if off_diagonal:
         law = SquaredNormals(
             law.weights * n / (n - 1), (law.shift * n - estimate.diagonal_form) / (n - 1)
