@@ -25,7 +25,9 @@ from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.specification import Specification
 from kmdstats.kernels.space import SAMPLE_ROWS
 
+#: From this many rows on, a fit runs in chunks to save the memory of its working columns.
 FEWEST_ROWS = 3_000_000
+#: The rows in a chunk, which keeps each working column under a megabyte.
 CHUNK_ROWS = 100_000
 
 
@@ -43,16 +45,18 @@ class Chunks:
         n = len(self.task.dataset.sample)
         if not is_clustered:
             return spans(n, CHUNK_ROWS)
-        order = (codes := self.task.dependence.cluster_codes[0]).argsort(kind="stable")
+        codes = self.task.dependence.cluster_codes[0]
+        order = codes.argsort(kind="stable")
         ends = np.cumsum(np.bincount(codes))
-        return np.split(
-            order, np.unique(ends[np.searchsorted(ends, np.arange(1, n, CHUNK_ROWS))])[:-1]
-        )
+        # Move each cut forward to the end of a cluster, so that none is split.
+        cuts = np.unique(ends[np.searchsorted(ends, np.arange(1, n, CHUNK_ROWS))])
+        return np.split(order, cuts[:-1])
 
     def sums(
         self, work: Callable[[Partition], tuple[Any, ...]], groups: Sequence[str] = ()
     ) -> tuple[Any, ...]:
-        dataset, sample = self.task.dataset, self.task.dataset.sample
+        dataset = self.task.dataset
+        sample = self.task.dataset.sample
         mean_weight = 1.0 if sample.weights is None else sample.weights.mean()
 
         def on_rows(rows: slice | Array) -> tuple[Any, ...]:
@@ -73,11 +77,13 @@ class Chunks:
 
 
 def needs_chunks(task: Task, estimator: Estimator) -> bool:
-    """Whether the rows are that many, and passes find all that a fit in one piece would."""
-    dataset, specification = task.dataset, task.dataset.specification
+    """Whether there are enough rows for chunks, and the model is one that passes can fit."""
+    dataset = task.dataset
+    specification = task.dataset.specification
     if len(dataset.sample) < FEWEST_ROWS or specification.formula is None or specification.link:
         return False
-    parameters, coverage = specification.parameters, Coverage(specification)
+    parameters = specification.parameters
+    coverage = Coverage(specification)
     unsupported = unsupported_in_model(
         parameters.start, parameters.fixed, specification.absorb, None, None, dataset.options
     )
@@ -92,26 +98,31 @@ def needs_chunks(task: Task, estimator: Estimator) -> bool:
 
 
 def fit_in_chunks(task: Task, estimator: Estimator) -> Fit:
-    """With a task that rebuilds the same minimum in one piece, should a later method need it."""
-    dataset, space = task.dataset, task.dataset.space
+    """Fit KMD in passes over chunks of the rows.
+
+    The fit's task keeps the minimum and the landmarks, so that a later method which needs all rows
+    at once can rebuild the same estimate.
+    """
+    dataset = task.dataset
+    space = task.dataset.space
     values = space.values[space.order[evenly_spaced(len(space.order), SAMPLE_ROWS)]]
     edges = space.values[
         [end(column) for end in (np.argmin, np.argmax) for column in space.values.T]
     ]
     sample = replace(space, values=values, order=np.arange(len(values)))
     groups = ["groups"] * len(task.dependence.clusters)
-    solution, scored, projection = solve_in_passes(
+    solution, scored, landmark_pass = solve_in_passes(
         Chunks(task), sample, edges, dataset.options, groups
     )
     saved = SavedMinimum(
         solution.estimate.params,
         Convergence(),
         solution.estimate.problem.equation_roots,
-        projection.landmarks,
+        landmark_pass.landmarks,
         solution.kernel is not None and solution.kernel.truncated,
-        projection.takes_shortcuts,
+        landmark_pass.takes_shortcuts,
     )
-    with_kernel = dataset.with_kernel(dataset.options, projection.kernel_map)
+    with_kernel = dataset.with_kernel(dataset.options, landmark_pass.kernel_map)
     task = replace(task, dataset=with_kernel, saved=saved)
     rows = SummedRows(scored, task.options, task.cautions, task.dropped, task.is_weighted)
     record = make_record(dataset.specification, estimator, solution, rows, task)

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one
+from kmdstats._utils.tolerances import SUM_ROUNDING
 from kmdstats.estimation.kernel_estimate import KernelEstimate, estimate_at
 from kmdstats.estimation.problem import Problem
 from kmdstats.formula.evaluation import unstack
@@ -35,7 +36,7 @@ class Compressed:
     def to_rows(self) -> Array:
         """R⁺, so that Q = √w Z R⁺; outcomes that add up to a constant make R singular."""
         lengths = nonzero_or_one(column_norms(self.triangle))
-        return np.linalg.pinv(self.triangle / lengths, rcond=1e-13) / lengths[:, None]
+        return np.linalg.pinv(self.triangle / lengths, rcond=SUM_ROUNDING) / lengths[:, None]
 
     @cached_property
     def features(self) -> Array:
@@ -43,7 +44,9 @@ class Compressed:
         return self.projected @ self.to_rows
 
     def estimate(self, equation_roots: Array) -> KernelEstimate:
-        specification, none = self.specification, np.empty(0)
+        """Return the KMD estimate on the m rows of R, whose (m, m) Gram matrix is Q′√w ΦΦ′√w Q."""
+        specification = self.specification
+        none = np.empty(0)
         controls, terms = unstack(specification, self.triangle[:, : -self.extra])
         sizes = tuple(X.shape[1] for X in terms.regressors)
         model = ResidualModel(

@@ -13,7 +13,7 @@ from kmdstats.estimation.dependence.base import Dependence, Independent, Meat
 from kmdstats.estimation.dependence.clustered import Clustered
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.fitting.partitioned.partition import Passes
-from kmdstats.fitting.partitioned.solve import Projection, Scored
+from kmdstats.fitting.partitioned.solve import LandmarkPass, Scored
 from kmdstats.fitting.solution import Solution, kernel_record
 from kmdstats.gram.backend import POOL_ROWS, affordable_rank, edge_rows
 from kmdstats.gram.lowrank import Landmarks
@@ -61,40 +61,39 @@ class SummedRows:
         return HypothesisTest._of(SPECIFICATION, "spectral", self.scored.test())
 
 
-def _first_projection(
-    passes: Passes, space: Space, edges: Array, options: ModelOptions
-) -> Projection:
+def _first_pass(passes: Passes, space: Space, edges: Array, options: ModelOptions) -> LandmarkPass:
+    """Choose the first landmarks from an even sample of the rows and the extreme ones."""
     kernel_map = space.fit(options.kernel, options.standardize)
     points = kernel_map.embed(space.values)
     even = points[evenly_spaced(len(points), POOL_ROWS)]
     pool = np.concatenate([even, points[edge_rows(points)], kernel_map.embed(edges)])
     if options.rank:
         landmarks = Landmarks.choose(kernel_map.kernel, pool, 0, options.rank)[0]
-        return Projection(passes, space, kernel_map, landmarks, None)
+        return LandmarkPass(passes, space, kernel_map, landmarks, None)
     attempt = Attempt.of(kernel_map.kernel, pool, affordable_rank(space.summary.count))
-    return Projection(passes, space, kernel_map, attempt.landmarks, attempt)
+    return LandmarkPass(passes, space, kernel_map, attempt.landmarks, attempt)
 
 
 def solve_in_passes(
     passes: Passes, space: Space, edges: Array, options: ModelOptions, groups: list[str]
-) -> tuple[Solution, Scored, Projection]:
+) -> tuple[Solution, Scored, LandmarkPass]:
     """KMD, for the ``space`` of an even sample of the rows and the extreme rows ``edges``."""
     roots = options.equation_roots(passes.specification.labels)
     n = space.summary.count
-    scored, projection, accurate = until_accurate(
-        _first_projection(passes, space, edges, options),
-        lambda projection: Scored(projection, roots, groups, n),
+    scored, landmark_pass, accurate = until_accurate(
+        _first_pass(passes, space, edges, options),
+        lambda landmark_pass: Scored(landmark_pass, roots, groups, n),
         lambda scored: bool(options.rank) or scored.is_accurate(),
         lambda scored: allows_shortcuts(scored.estimate, scored.null_mean),
     )
     if groups:
         require_clusters(scored.clusters)
-    rank = projection.landmarks.rank
-    trace_share = projection.sums[1]
+    rank = landmark_pass.landmarks.rank
+    trace_share = landmark_pass.sums.trace_share
     solution = Solution(
         scored.estimate,
         scored.strength([scored.clusters] if groups else []),
         objective=scored.estimate.quadratic_form / n**2,
-        kernel=kernel_record(space, projection.kernel_map, rank, trace_share, not accurate),
+        kernel=kernel_record(space, landmark_pass.kernel_map, rank, trace_share, not accurate),
     )
-    return solution, scored, projection
+    return solution, scored, landmark_pass

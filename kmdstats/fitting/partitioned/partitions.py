@@ -21,14 +21,17 @@ from kmdstats.fitting.partitioned.survey import Reader
 from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.specification import Specification
 
+#: The name of the column of cluster keys, by which rows are shuffled.
 CLUSTER = "cluster"
-ODD = np.uint64(0x9E3779B97F4A7C15)
+#: 2⁶⁴ over the golden ratio. It is odd, so multiplying by it modulo 2⁶⁴ loses no bits.
+HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def _row_hashes(columns: Sequence[Array]) -> Array:
+    """Return a 64-bit hash of each row. Their sum does not depend on the order of the rows."""
     hashes = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in columns:
-        hashes = (hashes ^ np.ascontiguousarray(column).view(np.uint64)) * ODD
+        hashes = (hashes ^ np.ascontiguousarray(column).view(np.uint64)) * HASH_MULTIPLIER
         hashes ^= hashes >> np.uint64(29)
     return hashes
 
@@ -55,7 +58,9 @@ class Partitions:
         self, work: Callable[[Partition], tuple[Any, ...]], groups: Sequence[str] = ()
     ) -> tuple[Any, ...]:
         """The fingerprint, then the sums of ``work``. No cluster of ``groups`` is split."""
-        specification, read, mean_weight = self.specification, self.read, self.mean_weight
+        specification = self.specification
+        read = self.read
+        mean_weight = self.mean_weight
 
         def on_values(values: pd.DataFrame) -> tuple[Any, ...] | None:
             if not len(values):
@@ -69,15 +74,15 @@ class Partitions:
         frame = read.narrow(self.frame, *groups)
         if groups:
             frame = frame.map_partitions(values, meta=_values(specification, read, None, groups))
-            found = reduce_partitions(frame.shuffle(on=CLUSTER, ignore_index=True), on_values)
+            totals = reduce_partitions(frame.shuffle(on=CLUSTER, ignore_index=True), on_values)
         else:
-            found = reduce_partitions(frame, lambda part: on_values(values(part)))
-        if found is None or self.fingerprint not in (None, found[0] % 2**64):
+            totals = reduce_partitions(frame, lambda part: on_values(values(part)))
+        if totals is None or self.fingerprint not in (None, totals[0] % 2**64):
             raise DataError(
                 "The Dask frame gave other rows than when the model was built: its files have "
                 "changed, or it draws random numbers. Call data.persist() and start again."
             )
-        return found[0] % 2**64, *found[1:]
+        return totals[0] % 2**64, *totals[1:]
 
     def sums(
         self, work: Callable[[Partition], tuple[Any, ...]], groups: Sequence[str] = ()
@@ -86,7 +91,8 @@ class Partitions:
 
     def cluster_doubts(self, groups: Sequence[str]) -> list[str]:
         """`doubts` about the labels of all partitions together; numbers need no pass for it."""
-        read, meta = self.read, self.read.narrow(self.frame, *groups)._meta
+        read = self.read
+        meta = self.read.narrow(self.frame, *groups)._meta
         names = [name for name in groups if find_column(meta, name).dtype.kind not in "biumM"]  # type: ignore[union-attr]
 
         def distinct(part: pd.DataFrame) -> tuple[list[Any], ...]:
@@ -96,7 +102,7 @@ class Partitions:
         if not names:
             return []
         pieces = reduce_partitions(read.narrow(self.frame, *groups), distinct)
-        joined = (pd.concat([p for p in own if len(p)], ignore_index=True) for own in pieces)
+        joined = (pd.concat([p for p in labels if len(p)], ignore_index=True) for labels in pieces)
         return [
             doubt for name, v in zip(names, joined) for doubt in doubts(read_column(v, name), name)
         ]
@@ -107,7 +113,8 @@ def _values(
 ) -> pd.DataFrame:
     """Each factor's values, the weight and a cluster key: numbers that survive any shuffle."""
     count = sum(factor.width for factor in specification.factors.values()) + 1
-    values, keys = np.empty((0, count)), np.empty(0, dtype=np.uint64)
+    values = np.empty((0, count))
+    keys = np.empty(0, dtype=np.uint64)
     if part is not None and len(sample := read(part)):
         evaluation = Evaluation(specification, sample.columns, sample.rows)
         weights = np.ones(len(sample)) if sample.weights is None else sample.weights
@@ -121,17 +128,17 @@ def _values(
 
 
 def _partition(specification: Specification, values: pd.DataFrame, mean_weight: float) -> Partition:
-    factors, numbers = (
-        specification.factors,
-        values.drop(columns=CLUSTER, errors="ignore").to_numpy(),
-    )
+    """Build the `Partition` from a frame that `_values` made, with weights of mean one overall."""
+    factors = specification.factors
+    numbers = values.drop(columns=CLUSTER, errors="ignore").to_numpy()
     *parts, weights = np.split(numbers, np.cumsum([f.width for f in factors.values()]), axis=1)
     given = {
         code: part if factor.levels is None else part[:, 0].astype(int)
         for (code, factor), part in zip(factors.items(), parts)
     }
     evaluation = Evaluation.of_values(specification, given)
-    columns, roots = evaluation.stacked(), np.sqrt(weights[:, 0] / mean_weight)
+    columns = evaluation.stacked()
+    roots = np.sqrt(weights[:, 0] / mean_weight)
     columns *= roots[:, None]
     clusters = pd.factorize(values[CLUSTER])[0] if CLUSTER in values else None
     return Partition(columns, roots, evaluation.conditioning(), clusters)

@@ -35,11 +35,14 @@ def reduce_partitions(
     try:
         client = get_client()
     except ValueError:
-        keys, ticks = {leaf.key for leaf in leaves}, track(leaves, len(leaves))
+        # There is no cluster. A local scheduler reports progress through a callback.
+        keys = {leaf.key for leaf in leaves}
+        ticks = track(leaves, len(leaves))
         with Callback(posttask=lambda key, *_: key in keys and next(ticks, None)):
             result = level[0].compute(optimize_graph=False)
         list(ticks)
         return result
+    # The markers are tiny tasks that finish with each partition, and so drive the progress bar.
     total, *markers = client.compute([level[0], *(dask.delayed(id)(leaf) for leaf in leaves)])
     for _ in track(as_completed(markers), len(markers)):
         pass

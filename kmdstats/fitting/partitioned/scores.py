@@ -26,6 +26,7 @@ from kmdstats.inference.identification.kernel_strength import Direction, NoiseSu
 from kmdstats.kernels.space import KernelMap, Space
 from kmdstats.partialling.annihilator import Annihilator
 
+#: The rows in a chunk when a grid stands in for the features, which are then never held.
 CHUNK_ROWS = 250_000
 
 
@@ -84,11 +85,9 @@ class ScorePass:
             columns @ c for c in (self.residuals, self.basis, self.controls)
         )
         plain = gram.features()
-        slopes = (
-            self.control_features
-            if plain.mix is None
-            else np.linalg.solve(plain.mix.T, self.control_features)
-        )
+        slopes = self.control_features
+        if plain.mix is not None:
+            slopes = np.linalg.solve(plain.mix.T, slopes)
         features = PartialledFeatures(plain, Annihilator(controls), slopes.T)
         instruments = features.expand(self.basis_features)
         scores = contract(instruments, self.loadings, residuals)
@@ -107,5 +106,5 @@ class ScorePass:
                 self.loadings, self.to_estimates, instruments, controls, residuals, dependence
             ),
             feature_covariance(features, restored, dependence),
-            *(NoiseSums.of(each.mapped(columns), *rows) for each in self.directions),
+            *(NoiseSums.of(direction.mapped(columns), *rows) for direction in self.directions),
         )

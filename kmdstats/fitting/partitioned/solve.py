@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,10 +33,30 @@ from kmdstats.inference.specification.spectral import null_law, spectral_result
 from kmdstats.kernels.space import KernelMap, Space
 from kmdstats.partialling.collinearity import orthonormalise
 
+#: The spectral p-value is exact, so these draws serve only to show its law.
+DISPLAY_DRAWS = 999
+
+
+class LandmarkSums(NamedTuple):
+    """What the first pass learns of the m columns Z and the r features Φ."""
+
+    #: Φ′√w Z, as (r, m).
+    projected: Array
+    #: The share of the Gram matrix's trace that Φ keeps.
+    trace_share: float
+    #: The points that Φ approximates worst, from which further landmarks are chosen.
+    worst_points: Array
+    #: The triangle R of √w Z = QR.
+    triangle: Array
+
 
 @dataclass(frozen=True)
-class Projection:
-    """The partitions as one set of landmarks sees them. A given rank has no ``attempt``."""
+class LandmarkPass:
+    """The first pass over the partitions, which projects their columns on the features Φ.
+
+    Φ is that of one set of ``landmarks``. ``attempt`` is the state of the search for a rank, and
+    None if the user gave the rank.
+    """
 
     partitions: Passes
     space: Space
@@ -45,16 +66,19 @@ class Projection:
     takes_shortcuts: bool = True
 
     @cached_property
-    def sums(self) -> tuple[Array, float, Array, Array]:
-        """Φ′√w Z, the share of the trace that Φ keeps, the points that it serves worst, and R."""
-        space, kernel_map, landmarks = self.space, self.kernel_map, self.landmarks
+    def sums(self) -> LandmarkSums:
+        """Run the pass. A QR of the stacked triangles of the partitions gives R of the whole."""
+        space = self.space
+        kernel_map = self.kernel_map
+        landmarks = self.landmarks
         takes_shortcuts = self.takes_shortcuts
 
         def work(part: Partition) -> tuple[object, ...]:
             points = kernel_map.embed(part.conditioning)
             gram = low_rank_gram(kernel_map.kernel, points, landmarks, takes_shortcuts)
             columns = part.with_instruments(space)
-            projected, omitted = gram.project(part.root_weights[:, None] * columns), gram.omitted()
+            projected = gram.project(part.root_weights[:, None] * columns)
+            omitted = gram.omitted()
             assert omitted is not None
             rows = worst_rows(omitted)
             worst = np.column_stack([omitted[rows], points[rows]])
@@ -67,15 +91,18 @@ class Projection:
             )
 
         projected, kept, omitted, worst, triangles = self.partitions.sums(work)
-        rows, triangle = np.concatenate(worst), orthonormalise(np.concatenate(triangles))[1]
-        return projected, kept / (kept + omitted), rows[worst_rows(rows[:, 0]), 1:], triangle
+        rows = np.concatenate(worst)
+        triangle = orthonormalise(np.concatenate(triangles))[1]
+        worst_points = rows[worst_rows(rows[:, 0]), 1:]
+        return LandmarkSums(projected, kept / (kept + omitted), worst_points, triangle)
 
-    def without_shortcuts(self) -> Projection | None:
+    def without_shortcuts(self) -> LandmarkPass | None:
         has_any = self.takes_shortcuts and has_grid(self.kernel_map.kernel)
         return replace(self, takes_shortcuts=False) if has_any else None
 
-    def refined(self) -> Projection | None:
-        if self.attempt is None or (closer := self.attempt.closer(self.sums[2])) is None:
+    def refined(self) -> LandmarkPass | None:
+        """Return the pass with more landmarks, or None if no closer set is to be tried."""
+        if self.attempt is None or (closer := self.attempt.closer(self.sums.worst_points)) is None:
             return None
         return replace(self, landmarks=closer.landmarks, attempt=closer)
 
@@ -85,48 +112,52 @@ class Scored:
 
     def __init__(
         self,
-        projection: Projection,
+        landmark_pass: LandmarkPass,
         equation_roots: Array,
         groups: list[str],
         n: int,
     ) -> None:
-        specification, self.n = projection.partitions.specification, n
-        (projected, _, _, triangle), space = projection.sums, projection.space
+        specification = landmark_pass.partitions.specification
+        self.n = n
+        projected = landmark_pass.sums.projected
+        triangle = landmark_pass.sums.triangle
+        space = landmark_pass.space
         extra = linear_instruments(space.values[:1], space).shape[1]
         compressed = Compressed(specification, triangle, projected, extra)
         self.estimate: KernelEstimate = compressed.estimate(equation_roots)
-        expansion, controls = (
-            self.estimate.expansion,
-            self.estimate.problem.transform.annihilator.basis,
-        )
+        expansion = self.estimate.expansion
+        controls = self.estimate.problem.transform.annihilator.basis
         suspects = Coverage(specification).endogenous_parameters()
         self.endogenous = [name for name in specification.model_names if name in suspects]
         self.exogenous = ~np.isin(specification.model_names, self.endogenous)
         self.directions = directions(self.estimate, self.exogenous, triangle[:, -extra:])
-        to_rows, basis_features = compressed.to_rows, compressed.features @ expansion.basis
+        to_rows = compressed.to_rows
+        basis_features = compressed.features @ expansion.basis
         work = ScorePass(
             space,
-            projection.kernel_map,
-            projection.landmarks,
-            projection.takes_shortcuts,
+            landmark_pass.kernel_map,
+            landmark_pass.landmarks,
+            landmark_pass.takes_shortcuts,
             to_rows @ expansion.residuals,
             to_rows @ expansion.basis,
             to_rows @ controls,
-            [each.mapped(to_rows) for each in self.directions],
+            [direction.mapped(to_rows) for direction in self.directions],
             basis_features,
             compressed.features @ controls,
             expansion.loadings,
             sensitivity(self.estimate),
             influence_map(self.estimate),
         )
-        sums = projection.partitions.sums(work, groups)
+        sums = landmark_pass.partitions.sums(work, groups)
         self.meat, self.exposed, self.clusters, self.shares, self.features, *self.noises = sums
         jacobian = np.concatenate(basis_features @ expansion.loadings)
         self.law = null_law(self.features, jacobian, n)
         self.null_mean = self.law.weights.sum() * n
 
     def is_accurate(self) -> bool:
-        expansion, to_estimates = self.estimate.expansion, influence_map(self.estimate)
+        """Whether what Φ omits is small beside the standard errors and the test's mean."""
+        expansion = self.estimate.expansion
+        to_estimates = influence_map(self.estimate)
         variances = (to_estimates @ self.meat @ to_estimates.T).diagonal()[: len(expansion.params)]
         return expansion.is_exact_fit or within_tolerance(self.exposed, variances, self.null_mean)
 
@@ -140,8 +171,9 @@ class Scored:
 
     def test(self) -> TestResult | str:
         """The spectral test, or why there is nothing to test."""
-        estimate, n = self.estimate, self.n
+        estimate = self.estimate
+        n = self.n
         if reason := why_untestable(estimate.expansion, self.null_mean, np.trace(self.features)):
             return reason
-        resampler = Resampler(Independent(n), np.random.default_rng(0), 999)
+        resampler = Resampler(Independent(n), np.random.default_rng(0), DISPLAY_DRAWS)
         return spectral_result(estimate.projected_form / n, self.law, resampler)

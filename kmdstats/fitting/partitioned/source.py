@@ -53,7 +53,8 @@ class PartitionedSource:
         missing: str,
     ) -> PartitionedSource:
         """Two passes: one for levels and transforms, one for summaries and cross-products."""
-        start, fixed = plan.parameters.start, plan.parameters.fixed
+        start = plan.parameters.start
+        fixed = plan.parameters.fixed
         cls.refuse_any(unsupported_in_model(start, fixed, plan.absorb, subset, weights, options))
         frame = frame.copy()  # assigning a column changes a Dask frame in place
         read = Reader(tuple(plan.factors.values()), weights, missing)
@@ -61,7 +62,8 @@ class PartitionedSource:
         q = len(specification.equations)
 
         def work(part: Partition) -> tuple[Any, ...]:
-            values, roots = part.conditioning, part.root_weights
+            values = part.conditioning
+            roots = part.root_weights
             edges = values[np.concatenate([values.argmin(axis=0), values.argmax(axis=0)])]
             outcomes = part.columns[:, -q:].T
             differs = [[(y != roots * column).any() for column in values.T] for y in outcomes]
@@ -74,9 +76,10 @@ class PartitionedSource:
                 np.array(differs, int),
             )
 
-        found = Partitions(frame, specification, read).reduce(work)
-        fingerprint, summary, triangles, weight, edges, differs = found
-        mean_weight, copies = weight / summary.count, np.flatnonzero((differs == 0).any(axis=1))
+        totals = Partitions(frame, specification, read).reduce(work)
+        fingerprint, summary, triangles, weight, edges, differs = totals
+        mean_weight = weight / summary.count
+        copies = np.flatnonzero((differs == 0).any(axis=1))
         triangle = orthonormalise(np.concatenate(triangles))[1] / np.sqrt(mean_weight)
         norms = column_norms(triangle)
         factorised = (

@@ -32,7 +32,7 @@ def unsupported_in_model(
 def unsupported_in_fit(
     estimator: Estimator, options: FitOptions, groupings: Sequence[Any]
 ) -> list[str]:
-    """The options of the fit that do."""
+    """The options of the fit that need the rows in memory."""
     is_used = {
         f"estimator={estimator.name!r}": not estimator.runs_on_partitions,
         "statistic='U'": options.statistic == "U",

@@ -26,6 +26,7 @@ from kmdstats.formula.expressions.reach import with_reach
 from kmdstats.formula.from_formula import FormulaPlan
 from kmdstats.formula.specification import Specification
 
+#: The number of ordinary rows that each partition adds to those that show its levels.
 WITNESSES = 20
 
 
@@ -54,7 +55,9 @@ class Reader:
     @property
     def names(self) -> list[str]:
         used = [name for factor in self.factors for name in factor.columns]
-        return list(dict.fromkeys(used + [self.weights] * bool(self.weights)))  # type: ignore[list-item]
+        if self.weights:
+            used.append(self.weights)
+        return list(dict.fromkeys(used))
 
     def narrow(self, frame: Any, *others: str) -> Any:
         """``frame`` with only the columns in use, so that Parquet reads no others."""
@@ -90,7 +93,7 @@ class Reader:
 
 
 @dataclass(frozen=True)
-class Glimpse:
+class PartitionSurvey:
     """What one partition shows: an example of each column, and ``witnesses``, a few rows with
     every level in them. An error waits until the types of the whole are known."""
 
@@ -111,26 +114,30 @@ def _example(column: Any) -> pd.Series:
 
 def _witnesses(read: Reader, sample: Sample) -> tuple[Any, dict[str, ColumnSummary]]:
     """Rows that show every level, dropped ones included, and the summaries that transforms need."""
-    used, states = np.flatnonzero(sample.used), {}
+    used = np.flatnonzero(sample.used)
+    states = {}
     rows = [used[:WITNESSES]]
     for factor in read.factors if len(used) else ():
         marked = missing_values(factor, sample.columns, sample.used, {})[1]
-        learned, found = with_reach(marked, sample, {})
-        has_levels = found.coding is not None or found.column.dtype.kind not in "iuf"
-        if found.states:
+        learned, evaluated = with_reach(marked, sample, {})
+        has_levels = evaluated.coding is not None or evaluated.column.dtype.kind not in "iuf"
+        if evaluated.states:
             if (
                 has_levels
-                or len(found.states) > 1
-                or not isinstance(found.states[0], ColumnSummary)
+                or len(evaluated.states) > 1
+                or not isinstance(evaluated.states[0], ColumnSummary)
             ):
                 raise refuse(repr(factor.code), "Only one center() or standardize() a term is. ")
-            states[factor.code] = found.states[0]
-        _refuse_shared([factor.code] * (learned.reach != "row"))
-        if has_levels and found.column.ndim == 1:
-            first = np.unique(levels_of(found.column)[0], return_index=True)[1]
+            states[factor.code] = evaluated.states[0]
+        if learned.reach != "row":
+            _refuse_shared([factor.code])
+        if has_levels and evaluated.column.ndim == 1:
+            first = np.unique(levels_of(evaluated.column)[0], return_index=True)[1]
             rows.append(used[first[: MAX_COLUMNS + 1]])
-        elif found.column.ndim == 1:  # infinite values and codes for missing ones lie at the ends
-            rows.append(used[[np.argmin(found.column), np.argmax(found.column)]])
+        elif (
+            evaluated.column.ndim == 1
+        ):  # infinite values and codes for missing ones lie at the ends
+            rows.append(used[[np.argmin(evaluated.column), np.argmax(evaluated.column)]])
     for factor in read.factors if not sample.used.all() else ():
         column = sample.columns.values.get(parse(factor.code).column or "")
         if column is not None and (parse(factor.code).is_categorical or not is_numeric(column)):
@@ -138,22 +145,22 @@ def _witnesses(read: Reader, sample: Sample) -> tuple[Any, dict[str, ColumnSumma
     return np.unique(np.concatenate(rows)), states
 
 
-def _look(read: Reader, part: pd.DataFrame) -> tuple[list[Glimpse]]:
+def _survey_partition(read: Reader, part: pd.DataFrame) -> tuple[list[PartitionSurvey]]:
     columns = read.columns(part)
     examples = {name: _example(column) for name, column in columns.values.items()}
     try:
         sample = read.sample(columns)
         rows, states = _witnesses(read, sample)
     except KMDError as error:
-        return ([Glimpse(examples, len(part), part[:0], error=error)],)
-    return ([Glimpse(examples, len(part), part.iloc[rows], states, sample.dropped)],)
+        return ([PartitionSurvey(examples, len(part), part[:0], error=error)],)
+    return ([PartitionSurvey(examples, len(part), part.iloc[rows], states, sample.dropped)],)
 
 
-def _types_of_the_whole(glimpses: list[Glimpse], names: list[str]) -> dict[str, Any]:
+def _types_of_the_whole(surveys: list[PartitionSurvey], names: list[str]) -> dict[str, Any]:
     """The type that a column has after ``compute()``, where some partition has another."""
     types = {}
     for name in names:
-        pieces = [found.examples[name] for found in glimpses]
+        pieces = [surveyed.examples[name] for surveyed in surveys]
         pieces = [piece for piece in pieces if len(piece) or is_category(piece)]
         if len({(str(p.dtype), *(p.cat.categories if is_category(p) else ())) for p in pieces}) > 1:
             if all(map(is_category, pieces)):
@@ -179,37 +186,41 @@ def survey(
     """The specification and the reader for the whole of ``frame``, and its dropped rows."""
     syntax = {code: parse(code) for code in plan.factors}
     _refuse_shared(
-        [code for code, found in syntax.items() if found.reads_neighbours or found.pools]
+        [code for code, parsed in syntax.items() if parsed.reads_neighbours or parsed.pools]
     )
-    (glimpses,) = reduce_partitions(frame, lambda part: _look(read, part))
-    if types := _types_of_the_whole(glimpses, read.names):
+    (surveys,) = reduce_partitions(frame, lambda part: _survey_partition(read, part))
+    if types := _types_of_the_whole(surveys, read.names):
         read = replace(read, types=types)
-        (glimpses,) = reduce_partitions(frame, lambda part: _look(read, part))
+        (surveys,) = reduce_partitions(frame, lambda part: _survey_partition(read, part))
     states: dict[str, ColumnSummary] = {}
-    for found in glimpses:
-        if found.error is not None:
-            raise found.error
+    for surveyed in surveys:
+        if surveyed.error is not None:
+            raise surveyed.error
         states |= {
-            code: states[code] + m if code in states else m for code, m in found.states.items()
+            code: states[code] + m if code in states else m for code, m in surveyed.states.items()
         }
     factors = {
         code: replace(factor, states=(states[code],) if code in states else ())
         for code, factor in plan.factors.items()
     }
     read = replace(read, factors=tuple(factors.values()))
-    pieces = [read.columns(found.witnesses) for found in glimpses if len(found.witnesses)]
+    pieces = [read.columns(surveyed.witnesses) for surveyed in surveys if len(surveyed.witnesses)]
     if not pieces or not len(sample := read.sample(_joined(pieces))):
         raise DataError("No usable rows: every partition is empty or lacks a value in each row.")
-    specification = plan.specify(sample, factors, max(found.size for found in glimpses))
+    specification = plan.specify(sample, factors, max(surveyed.size for surveyed in surveys))
     _refuse_shared([code for code, f in specification.factors.items() if f.reach != "row"])
-    return specification, read, dict(sum((Counter(found.dropped) for found in glimpses), Counter()))
+    return (
+        specification,
+        read,
+        dict(sum((Counter(surveyed.dropped) for surveyed in surveys), Counter())),
+    )
 
 
 def _joined(pieces: list[Columns]) -> Columns:
     def join(name: str) -> Any:
-        own = [pd.Series(piece.values[name], dtype=piece.values[name].dtype) for piece in pieces]
-        is_mixed = len({column.dtype for column in own}) > 1
-        return pd.concat([c.astype(object) if is_mixed else c for c in own], ignore_index=True)
+        parts = [pd.Series(piece.values[name], dtype=piece.values[name].dtype) for piece in pieces]
+        is_mixed = len({column.dtype for column in parts}) > 1
+        return pd.concat([c.astype(object) if is_mixed else c for c in parts], ignore_index=True)
 
     raw: Mapping[str, Any] = {name: join(name) for name in pieces[0].values}
     return Columns.read(raw, pd.RangeIndex(sum(map(len, pieces))))
