@@ -30,6 +30,13 @@ from kmdstats.partialling.effects import Cells
 from kmdstats.partialling.transform import Transform
 from kmdstats.residuals.model import ResidualModel
 
+#: A column of ones is spanned if what partialling leaves of it is shorter than this.
+SPANNED = 1e-6
+#: The relative step for the slope in a linear parameter, where any length is exact.
+LINEAR_STEP = 1e9
+#: The rows on which a Jacobian column is checked to be a function of the conditioning variables.
+EXOGENEITY_ROWS = 1_000
+
 
 @dataclass(frozen=True)
 class Dataset:
@@ -58,7 +65,7 @@ class Dataset:
         )
 
     def _sharing(self, other: Dataset, *stale: str) -> Dataset:
-        """``other``, with all that this one has derived but for what is ``stale``."""
+        """Copy the cached properties to ``other``, except the ``stale`` ones, and return it."""
         unshared = {*stale, *vars(other)}
         vars(other).update({name: v for name, v in vars(self).items() if name not in unshared})
         return other
@@ -123,8 +130,10 @@ class Dataset:
     @cached_property
     def _factorisation(self) -> tuple[Array, Factorised]:
         """The controls' orthonormal basis, from one QR of all the columns."""
-        within, columns = self.within, self.evaluation.stacked()
-        norms, spreads = column_norms(within.weigh(columns)), np.zeros(columns.shape[1])
+        within = self.within
+        columns = self.evaluation.stacked()
+        norms = column_norms(within.weigh(columns))
+        spreads = np.zeros(columns.shape[1])
         if within.partials:
             spreads = np.array(
                 [np.linalg.norm(within.weigh(c - c.mean())) for c in columns.T[:, :, None]]
@@ -149,7 +158,7 @@ class Dataset:
         """Whether the first equation's regressors and controls can make up an intercept."""
         regressors = self.model.terms(self.model.start, None).regressors[0]
         within = self.transform.including(independent_span(regressors, self.transform))
-        return bool(np.linalg.norm(within(np.ones((len(regressors), 1)))) < 1e-6)
+        return bool(np.linalg.norm(within(np.ones((len(regressors), 1)))) < SPANNED)
 
     @property
     def term_labels(self) -> list[str]:
@@ -163,7 +172,8 @@ class Dataset:
     @cached_property
     def own_instruments(self) -> list[Array]:
         """Each equation's exogenous regressors; then those of named parameters, and a constant."""
-        model, specification = self.model, self.specification
+        model = self.model
+        specification = self.specification
         point = np.concatenate([np.zeros(model.n_coefficients), model.start])
         known_columns, known_theta = model.split(self.exogenous(model, point))
         moving = {
@@ -172,16 +182,23 @@ class Dataset:
             for name, term in zip(equation.design.names, equation.design.column_terms)
             if any(specification.factors[code].parameters for code in term)
         }
-        still = model.split(~np.isin(model.names, list(moving)))[0]
+        is_constant_in_theta = model.split(~np.isin(model.names, list(moving)))[0]
         regressors = model.terms(model.start, None).regressors
-        found = [X[:, known & fixed] for X, known, fixed in zip(regressors, known_columns, still)]
+        instruments = [
+            X[:, known & fixed]
+            for X, known, fixed in zip(regressors, known_columns, is_constant_in_theta)
+        ]
         if not specification.parameters.start:
-            return found
+            return instruments
         if model.is_linear():
             # A long step keeps rounding out of a column, where it would pass for an instrument.
-            steps = np.diag(1e9 * np.maximum(np.abs(point), 1))[model.n_coefficients :][known_theta]
-            found += [model.residuals(point + step) - model.residuals(point) for step in steps]
-        return [*found, np.ones(len(self.sample))]
+            steps = np.diag(LINEAR_STEP * np.maximum(np.abs(point), 1))[model.n_coefficients :][
+                known_theta
+            ]
+            instruments += [
+                model.residuals(point + step) - model.residuals(point) for step in steps
+            ]
+        return [*instruments, np.ones(len(self.sample))]
 
     @cached_property
     def is_transformed_covariate(self) -> Array:
@@ -193,19 +210,26 @@ class Dataset:
     @property
     def excluded_terms(self) -> LinearTerms:
         """`linear_terms` without such variables, which would identify through their form."""
-        terms, covariates = self.linear_terms, self.space.values.T[self.is_transformed_covariate]
+        terms = self.linear_terms
+        covariates = self.space.values.T[self.is_transformed_covariate]
         kept = [not any(np.array_equal(z, w) for w in covariates) for z in terms.numbers.T]
         return terms if all(kept) else replace(terms, numbers=terms.numbers[:, kept])
 
     @cached_property
     def covariates(self) -> tuple[Array, Array]:
         """Which conditioning variables are in every equation, and the regressors that are."""
-        transform, own, q = self.transform, self.own_instruments, len(self.model.sizes)
-        each = [side_by_side([regressors, *own[q:]]) for regressors in own[:q]]
-        within = [transform.including(independent_span(X, transform)) for X in each]
-        is_covariate = np.all([covariates(self.space, one) for one in within], axis=0)
+        transform = self.transform
+        instruments = self.own_instruments
+        q = len(self.model.sizes)
+        by_equation = [
+            side_by_side([regressors, *instruments[q:]]) for regressors in instruments[:q]
+        ]
+        within = [transform.including(independent_span(X, transform)) for X in by_equation]
+        is_covariate = np.all([covariates(self.space, partialled) for partialled in within], axis=0)
         is_covariate |= self.is_transformed_covariate
-        shared = each[0][:, np.all([explained(each[0], one) for one in within], axis=0)]
+        shared = by_equation[0][
+            :, np.all([explained(by_equation[0], partialled) for partialled in within], axis=0)
+        ]
         shared = shared[:, ~explained(shared, transform)]
         return is_covariate, shared / column_norms(shared)
 
@@ -223,16 +247,18 @@ class Dataset:
         suspects = Coverage(specification).endogenous_parameters()
         if specification.formula is not None or not (suspects or specification.is_function):
             return suspects
-        rows = self.space.order[evenly_spaced(len(self.sample), 1_000)]
-        names, columns = [], []
-        for name, found in zip(model.theta_names, model.derivatives(params, rows)):
-            names += [name] * found.values.shape[1]
-            columns.append(found.values)
+        rows = self.space.order[evenly_spaced(len(self.sample), EXOGENEITY_ROWS)]
+        names = []
+        columns = []
+        for name, slope in zip(model.theta_names, model.derivatives(params, rows)):
+            names += [name] * slope.values.shape[1]
+            columns.append(slope.values)
         if not specification.is_function:
             regressors = model.terms(model.start, None).regressors
-            names, columns = list(model.names), [X[rows] for X in regressors]
+            names = list(model.names)
+            columns = [X[rows] for X in regressors]
         if not columns:
             return set()
         known = functions_of(side_by_side(columns), self.space.values[rows], self.space.categorical)
-        found_names = {name for name, is_known in zip(names, known) if not is_known}
-        return found_names if specification.is_function else found_names & suspects
+        endogenous = {name for name, is_known in zip(names, known) if not is_known}
+        return endogenous if specification.is_function else endogenous & suspects

@@ -22,6 +22,9 @@ from kmdstats.fitting.task import Task
 from kmdstats.formula.specification import Specification
 from kmdstats.options import FitOptions, ModelOptions
 
+#: Comparing this many rows first rules out nearly every pair of columns that differ.
+SCREENED_ROWS = 50
+
 
 @dataclass(frozen=True)
 class MemorySource:
@@ -38,11 +41,15 @@ class MemorySource:
         frame: pd.DataFrame,
         options: ModelOptions,
     ) -> MemorySource:
+        """Validate the model on the sample, and drop its collinear controls."""
         dataset = Dataset(specification, sample, options)
         values = dataset.space.values
         outcomes = dataset.evaluation.outcomes(specification.parameters.start)
         require_outcome(specification, outcomes)
-        pairs = np.argwhere((outcomes[:50, :, None] == values[:50, None, :]).all(axis=0))
+        # Find the outcomes that are also conditioning variables.
+        pairs = np.argwhere(
+            (outcomes[:SCREENED_ROWS, :, None] == values[:SCREENED_ROWS, None, :]).all(axis=0)
+        )
         copies = [e for e, j in pairs if np.array_equal(outcomes[:, e], values[:, j])]
         factorised = dataset.factorised if needs_screening(specification) else None
         checked = validated(specification, options, dataset.space.summary, copies, factorised)

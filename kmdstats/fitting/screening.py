@@ -25,17 +25,23 @@ def _precision(specification: Specification, terms: list[Term]) -> tuple[Array, 
     rounded = {code for code, factor in factors.items() if factor.is_single}
     products = {frozenset(rounded.intersection(t)) for d in designs for t in d.column_terms}
     uses = Counter(name for product in products for name in specification.columns_of(product))
-    single, passed_on = [], []
+    single = []
+    passed_on = []
     for term in terms:
-        own = rounded.intersection(term)
+        rounded_factors = rounded.intersection(term)
         passed_on.append(
-            bool(own) and all(uses[name] <= 1 for name in specification.columns_of(own))
+            bool(rounded_factors)
+            and all(uses[name] <= 1 for name in specification.columns_of(rounded_factors))
         )
-        single.append(passed_on[-1] or (len(own) == 1 and factors[own.pop()].is_plain_number))
+        single.append(
+            passed_on[-1]
+            or (len(rounded_factors) == 1 and factors[rounded_factors.pop()].is_plain_number)
+        )
     return np.array(single, dtype=bool), np.array(passed_on, dtype=bool)
 
 
 def needs_screening(specification: Specification) -> bool:
+    """Whether a formula has controls, absorbed effects or single-precision data to check."""
     is_single = any(factor.is_single for factor in specification.factors.values())
     partials = specification.controls.names or specification.absorb
     return bool(is_single or partials) and not specification.is_function
@@ -56,39 +62,42 @@ class Factorised:
         return redundant_columns(self.triangle[: columns.max(initial=0) + 1, columns], rounding)
 
 
-def _without_collinear(specification: Specification, found: Factorised) -> Specification:
+def _without_collinear(specification: Specification, factorised: Factorised) -> Specification:
+    """Drop the collinear controls, with a caution if only float32 rounding makes them so."""
     controls = specification.controls
     columns = np.arange(len(controls.names))
     single, passed_on = _precision(specification, controls.column_terms)
-    collinear, null = found.redundant(columns, single, passed_on)
+    collinear, null = factorised.redundant(columns, single, passed_on)
     if not collinear.any():
         return specification
     cautions = specification.cautions
     if single.any():
-        rounded = collinear & ~found.redundant(columns, 0 * single, 0 * single)[0]
-        cautions += (
-            f"The control {listing(np.array(controls.names)[rounded])} is dropped, being collinear "
-            "up to the rounding of single precision (float32). If it is not, centre its variables "
-            "or use values that were never rounded.",
-        ) * bool(rounded.any())
-    controls = controls.without(collinear, null * np.sqrt(found.n))
+        rounded = collinear & ~factorised.redundant(columns, 0 * single, 0 * single)[0]
+        if rounded.any():
+            cautions += (
+                f"The control {listing(np.array(controls.names)[rounded])} is dropped, being "
+                "collinear up to the rounding of single precision (float32). If it is not, centre "
+                "its variables or use values that were never rounded.",
+            )
+    controls = controls.without(collinear, null * np.sqrt(factorised.n))
     return replace(specification, controls=controls, cautions=cautions)
 
 
 def _refuse_explained(
     specification: Specification,
-    found: Factorised,
+    factorised: Factorised,
     controls: Array,
     equation: Equation,
     places: Array,
 ) -> None:
     """``controls`` and ``places``, the equation's regressors and outcome, are columns of R."""
-    factors, fixed = specification.factors, specification.parameters.fixed
+    factors = specification.factors
+    fixed = specification.parameters.fixed
 
-    def explained(own: list[tuple[int, Term]]) -> Array:
-        terms = [*specification.controls.column_terms, *(term for _, term in own)]
-        columns = np.array([*controls, *(place for place, _ in own)], dtype=int)
-        return found.redundant(columns, *_precision(specification, terms))[0][len(controls) :]
+    def explained(candidates: list[tuple[int, Term]]) -> Array:
+        terms = [*specification.controls.column_terms, *(term for _, term in candidates)]
+        columns = np.array([*controls, *(place for place, _ in candidates)], dtype=int)
+        return factorised.redundant(columns, *_precision(specification, terms))[0][len(controls) :]
 
     regressors = {
         name: (place, term)
@@ -97,10 +106,10 @@ def _refuse_explained(
         and not any(factors[code].parameters for code in term)
     }
     # The fit names every column in a collinear set, but knows only double precision.
-    is_due = specification.cautions or any(factor.is_single for factor in factors.values())
-    if is_due and (gone := explained(list(regressors.values()))).any():
+    needs_check = specification.cautions or any(factor.is_single for factor in factors.values())
+    if needs_check and (is_explained := explained(list(regressors.values()))).any():
         raise IdentificationError(
-            f"Not identified: {listing(np.array(list(regressors))[gone])}, being collinear "
+            f"Not identified: {listing(np.array(list(regressors))[is_explained])}, being collinear "
             "with other regressors, the controls or the absorbed effects, up to rounding in "
             "the data. Remove it from one place."
         )
@@ -117,12 +126,12 @@ def _refuse_explained(
         )
 
 
-def screened(specification: Specification, found: Factorised) -> Specification:
+def screened(specification: Specification, factorised: Factorised) -> Specification:
     """The specification without the controls that earlier ones and the absorbed effects span."""
-    controls, terms = unstack(specification, np.arange(len(found.norms))[None])
-    specification = _without_collinear(specification, found)
+    controls, terms = unstack(specification, np.arange(len(factorised.norms))[None])
+    specification = _without_collinear(specification, factorised)
     kept = np.delete(controls[0], list(specification.controls.omitted))
     for equation, X, y in zip(specification.equations, terms.regressors, terms.outcomes):
-        require_rows(found.n, len(kept) + X.size)
-        _refuse_explained(specification, found, kept, equation, np.append(X, y))
+        require_rows(factorised.n, len(kept) + X.size)
+        _refuse_explained(specification, factorised, kept, equation, np.append(X, y))
     return specification

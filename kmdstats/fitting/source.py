@@ -53,8 +53,10 @@ def validated(
     for caution in specification.cautions:
         DOUBTFUL_DATA.warn(caution)
     names = np.array(conditioning_layout(specification)[0])
-    quiet = (conditioning.low == 1) & ((specification.formula is None) | (names == "Intercept"))
-    if (ignored := conditioning.constant & ~quiet).any():
+    is_intercept = (conditioning.low == 1) & (
+        (specification.formula is None) | (names == "Intercept")
+    )
+    if (ignored := conditioning.constant & ~is_intercept).any():
         DOUBTFUL_DATA.warn(
             f"The conditioning variable {listing(names[ignored])} is constant in the rows used "
             "and is ignored."

@@ -54,36 +54,45 @@ class Stage:
 
     def learner(self, task: Task) -> Learner:
         """Learns from the excluded instruments, of which there must be some."""
-        dataset, transform, n = self.dataset, self.dataset.transform, len(self.known)
+        dataset = self.dataset
+        transform = self.dataset.transform
+        n = len(self.known)
         known = transform.unweigh(self.known)
         names = [*self.endogenous, *(f"covariate {j}" for j in range(known.shape[1]))]
         # The outcome plays no part in a first stage, but must not be fitted exactly.
-        outcome, regressors = np.sin(np.arange(n) ** 2.0), [*self.endogenous.values(), known]
+        outcome = np.sin(np.arange(n) ** 2.0)
+        regressors = [*self.endogenous.values(), known]
         problem = Problem(
             ResidualModel.linear(outcome, side_by_side(regressors), names), transform, np.ones(1)
         )
         space = dataset.space.only(~self.is_covariate) if self.is_covariate.any() else dataset.space
         terms, space = across_clusters(dataset.excluded_terms, space, task.dependence.cluster_codes)
-        own = side_by_side([known[:, :0], *self.exogenous.values()])
+        exogenous = side_by_side([known[:, :0], *self.exogenous.values()])
         return Learner(
             problem,
             expand(problem),
             np.arange(len(names)) >= len(self.endogenous),
             terms,
             space,
-            own[:, ~explained(own, transform)],
+            exogenous[:, ~explained(exogenous, transform)],
             known[:, :0],
             task.dependence,
         )
 
 
 def _terms(dataset: Dataset, equation: Equation, X: Array) -> tuple[dict[str, Array], ...]:
-    specification, model = dataset.specification, dataset.model
+    """Split the columns of a linear design X by name, into the endogenous and the exogenous."""
+    specification = dataset.specification
+    model = dataset.model
     point = np.concatenate([np.zeros(model.n_coefficients), model.start])
     is_known = dict(zip(model.names, dataset.exogenous(model, point)))
     roles = [is_known.get(specification.full_name(equation, n)) for n in equation.design.names]
     return tuple(
-        {name: x for name, x, own in zip(equation.design.names, X.T, roles) if own == role}
+        {
+            name: x
+            for name, x, is_exogenous in zip(equation.design.names, X.T, roles)
+            if is_exogenous == role
+        }
         for role in (False, True)
     )
 
@@ -95,9 +104,9 @@ def _columns(dataset: Dataset, equation: Equation) -> tuple[dict[str, Array], ..
     terms = (term for term in equation.design.column_terms if not coverage.covers(term))
     suspects = {*coverage.endogenous_columns(), *specification.columns_of(sum(terms, ()))}
     codes = filter(None, [equation.outcome, equation.right, *equation.design.codes])
-    own = [code for code in codes if specification.factors[code].reach != "neighbours"]
-    found = {name: dataset.sample.column(name) for name in specification.columns_of(own)}
-    numbers = {name: np.asarray(c, float) for name, c in found.items() if is_numeric(c)}
+    row_codes = [code for code in codes if specification.factors[code].reach != "neighbours"]
+    columns = {name: dataset.sample.column(name) for name in specification.columns_of(row_codes)}
+    numbers = {name: np.asarray(c, float) for name, c in columns.items() if is_numeric(c)}
     numbers = {name: c for name, c in numbers.items() if c.ndim == 1 and np.isfinite(c).all()}
     return (
         {name: c for name, c in numbers.items() if name in suspects - coverage.columns},
@@ -108,21 +117,21 @@ def _columns(dataset: Dataset, equation: Equation) -> tuple[dict[str, Array], ..
 
 def stages_of(dataset: Dataset) -> list[Stage]:
     """One for each set of regressors that holds an endogenous one; none for a function."""
-    specification, found = dataset.specification, dict[object, Stage]()
+    specification = dataset.specification
+    stages: dict[object, Stage] = {}
     if specification.is_function:
         return []
     evaluation = dataset.evaluation
     matrices = evaluation.matrices(evaluation.at(specification.parameters.start))
     for equation, X in zip(specification.equations, matrices):
-        moves = equation.right or any(
+        is_nonlinear = equation.right or any(
             specification.factors[c].parameters for c in equation.design.codes
         )
         endogenous, exogenous = (
-            _columns(dataset, equation) if moves else _terms(dataset, equation, X)
+            _columns(dataset, equation) if is_nonlinear else _terms(dataset, equation, X)
         )
         if endogenous:
             key = (tuple(endogenous), tuple(exogenous))
-            found.setdefault(key, Stage(dataset, [], endogenous, exogenous)).equations.append(
-                equation
-            )
-    return list(found.values())
+            stage = stages.setdefault(key, Stage(dataset, [], endogenous, exogenous))
+            stage.equations.append(equation)
+    return list(stages.values())

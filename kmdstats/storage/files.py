@@ -26,6 +26,7 @@ def write(value: Any, target: str | os.PathLike[str] | IO[bytes]) -> None:
         target.write(data)
         return
     path = Path(target).resolve()
+    # A rename within one folder is atomic, so a crash leaves the old file or the new one.
     scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
         with open(scratch, "xb") as file:

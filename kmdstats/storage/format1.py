@@ -25,7 +25,8 @@ Fields = dict[str, Any]
 
 def _factor(fields: Fields) -> Fields:
     """Format 1 showed terms floats and text, but for the comparisons listed in ``orders``."""
-    expression, orders = parse(fields["code"]), fields.pop("orders", {})
+    expression = parse(fields["code"])
+    orders = fields.pop("orders", {})
     dtypes: dict[str, Any] = {}
     if expression.column is None and not (expression.is_categorical or expression.is_simple):
         dtypes = dict.fromkeys(fields["columns"], FLOAT_OR_TEXT)
@@ -46,8 +47,8 @@ def _sample(fields: Fields) -> Fields:
         for name, column in fields["columns"].items()
     }
     used = np.ones(len(fields["index"]), dtype=bool)
-    own = {"columns": Columns(columns, fields["index"]), "in_subset": fields["kept"], "used": used}
-    return own | {"weights": fields["weights"], "dropped": fields["dropped"]}
+    rows = {"columns": Columns(columns, fields["index"]), "in_subset": fields["kept"], "used": used}
+    return rows | {"weights": fields["weights"], "dropped": fields["dropped"]}
 
 
 def _fit_options(fields: Fields) -> Fields:
@@ -97,12 +98,15 @@ FIELDS: dict[str, Callable[[Fields], Fields]] = {
 
 def contents(old: Fields) -> Fields:
     """Of the user's frame only the length was saved, and effects had no axis for slopes."""
-    new, source = dict(old), old["source"]
+    new = dict(old)
+    source = old["source"]
     if isinstance(source, Task) and source.saved is not None:
-        record, saved = old["record"], source.saved
+        record = old["record"]
+        saved = source.saved
         convergence = replace(saved.convergence, converged=record.converged)
         saved = replace(saved, convergence=convergence, is_truncated=record.kernel.truncated)
-        new["source"], source = replace(source, saved=saved), source.dataset
+        new["source"] = replace(source, saved=saved)
+        source = source.dataset
     if "record" in old and old["record"].estimator == "Efficient KMD":
         new["estimator"] = "efficient"
     if isinstance(source, Dataset):

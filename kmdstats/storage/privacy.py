@@ -17,14 +17,14 @@ from kmdstats.formula.specification import Specification
 
 def _holds_rows(value: Any, n: int) -> bool:
     """Whether pickling ``value`` would write out something with at least ``n`` rows."""
-    found = []
+    is_data = []
 
     class Search(cloudpickle.Pickler):
         def persistent_id(self, item: Any) -> Any:
             is_table = isinstance(item, pd.DataFrame | pd.Series | list | tuple | dict)
             if (is_table or (isinstance(item, np.ndarray) and item.ndim)) and len(item) >= n:
                 is_namespace = isinstance(item, dict) and "__name__" in item
-                found.append(not is_namespace)
+                is_data.append(not is_namespace)
                 return "skipped"
             return None
 
@@ -32,7 +32,7 @@ def _holds_rows(value: Any, n: int) -> bool:
         Search(io.BytesIO()).dump(value)
     except Exception:
         return False  # saving will report it
-    return any(found)
+    return any(is_data)
 
 
 def without_rows(specification: Specification, n: int) -> Specification:

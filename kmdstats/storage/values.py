@@ -26,6 +26,7 @@ def _zone(zone: Any) -> Any:
 
 
 def _index_parts(index: pd.Index) -> tuple[Any, ...]:
+    """`parts_of` for a pandas index."""
     if isinstance(index, pd.MultiIndex):
         return "levels", list(index.levels), list(map(np.asarray, index.codes)), list(index.names)
     if isinstance(index, pd.RangeIndex):
@@ -35,6 +36,7 @@ def _index_parts(index: pd.Index) -> tuple[Any, ...]:
 
 
 def _array_parts(values: Any) -> tuple[Any, ...]:
+    """`parts_of` for a pandas extension array."""
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return "categorical", values.codes, values.categories, bool(values.ordered)
@@ -50,7 +52,8 @@ def _array_parts(values: Any) -> tuple[Any, ...]:
     if isinstance(dtype, pd.SparseDtype):
         return "dense", values.to_dense()
     if dtype.kind in "biuf":
-        gaps, plain = np.asarray(values.isna()), dtype.numpy_dtype
+        gaps = np.asarray(values.isna())
+        plain = dtype.numpy_dtype
         return "nullable", values.to_numpy(plain, na_value=plain.type(0)), gaps
     return "labels", values.to_numpy(object, na_value=None)
 
@@ -95,7 +98,8 @@ def _nullable(values: Any, gaps: Any) -> Any:
 def _frame(names: pd.Index, columns: list[Any], index: pd.Index, is_unlabelled: bool) -> Any:
     series = {j: pd.Series(column, dtype=column.dtype) for j, column in enumerate(columns)}
     frame = pd.DataFrame(series, pd.RangeIndex(len(index))).set_axis(names, axis=1).set_axis(index)
-    frame.attrs.update({UNLABELLED: True} if is_unlabelled else {})
+    if is_unlabelled:
+        frame.attrs[UNLABELLED] = True
     return frame
 
 

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from kmdstats._utils.arrays import Array
+from kmdstats._utils.tolerances import SUM_ROUNDING, TINY
 from kmdstats.estimation.problem import KernelProblem, Problem, Tangent
 from kmdstats.gram.base import Gram
 from kmdstats.gram.wrappers import Partialled, Weighted
@@ -25,9 +26,22 @@ from kmdstats.residuals.model import ResidualModel
 FLOOR = 1e-9
 #: The squared distance to the solution, in standard errors, at which Newton's method stops.
 SOLVED = 1e-17
+#: Newton's method converges in far fewer steps than this from any reasonable start.
 NEWTON_STEPS = 100
 #: Under separation, each Newton step lowers the index of the separated rows by about 1.
 SEPARATING_STEP = 0.1
+#: Under this squared distance, a step that fails to halve it has met rounding error.
+STALLED = 1e-9
+#: After so many halvings a step is below the precision of a double.
+MAX_HALVINGS = 60
+#: Weights are reused while each step leaves less than this share of the squared distance.
+QUICK = 0.02
+#: Under separation, the other rows move by less than this share of the largest fall.
+UNMOVED = 1e-5
+#: Nor does any row rise by this share of it.
+NOT_RISING = 1e-4
+#: A fall this large counts as separation even if some of the least outcomes rise.
+RUNAWAY_STEP = 1e4
 
 
 class UnboundedError(ArithmeticError):
@@ -79,8 +93,8 @@ class IndexModel:
     def coefficients(self, index: Array) -> dict[str, float]:
         """The β in ``index``."""
         basis, triangle = self.factors
-        found = np.linalg.solve(triangle, (self.weights * (index - self.offset)) @ basis)
-        return dict(zip(self.names, found.tolist()))
+        beta = np.linalg.solve(triangle, (self.weights * (index - self.offset)) @ basis)
+        return dict(zip(self.names, beta.tolist()))
 
     def fix(self, values: Mapping[str, float]) -> IndexModel:
         """The model in which the named coefficients are part of the offset."""
@@ -100,8 +114,10 @@ class IndexModel:
         return replace(self, regressors=self.regressors[:, ~moved], names=names, base=base)
 
     def reweighted(self, slopes: Array) -> Reweighted:
-        base, n = self.base, len(slopes)
-        slopes = np.maximum(slopes, FLOOR * (self.weights @ slopes / n) + 1e-300)
+        """Return the transform under the sampling weights times the (n,) ``slopes`` d."""
+        base = self.base
+        n = len(slopes)
+        slopes = np.maximum(slopes, FLOOR * (self.weights @ slopes / n) + TINY)
         weights = self.weights * slopes
         effects = base.annihilator.effects
         transform = Transform.of(weights, [] if effects is None else effects.effects, n)
@@ -117,8 +133,13 @@ class IndexModel:
         """``index`` plus the Wγ that gives W′ρ = 0; None if Newton's method does not find it.
 
         The weights of a point ``near`` serve for as long as they converge quickly.
+
+        Each step is the weighted fit of ρ / d on W, halved until the loss does not rise. Raises
+        `UnboundedError` if a step shows separation.
         """
-        y, weights, before = self.outcome, self.weights, np.inf
+        y = self.outcome
+        weights = self.weights
+        last_gain = np.inf
         with np.errstate(all="ignore"):
             losses, residuals, slopes = self.family.evaluate(y, index)
             for _ in range(steps):
@@ -126,30 +147,36 @@ class IndexModel:
                     return None
                 if not self.base.partials:
                     return index
-                near, is_fresh = near or self.reweighted(slopes), near is None
+                is_fresh = near is None
+                near = near or self.reweighted(slopes)
                 step = near.newton_step(residuals)
                 gain = weights @ (residuals * step) / (noise or 1.0)
                 if is_fresh and _separates(step, y, self.family):
                     raise UnboundedError(step)
-                if gain <= SOLVED or (is_fresh and before / 2 < gain < 1e-9):
+                if gain <= SOLVED or (is_fresh and last_gain / 2 < gain < STALLED):
                     return index + step
-                bar = weights @ losses + 1e-13 * (weights @ np.abs(losses))
-                for halvings in range(60):
+                highest_loss = weights @ losses + SUM_ROUNDING * (weights @ np.abs(losses))
+                for halvings in range(MAX_HALVINGS):
                     trial = index + step * 0.5**halvings
                     losses, residuals, slopes = self.family.evaluate(y, trial)
-                    if weights @ losses <= bar:
+                    if weights @ losses <= highest_loss:
                         break
                 else:
                     return None
                 is_quick = (
-                    not halvings and gain < 0.02 * before and (before < np.inf or not is_fresh)
+                    not halvings
+                    and gain < QUICK * last_gain
+                    and (last_gain < np.inf or not is_fresh)
                 )
-                index, before, near = trial, gain, near if is_quick else None
+                index = trial
+                last_gain = gain
+                near = near if is_quick else None
         return None
 
     def tangent(self, index: Array) -> Problem:
         """The weighted linear problem at a solved ``index``."""
-        y, family = self.outcome, self.family
+        y = self.outcome
+        family = self.family
         near = self.reweighted(family.slopes(y, index))
         working = index - self.offset + family.evaluate(y, index)[1] / near.slopes
         spread = np.sqrt(family.variances(near.slopes / near.scale) * near.scale / near.slopes)
@@ -178,6 +205,6 @@ def _separates(step: Array, y: Array, family: Family) -> bool:
     least = family.domain[0]
     if size < SEPARATING_STEP or y.min() != least:
         return False
-    others_stay = np.abs(step[y > least]).max() < 1e-5 * size
-    none_rises = step.max() < 1e-4 * size or size > 1e4
+    others_stay = np.abs(step[y > least]).max() < UNMOVED * size
+    none_rises = step.max() < NOT_RISING * size or size > RUNAWAY_STEP
     return bool(others_stay and none_rises)

@@ -13,7 +13,16 @@ from kmdstats.estimation.search import Search, minimise, minimise_locally
 from kmdstats.fitting.index.model import IndexModel, Reweighted, UnboundedError
 from kmdstats.gram.base import Gram
 
+#: The Newton steps allowed at a point of the scan; one that needs more is far from any fit.
 SCAN_STEPS = 12
+#: Within this distance in θ, an anchor's weights still serve for Newton's method.
+NEAR = 0.05
+#: A rival minimum is lower only if its value is less by more than this share.
+SAME_MINIMUM = 1e-6
+#: The objective is flat if its least scaled curvature is under this share of its value.
+FLAT = 1e-6
+#: The moments are solved if ρ′Kρ is under this share of ρ′ρ.
+EXACT_SOLUTION = 1e-12
 
 
 @dataclass(frozen=True)
@@ -32,17 +41,26 @@ class IndexProfile:
     orthonormal coordinates, so no unit or shift of a regressor can change the search."""
 
     def __init__(self, model: IndexModel, gram: Gram, start: Array) -> None:
-        self.index_model, self.gram, k = model, gram, len(model.names)
-        self.lower, self.upper, self.start = np.full(k, -np.inf), np.full(k, np.inf), np.zeros(k)
+        self.index_model = model
+        self.gram = gram
+        k = len(model.names)
+        self.lower = np.full(k, -np.inf)
+        self.upper = np.full(k, np.inf)
+        self.start = np.zeros(k)
         _, residuals, slopes = model.family.evaluate(model.outcome, start)
         unit = np.sqrt(model.weights @ residuals**2) * len(start) / (model.weights @ slopes)
         self._best = self._last = _Anchor(self.start, start, model.factors[0] * (unit or 1.0))
 
     def index(self, theta: Array, steps: int = 60) -> Array | None:
-        """From the nearer of the last point and the best."""
-        anchor = min(self._best, self._last, key=lambda each: np.linalg.norm(each.theta - theta))
+        """Return the solved (n,) index at θ, or None if it is not found in ``steps`` steps.
+
+        Newton's method starts from the nearer of the last point and the best one.
+        """
+        anchor = min(
+            self._best, self._last, key=lambda candidate: np.linalg.norm(candidate.theta - theta)
+        )
         guess = anchor.index + anchor.directions @ (theta - anchor.theta)
-        is_near = np.linalg.norm(theta - anchor.theta) < 0.05
+        is_near = np.linalg.norm(theta - anchor.theta) < NEAR
         try:
             return self.index_model.solved(guess, anchor.near if is_near else None, steps)
         except (UnboundedError, np.linalg.LinAlgError):
@@ -61,6 +79,7 @@ class IndexProfile:
         )
 
     def point(self, theta: Array, recalibrate: bool = False) -> Point | None:
+        """Return ρ′Kρ with g′Kρ and g′Kg at θ, for the (n, k) Jacobian g with γ profiled out."""
         if (index := self.index(theta)) is None:
             return None
         model = self.index_model
@@ -71,7 +90,7 @@ class IndexProfile:
         if not np.isfinite(inner := self.gram.inner(columns)).all():
             return None
         self._last = _Anchor(theta, index, directions, near, float(inner[0, 0]))
-        self._best = min(self._best, self._last, key=lambda each: each.value)
+        self._best = min(self._best, self._last, key=lambda candidate: candidate.value)
         noise, *lengths = column_dots(columns, columns)
         reach = np.sqrt(noise / nonzero_or_one(np.array(lengths)))
         return Point(index, theta, self._last.value, inner[1:, 0], inner[1:, 1:], noise, reach)
@@ -92,25 +111,26 @@ def minimum_index(
 ) -> tuple[Array, Convergence]:
     """The index at the minimum, searching globally in the endogenous coefficients if it ``scans``
     or must. Meanwhile the ``exogenous`` ones count as controls."""
-    found, rivals = (
-        None if scans and not exogenous.all() else local_minimum(model, gram, start, maxiter),
-        [],
-    )
-    if found is None or not (_is_found(found) or exogenous.all()):
+    search = None
+    rivals = []
+    if not scans or exogenous.all():
+        search = local_minimum(model, gram, start, maxiter)
+    if search is None or not (_is_found(search) or exogenous.all()):
         pooled = model.pooling(exogenous)
-        found = minimise(IndexProfile(pooled, gram, start), maxiter)
-        lower = (1 - 1e-6) * found.best.point.value
+        search = minimise(IndexProfile(pooled, gram, start), maxiter)
+        lower = (1 - SAME_MINIMUM) * search.best.point.value
         rivals = [
             (np.array([*pooled.coefficients(point.params).values()]), point.value < lower)
-            for point in found.rivals
+            for point in search.rivals
         ]
         if exogenous.any():
-            found = local_minimum(model, gram, found.best.point.params, maxiter)
-    best, point = found.best, found.best.point
+            search = local_minimum(model, gram, search.best.point.params, maxiter)
+    best = search.best
+    point = search.best.point
     # Where A′ρ = 0 has no solution, the search ends at a point with no slope at all.
     slopes = np.linalg.eigvalsh(point.curvature * np.outer(point.reach, point.reach))
     is_solved = best.converged and (
-        slopes[0] > 1e-6 * point.value or point.value < 1e-12 * point.noise
+        slopes[0] > FLAT * point.value or point.value < EXACT_SOLUTION * point.noise
     )
     return best.point.params, Convergence(
         bool(is_solved), best.iterations, best.decrement, {}, tuple(rivals)
