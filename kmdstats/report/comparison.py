@@ -82,16 +82,17 @@ class Comparison(PrintsAsSummary):
         for name in sorted(self._first.params.index, key=lambda n: n not in self._endogenous):
             if controls or name not in self._controls:
                 estimates, errors = zip(
-                    *(_cells(each.loc[name], digits, stars) for each in columns)
+                    *(_cells(coefficients.loc[name], digits, stars) for coefficients in columns)
                 )
                 rows += [[labels(name), *estimates], ["", *errors]]
         return rows
 
     def _statistics(self, labels: Labels, controls: bool) -> list[list[str]]:
-        sample, pvalues = self._first._record.sample, self.tests["pvalue"].map(format_pvalue)
+        sample = self._first._record.sample
+        pvalues = self.tests["pvalue"].map(format_pvalue)
         everywhere = {
             "N": f"{sample.nobs:,}",
-            "Controls": "Yes" * bool(self._controls and not controls),
+            "Controls": "Yes" if self._controls and not controls else "",
             **{f"{labels(effect)} effects": "Yes" for effect in sample.absorbed},
             "Clusters": " x ".join(f"{count:,}" for count in sample.clusters),
         }
@@ -136,12 +137,13 @@ class Comparison(PrintsAsSummary):
         if stars:
             keys = (f"{'*' * count} p < {level:g}" for count, level in enumerate(stars, start=1))
             note += f" {', '.join(keys)}."
-        note += " Sampling weights are used." * self._first._record.sample.weighted
-        pvalues = self.tests["pvalue"]
-        note += " Endogeneity tests its column against the first." * bool(
-            pvalues.notna()["endogeneity"]
-        )
-        note += " Curvature tests 2SLS against KMD." * bool(pvalues.notna()["curvature"])
+        if self._first._record.sample.weighted:
+            note += " Sampling weights are used."
+        is_tested = self.tests["pvalue"].notna()
+        if is_tested["endogeneity"]:
+            note += " Endogeneity tests its column against the first."
+        if is_tested["curvature"]:
+            note += " Curvature tests 2SLS against KMD."
         warned = [
             f"Warning for {name}: {', '.join(r.warnings)}."
             for name, r in records.items()

@@ -42,6 +42,7 @@ def escape_latex(text: str) -> str:
 
 def escape_csv(text: str) -> str:
     """Keep a spreadsheet from running a name as a formula."""
-    return (
-        "'" + text if text[:1] in tuple("=+-@\t\r") and not _is_number(text.rstrip("*")) else text
-    )
+    starts_formula = text[:1] in tuple("=+-@\t\r")
+    if starts_formula and not _is_number(text.rstrip("*")):
+        return "'" + text
+    return text

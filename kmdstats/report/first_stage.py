@@ -94,7 +94,8 @@ class FirstStage(PrintsAsSummary):
         >>> latex = res.first_stage().summary().as_latex()
         """
         shown = Labels(labels, self._record.outcomes)
-        rows, record = [], self._record
+        rows = []
+        record = self._record
         for name in self._excluded[:SHOWN_INSTRUMENTS]:
             rows.append([shown(name), *map(format_number, self.params.loc[name])])
             rows.append(["", *(f"({format_number(error)})" for error in self.bse.loc[name])])

@@ -18,7 +18,7 @@ CODING = re.compile(r"""C\((?P<column>Q\(["'].*?["']\)|[^,()]+)(?:,.*)?\)""")
 
 def _key(name: str) -> str:
     """``name`` without what does not matter in it: spaces, quoting and the kind of quote."""
-    unquoted = QUOTED.sub(lambda found: found[2], name).replace("`", "")
+    unquoted = QUOTED.sub(lambda match: match[2], name).replace("`", "")
     return re.sub(r"\s+", "", unquoted).replace('"', "'")
 
 

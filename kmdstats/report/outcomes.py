@@ -113,8 +113,8 @@ class HypothesisTest(PrintsAsSummary):
         if self.driver:
             where = f", in equation {self.equation}" if self.equation else ""
             rows.append(("Strongest evidence:", self.driver + where))
-            each = [(name, format_pvalue(value)) for name, value in self.components.items()]
-            parts.append(Table(each, ["Kernel", "unadjusted p-value"]))
+            kernel_rows = [(name, format_pvalue(value)) for name, value in self.components.items()]
+            parts.append(Table(kernel_rows, ["Kernel", "unadjusted p-value"]))
         return Summary(self.title, parts, [self.note] if self.note else [])
 
     def plot(self, ax: Any = None) -> Figure:
@@ -283,6 +283,7 @@ class Prediction:
         """
         mean = self.predicted_mean
         low, high = np.moveaxis(self.conf_int(alpha), -1, 0)
+        # Adding to 0 * mean gives the ends the labels of the means.
         parts = {
             "mean": mean,
             "mean_se": self.se_mean,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,11 @@ from kmdstats.report.band import Band
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-INK, ACCENT, GREY = "#16365c", "#b5451b", "0.6"
+INK = "#16365c"
+ACCENT = "#b5451b"
+GREY = "0.6"
+#: Values that span more than this ratio would hide the minimum on a linear axis.
+LOG_AXIS_RATIO = 1e3
 
 
 @dataclass(frozen=True)
@@ -31,18 +36,20 @@ class Curves:
 
 
 def plain_text(name: str) -> str:
+    """Escape dollar signs, which matplotlib would read as the start of mathematics."""
     return name.replace("$", r"\$")
 
 
 def panels(ax: Any, count: int) -> tuple[Figure, list[Any]]:
+    """Return a figure and ``count`` axes: the user's ``ax``, or a new grid of them."""
     if ax is not None:
         axes = list(np.ravel(ax))
         if len(axes) < count:
             raise OptionError(f"This plot has {count} panels. Pass that many axes as ax, or none.")
         return axes[0].figure, axes[:count]
     pyplot = require_extra("matplotlib.pyplot", "plot")
-    columns = count if count <= 3 else min(-(-count // 2), 4)
-    rows = -(-count // columns)
+    columns = count if count <= 3 else min(math.ceil(count / 2), 4)
+    rows = math.ceil(count / columns)
     size = (5.5, 3.6) if count == 1 else (3.0 * columns, 2.7 * rows)
     figure, grid = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
     for spare in grid.flat[count:]:
@@ -109,7 +116,7 @@ def plot_objective(name: str, estimate: float, grid: Array, values: Array, ax: A
         panel.plot(grid, values[:, 1], color=ACCENT, linestyle="--", label="U-statistic")
     panel.axvline(estimate, color=GREY, linestyle=":", label="estimate")
     lowest = np.nanmin(values[:, 0])
-    if np.nanmax(values) > 1e3 * lowest > 0:
+    if np.nanmax(values) > LOG_AXIS_RATIO * lowest > 0:
         panel.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(lowest)))
     panel.set(xlabel=plain_text(name), ylabel="profiled objective")
     panel.legend(frameon=False, fontsize="small")

@@ -17,6 +17,7 @@ from kmdstats.report.render import Summary, Table, format_number, format_pvalue
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+#: With this many draws, a p-value near 0.05 has a simulation error of 0.0015.
 DRAWS = 19_999
 
 
@@ -65,11 +66,17 @@ class QuantileProcess(PrintsAsSummary):
         return param or self._main[0]
 
     def _largest_ratios(self, covariance: Array) -> Array:
-        """Draws of the largest absolute t ratio among estimates with this ``covariance``."""
+        """Draws of the largest absolute t ratio among estimates with this (m, m) ``covariance``.
+
+        Each is maxⱼ |zⱼ| for a normal vector z with the estimates' correlations, divided by
+        √(χ²(df) / df) under ``use_t``. Their quantile is the critical value of the sup-t band
+        (Montiel Olea and Plagborg-Møller, 2019).
+        """
         if not np.isfinite(covariance).all():
             failed = [level for level, result in self.results.items() if not result.converged]
             raise UnsupportedError(f"The fit at {listing(failed)} did not converge. Leave it out.")
-        rng, first = np.random.default_rng(0), next(iter(self.results.values()))
+        rng = np.random.default_rng(0)
+        first = next(iter(self.results.values()))
         root = symmetric_root(covariance)
         root /= nonzero_or_one(np.linalg.norm(root, axis=1))[:, None]
         draws = np.abs(root @ rng.standard_normal((len(root), DRAWS))).max(axis=0)
@@ -108,7 +115,8 @@ class QuantileProcess(PrintsAsSummary):
         critical = max(
             np.quantile(self._largest_ratios(self._covariances[name]), 1 - alpha), pointwise
         )
-        estimates, margins = self.params[name], critical * self.bse[name]
+        estimates = self.params[name]
+        margins = critical * self.bse[name]
         return pd.DataFrame({"low": estimates - margins, "high": estimates + margins})
 
     def constant_effect_test(self, param: str | None = None) -> HypothesisTest:
@@ -136,9 +144,11 @@ class QuantileProcess(PrintsAsSummary):
         >>> model.fit_quantiles([0.25, 0.75]).constant_effect_test().pvalue > 0.05
         False
         """
-        name, centring = self._named(param), np.eye(len(self.results)) - 1 / len(self.results)
+        name = self._named(param)
+        centring = np.eye(len(self.results)) - 1 / len(self.results)
         covariance = centring @ self._covariances[name] @ centring
-        draws, gaps = self._largest_ratios(covariance), centring @ self.params[name].to_numpy()
+        draws = self._largest_ratios(covariance)
+        gaps = centring @ self.params[name].to_numpy()
         statistic = float(np.max(np.abs(gaps) / np.sqrt(np.abs(covariance.diagonal()))))
         return HypothesisTest(
             "Test of a constant effect",
@@ -162,30 +172,25 @@ class QuantileProcess(PrintsAsSummary):
         --------
         >>> text = model.fit_quantiles([0.25, 0.75]).summary().as_text()
         """
-        parts, notes = [], []
+        parts = []
+        notes = []
         is_joint = all(result.converged for result in self.results.values())
         for name in self._main:
-            columns = [
-                self.params[name],
-                self.bse[name],
-                *([self.conf_band(name)] if is_joint else []),
-            ]
+            columns = [self.params[name], self.bse[name]]
+            header = [f"{name} at quantile", "coef", "std err"]
+            if is_joint:
+                columns.append(self.conf_band(name))
+                header += ["band low", "band high"]
             rows = [
                 [f"{level:g}", *map(format_number, row)]
                 for level, *row in pd.concat(columns, axis=1).itertuples()
             ]
-            parts.append(
-                Table(
-                    rows,
-                    [f"{name} at quantile", "coef", "std err", "band low", "band high"][
-                        : len(rows[0])
-                    ],
-                )
-            )
+            parts.append(Table(rows, header))
             if is_joint:
                 pvalue = format_pvalue(self.constant_effect_test(name).pvalue)
                 notes.append(f"The test that {name} is the same at all quantiles has p = {pvalue}.")
-        notes += ["The band covers all quantiles at once with probability 95%."] * is_joint
+        if is_joint:
+            notes.append("The band covers all quantiles at once with probability 95%.")
         records = {level: result._record for level, result in self.results.items()}
         notes += [
             f"Warning at {level:g}: {', '.join(r.warnings)}."
@@ -217,8 +222,10 @@ class QuantileProcess(PrintsAsSummary):
         --------
         >>> figure = model.fit_quantiles([0.25, 0.75]).plot()
         """
-        names, levels = self._main if param is None else [self._named(param)], list(self.results)
-        bands, share = [self.conf_band(name, alpha) for name in names], f"{100 * (1 - alpha):g}%"
+        names = self._main if param is None else [self._named(param)]
+        levels = list(self.results)
+        bands = [self.conf_band(name, alpha) for name in names]
+        share = f"{100 * (1 - alpha):g}%"
         figure, axes = panels(ax, len(names))
         for panel, name, band in zip(axes, names, bands):
             low, high = np.transpose([r.conf_int(alpha).loc[name] for r in self.results.values()])

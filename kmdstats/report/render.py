@@ -16,6 +16,9 @@ from statsmodels.iolib.table import SimpleTable
 
 from kmdstats.report.escaping import escape_csv, escape_latex
 
+#: A single number this large is easier to read with an exponent.
+SCIENTIFIC_FROM = 1e6
+
 WIDTH = 78
 #: Beyond these, a number is easier to read with an exponent.
 MOST_DECIMALS = 6
@@ -53,14 +56,13 @@ class Table:
 
     @property
     def alignment(self) -> str:
+        """A letter for each column: "l" for left-aligned and "r" for right-aligned."""
         count = len(self.lines[0])
-        return (
-            "l" + "r" * (count - 1)
-            if self.header
-            else "l" * count
-            if count <= 2
-            else ("lr" * count)[:count]
-        )
+        if self.header:
+            return "l" + "r" * (count - 1)
+        if count <= 2:
+            return "l" * count
+        return ("lr" * count)[:count]
 
     @property
     def widths(self) -> list[int]:
@@ -79,11 +81,12 @@ class Table:
             ]
         numeric = [j for j, side in enumerate(self.alignment) if side == "r"]
         widths = list(widths)
+        # Spread the spare width evenly over the right-aligned columns.
         for turn in range(width - sum(widths) if numeric else 0):
             widths[numeric[turn % len(numeric)]] += 1
         lines = [
             "".join(
-                cell.rjust(size) if side == "r" else ("  " * (j > 0) + cell).ljust(size)
+                cell.rjust(size) if side == "r" else _left_cell(cell, j).ljust(size)
                 for j, (cell, size, side) in enumerate(zip(row, widths, self.alignment))
             ).rstrip()
             for row in self.lines
@@ -112,7 +115,8 @@ class Table:
         if self.header:
             lines.insert(1, r"\hline")
         columns = r"lp{0.7\linewidth}" if self.alignment == "ll" else self.alignment
-        columns += r"@{\qquad}" * bool(self.rule)  # room for stars, which hang outside their column
+        if self.rule:
+            columns += r"@{\qquad}"  # room for stars, which hang outside their column
         begin = r"\begin{tabular*}{\linewidth}{@{\extracolsep{\fill}}" + columns + "@{}}"
         return "\n".join([begin, r"\hline", *lines, r"\end{tabular*}\par"])
 
@@ -132,7 +136,8 @@ class Summary(BaseSummary):
         alerts: Sequence[str] = (),
     ) -> None:
         super().__init__()
-        self._title, self._given_notes = title, list(notes)
+        self._title = title
+        self._given_notes = list(notes)
         self._alerts = [f"WARNING: {alert}" for alert in alerts]
         self.tables = [
             SimpleTable([list(row) for row in part.rows], part.header and list(part.header))
@@ -145,7 +150,9 @@ class Summary(BaseSummary):
     def _parts(self) -> list[Table]:
         parts = []
         for table in filter(len, self.tables):
-            parts += [Table([[str(table.title)]])] * bool(table.title) + [Table.of(table)]
+            if table.title:
+                parts.append(Table([[str(table.title)]]))
+            parts.append(Table.of(table))
         return parts
 
     @property
@@ -191,9 +198,8 @@ class Summary(BaseSummary):
 
     def as_csv(self) -> str:
         rows: list[Sequence[str]] = [[line] for line in (self._title, *self._alerts)]
-        rows += [row for part in self._parts for row in part.lines] + [
-            [note] for note in self._notes
-        ]
+        rows += [row for part in self._parts for row in part.lines]
+        rows += [[note] for note in self._notes]
         out = io.StringIO()
         csv.writer(out, lineterminator="\n").writerows([map(escape_csv, row) for row in rows])
         return out.getvalue()
@@ -204,9 +210,9 @@ class Summary(BaseSummary):
 
 def format_number(value: float, digits: int = 4) -> str:
     """Fixed decimals where they show enough, else an exponent; empty if missing."""
-    if value != value:
+    if math.isnan(value):
         return ""
-    is_plain = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e6
+    is_plain = value == 0 or 10.0 ** (1 - digits) <= abs(value) < SCIENTIFIC_FROM
     return f"{value:.{digits}f}" if is_plain else f"{value:.{max(digits - 1, 1)}e}"
 
 
@@ -223,7 +229,7 @@ def format_together(values: Sequence[float], digits: int) -> list[str]:
         style = ".2e"
     else:
         style = f".{needed}f"
-    return ["" if value != value else format(value, style) for value in values]
+    return ["" if math.isnan(value) else format(value, style) for value in values]
 
 
 def format_set(intervals: Sequence[tuple[float, float]], digits: int | None = None) -> str:
@@ -239,7 +245,7 @@ def format_set(intervals: Sequence[tuple[float, float]], digits: int | None = No
 
 
 def format_pvalue(value: float) -> str:
-    return "" if value != value else f"{value:.3f}"
+    return "" if math.isnan(value) else f"{value:.3f}"
 
 
 def format_share(share: float) -> str:
@@ -248,4 +254,11 @@ def format_share(share: float) -> str:
 
 
 def format_strength(value: float) -> str:
-    return "" if value != value else f"{value:,.1f}" if value < 1e6 else f"{value:.1e}"
+    if math.isnan(value):
+        return ""
+    return f"{value:,.1f}" if value < SCIENTIFIC_FROM else f"{value:.1e}"
+
+
+def _left_cell(cell: str, column: int) -> str:
+    """A left-aligned cell, set off from the column before it."""
+    return f"  {cell}" if column else cell

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def _label(row: Any) -> str:
-    return row.kernel + f", {row.multiple:g} x" * (row.multiple == row.multiple)
+    return row.kernel if pd.isna(row.multiple) else f"{row.kernel}, {row.multiple:g} x"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,11 +51,9 @@ class Sensitivity(PrintsAsSummary):
         --------
         >>> latex = res.sensitivity(bandwidths=[1]).summary().as_latex()
         """
-        parts, marks = (
-            [],
-            {text: j + 1 for j, text in enumerate(filter(None, self.table["warning"].unique()))},
-        )
-        for name, own in self.table.groupby("parameter", sort=False):
+        parts = []
+        marks = {text: j + 1 for j, text in enumerate(filter(None, self.table["warning"].unique()))}
+        for name, group in self.table.groupby("parameter", sort=False):
             rows = [
                 [
                     _label(row) + (f" [{marks[row.warning]}]" if row.warning else ""),
@@ -64,12 +62,12 @@ class Sensitivity(PrintsAsSummary):
                     format_strength(row.strength),
                     format_pvalue(row.spec_pvalue),
                 ]
-                for row in own.itertuples()
+                for row in group.itertuples()
             ]
             parts.append(Table(rows, [str(name), "estimate", "std err", "strength", "spec. p"]))
-        notes = ["Bandwidths are multiples of the median."] * bool(
-            self.table["multiple"].notna().any()
-        )
+        notes = []
+        if self.table["multiple"].notna().any():
+            notes.append("Bandwidths are multiples of the median.")
         notes += [f"[{mark}] Warning: {text}." for text, mark in marks.items()]
         return Summary("KMD estimates by kernel and bandwidth", parts, notes)
 
@@ -95,8 +93,8 @@ class Sensitivity(PrintsAsSummary):
                 _label(row): tuple(
                     row.estimate + side * self._critical * row.std_error for side in (0, -1, 1)
                 )
-                for row in own.itertuples()
+                for row in group.itertuples()
             }
-            for name, own in self.table.groupby("parameter", sort=False)
+            for name, group in self.table.groupby("parameter", sort=False)
         }
         return plot_intervals(intervals, 0.05, ax)

@@ -19,7 +19,8 @@ SHOWN_NAMES = 12
 
 
 def _top(record: Record) -> Table:
-    sample, kernel = record.sample, record.kernel
+    sample = record.sample
+    kernel = record.kernel
     outcome = (
         record.outcomes[0] if len(record.outcomes) == 1 else f"{len(record.outcomes)} equations"
     )
@@ -42,12 +43,15 @@ def _top(record: Record) -> Table:
 
 
 def _omitted(names: list[str]) -> str:
-    more = f" and {len(names) - SHOWN_NAMES:,} more" * (len(names) > SHOWN_NAMES)
-    return f"dropped {', '.join(names[:SHOWN_NAMES])}{more}" * bool(names)
+    if not names:
+        return ""
+    more = f" and {len(names) - SHOWN_NAMES:,} more" if len(names) > SHOWN_NAMES else ""
+    return f"dropped {', '.join(names[:SHOWN_NAMES])}{more}"
 
 
 def _description(record: Record) -> Table:
-    sample, kernel = record.sample, record.kernel
+    sample = record.sample
+    kernel = record.kernel
     rows = {
         "Endogenous:": ", ".join(record.endogenous) or "none",
         "Conditioning on:": ""
@@ -55,7 +59,7 @@ def _description(record: Record) -> Table:
         else ", ".join(kernel.conditioning) or "a constant",
         **{f"{label}:": text for label, text in record.details.items()},
         "Absorbed:": ", ".join(sample.absorbed),
-        "Weights:": "sampling weights" * sample.weighted,
+        "Weights:": "sampling weights" if sample.weighted else "",
         "Dropped:": ", ".join(f"{count:,} {reason}" for reason, count in sample.dropped.items()),
         "Collinear controls:": _omitted(sample.omitted_controls),
     }
@@ -68,12 +72,14 @@ def _description(record: Record) -> Table:
 
 
 def _coefficients(record: Record, frame: pd.DataFrame, use_t: bool, alpha: float) -> list[Table]:
-    letter, tables = "t" if use_t else "z", []
+    letter = "t" if use_t else "z"
+    tables = []
     header = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     for label, block in record.blocks.items():
         rows = []
         for shown, position in block:
-            row, held = frame.iloc[position], record.held.get(record.names[position])
+            row = frame.iloc[position]
+            held = record.held.get(record.names[position])
             rows.append(
                 [
                     shown,
@@ -96,17 +102,20 @@ def _diagnostics(record: Record, test: HypothesisTest | str) -> Table:
     elif test.pvalue != test.pvalue:
         verdict = test.note
     else:
-        where = " at the KMD estimate" * (record.kernel is None)
+        where = " at the KMD estimate" if record.kernel is None else ""
         verdict = f"p = {test.pvalue:.3g} ({test.method}; statistic {test.statistic:.4g}{where})"
-        verdict += f". {test.note}" * bool(test.note)
+        if test.note:
+            verdict += f". {test.note}"
     rows = [("Specification test:", verdict)]
     strengths = {"Strength (F):": record.strength, "Excluded alone (F):": record.excluded_strength}
-    for label, found in strengths.items():
-        if found:
+    for label, by_name in strengths.items():
+        if by_name:
             rows.append(
                 (
                     label,
-                    ", ".join(f"{name} {format_strength(value)}" for name, value in found.items()),
+                    ", ".join(
+                        f"{name} {format_strength(value)}" for name, value in by_name.items()
+                    ),
                 )
             )
     return Table(rows)

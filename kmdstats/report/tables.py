@@ -40,12 +40,14 @@ def by_equation(record: Record, frame: pd.DataFrame, digits: int) -> Summary:
     def cells(position: int | None) -> tuple[str, str]:
         if position is None:
             return "", ""
-        row, held = frame.iloc[position], record.held.get(record.names[position])
+        row = frame.iloc[position]
+        held = record.held.get(record.names[position])
         estimate, error = format_together([row.estimate, row.std_error], digits)
         return estimate, f"({held or error})"
 
     blocks = {label: dict(rows) for label, rows in record.blocks.items() if label}
-    terms, rows = list(dict.fromkeys(term for block in blocks.values() for term in block)), []
+    terms = list(dict.fromkeys(term for block in blocks.values() for term in block))
+    rows = []
     for label, block in blocks.items():
         estimates, errors = zip(*(cells(block.get(term)) for term in terms))
         rows += [[label, *estimates], ["", *errors]]
@@ -54,6 +56,20 @@ def by_equation(record: Record, frame: pd.DataFrame, digits: int) -> Summary:
         parts.append(Table(named))
     note = f"Standard errors ({record.cov_description}) in parentheses; N = {record.sample.nobs:,}."
     return Summary(f"{record.estimator} estimates", parts, [note, *record.notes], record.alerts)
+
+
+def _kernel_label(result: Any) -> str:
+    kernel = result._record.kernel
+    if not kernel:
+        return ""
+    return f"{kernel.label} (truncated)" if kernel.truncated else kernel.label
+
+
+def _warning_label(result: Any) -> str:
+    record = result._record
+    if record.warnings:
+        return ", ".join(record.warnings)
+    return "see summary" if record.alerts else ""
 
 
 def _ours(describe: Callable[[Any], str]) -> Callable[[Any], str]:
@@ -70,13 +86,9 @@ TABLE_ROWS: dict[str, Callable[[Any], str]] = {
         lambda r: format_pvalue(getattr(r._reported_test(), "pvalue", np.nan))
     ),
     "Strength": _ours(lambda r: format_strength(r.strength.min()) if len(r.strength) else ""),
-    "Kernel": _ours(
-        lambda r: k.label + " (truncated)" * k.truncated if (k := r._record.kernel) else ""
-    ),
+    "Kernel": _ours(_kernel_label),
     "Fixed effects": _ours(lambda r: ", ".join(r._record.sample.absorbed)),
-    "Warning": _ours(
-        lambda r: ", ".join(r._record.warnings or ["see summary"] * bool(r._record.alerts))
-    ),
+    "Warning": _ours(_warning_label),
 }
 
 
