@@ -28,6 +28,9 @@ from kmdstats.inference.specification.overidentification import hansen_j
 from kmdstats.postestimation.wald import wald_statistic
 from kmdstats.report.comparison import Comparison
 
+#: Singular values here are sines of angles to the instruments' span; a smaller one lies in it.
+SPANNED = 1e-6
+
 NO_TEST = (np.nan, np.nan, np.nan)
 
 
@@ -35,12 +38,14 @@ def _estimate(fit: Fit) -> Estimate:
     return fit.estimate("compare")
 
 
-def _difference(
+def _hausman(
     first: Fit | None, second: Fit | None, names: list[str], most: int | None = None
 ) -> tuple[float, ...]:
-    """Hausman's test on ``names``, with at ``most`` that many degrees of freedom.
+    """The statistic, p-value and degrees of freedom of Hausman's (1978) test on ``names``.
 
-    It uses the ``second`` fit's covariance type.
+    The statistic is d′V⁻d for the difference d of the estimates, in at ``most`` that many
+    directions. V comes from the difference of their (n, k) influence functions, so neither need
+    be efficient. It uses the ``second`` fit's covariance type.
     """
     if first is None or second is None or not (first.record.converged and second.record.converged):
         return NO_TEST
@@ -50,10 +55,12 @@ def _difference(
         return NO_TEST
 
     def influence(fit: Fit) -> Array:
-        whole, free = task.influence(_estimate(fit)), _estimate(fit).problem.model.names
+        whole = task.influence(_estimate(fit))
+        free = _estimate(fit).problem.model.names
         return whole.scores @ whole.to_estimates[[free.index(name) for name in names]].T
 
-    one, other = influence(first), influence(second)
+    one = influence(first)
+    other = influence(second)
     directions = distinct_directions(_estimate(first), _estimate(second), names)[:, :most]
     if not (rank := directions.shape[1]):
         return NO_TEST
@@ -75,11 +82,12 @@ def _endogenous_rank(task: Task, names: list[str]) -> int | None:
     regressors = independent_span(model.regressors[:, np.isin(model.names, names)], model.base)
     with suppress(DataError):  # too many dummies
         unexplained = regressors - projection(dataset).apply(regressors)
-        return int(np.linalg.matrix_rank(unexplained, tol=1e-6))
+        return int(np.linalg.matrix_rank(unexplained, tol=SPANNED))
     return None
 
 
 def _hansen(fit: Fit | None) -> tuple[float, ...]:
+    """The statistic, p-value and degrees of freedom of Hansen's (1982) J test."""
     if fit is None or not fit.record.converged:
         return NO_TEST
     estimate = _estimate(fit)
@@ -94,10 +102,12 @@ def _weakest(fit: Fit) -> float:
 
 def compare(fit: Fit, as_result: Callable[[Fit], Any]) -> Comparison:
     """``as_result`` wraps a fit for the user."""
-    task, fits, notes = fit.require_task("compare"), dict[str, Fit](), []
+    task = fit.require_task("compare")
+    fits: dict[str, Fit] = {}
+    notes = []
     with_diagonal = replace(task, options=replace(task.options, statistic="V"), saved=None)
     with quietly():
-        estimators = [each for each in ESTIMATORS.values() if each.is_compared]
+        estimators = [estimator for estimator in ESTIMATORS.values() if estimator.is_compared]
         for estimator in track(estimators, len(estimators)):
             can_share = task.options.statistic == "V" or estimator.allows_off_diagonal
             try:
@@ -105,20 +115,21 @@ def compare(fit: Fit, as_result: Callable[[Fit], Any]) -> Comparison:
             except (DataError, IdentificationError, UnsupportedError) as refusal:
                 notes.append(f"{estimator.label} is left out. {refusal}")
         instrumented = [fits[name] for name in ("2sls", "efficient", "kmd") if name in fits]
-        best = max(instrumented, key=lambda each: min(_weakest(each), WEAK), default=None)
+        # OLS is tested against the first of these that is not weak, or else the strongest.
+        best = max(instrumented, key=lambda candidate: min(_weakest(candidate), WEAK), default=None)
         endogenous = [] if best is None else list(best.record.strength)
         if best is not None and _weakest(best) < WEAK:
             notes.append("With instruments this weak, the tests reject too often.")
-        results = {name: as_result(each) for name, each in fits.items()}
+        results = {name: as_result(candidate) for name, candidate in fits.items()}
         # With chosen lags each estimator has its own, and so its own specification test.
         if "kmd" in fits and fits["kmd"].record.cov_description == fit.record.cov_description:
             fits["kmd"].default_test = fit.default_test
         test = results["kmd"]._test_if_possible() if "kmd" in fits else None
         tests = {
-            "endogeneity": _difference(
+            "endogeneity": _hausman(
                 fits.get("ols"), best, endogenous, _endogenous_rank(task, endogenous)
             ),
-            "curvature": _difference(fits.get("2sls"), fits.get("kmd"), endogenous),
+            "curvature": _hausman(fits.get("2sls"), fits.get("kmd"), endogenous),
             "hansen": _hansen(fits.get("2sls")),
             "specification": (*(getattr(test, a, np.nan) for a in ("statistic", "pvalue")), np.nan),
         }

@@ -34,9 +34,9 @@ def transformed_covariance(left: Array, covariance: Array, right: Array) -> Arra
 
 def contrast_covariance(matrix: Array, covariance: Array) -> Array:
     """The covariance of ``matrix`` times the estimates."""
-    found = transformed_covariance(matrix, covariance, matrix)
-    np.fill_diagonal(found, trusted_variances(found.diagonal(), matrix, covariance))
-    return found
+    product = transformed_covariance(matrix, covariance, matrix)
+    np.fill_diagonal(product, trusted_variances(product.diagonal(), matrix, covariance))
+    return product
 
 
 def linearised(record: Record, expression: Any) -> tuple[Array, Array, list[str]]:
@@ -54,8 +54,10 @@ def t_contrast(
     use_t: bool,
     labels: Sequence[str] = (),
 ) -> Contrast:
+    """The ratios (effect − null) / √diag(covariance), as t or as normal statistics."""
     sd = np.sqrt(covariance.diagonal())
-    statistic, df = (effect - null) / np.where(sd > 0, sd, np.nan), record.sample.df_inference
+    statistic = (effect - null) / np.where(sd > 0, sd, np.nan)
+    df = record.sample.df_inference
     kind = {"t": statistic} if use_t else {"statistic": statistic, "distribution": "norm"}
     contrast = Contrast(effect=effect, sd=sd, df_denom=df, **kind)
     contrast.c_names = list(labels) or contrast.c_names
@@ -63,18 +65,20 @@ def t_contrast(
 
 
 def wald_contrast(record: Record, gaps: Array, covariance: Array, use_f: bool) -> ContrastResults:
+    """The Wald statistic W of rank m, as χ²(m), or as W / m against an F distribution."""
     statistic, df = wald_statistic(gaps, covariance)
     if use_f:
-        found = ContrastResults(F=statistic / df, df_num=df, df_denom=record.sample.df_inference)
+        test = ContrastResults(F=statistic / df, df_num=df, df_denom=record.sample.df_inference)
     else:
-        found = ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
-    found.pvalue = np.float64(found.pvalue)
-    return found
+        test = ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
+    test.pvalue = np.float64(test.pvalue)
+    return test
 
 
 def linear_wald(
     record: Record, restrictions: Any, covariance: Array, use_f: bool
 ) -> ContrastResults:
+    """The Wald test of Rθ = r, whose gaps Rθ − r have the covariance RVR′."""
     matrix, null = linear_restrictions(restrictions, record.names)
     return wald_contrast(
         record, matrix @ record.params - null, contrast_covariance(matrix, covariance), use_f
@@ -89,7 +93,8 @@ def term_tests(
     combine: Sequence[str],
 ) -> WaldTestResults:
     """A Wald test for each term, then for each text in ``combine``, then the ``extra`` ones."""
-    record, specification = fit.record, fit.specification
+    record = fit.record
+    specification = fit.specification
     if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in extra):
         raise OptionError("extra_constraints must be (label, restrictions) pairs.")
     terms: dict[str, list[str]] = {}
@@ -113,9 +118,11 @@ def term_tests(
     ]
     rows = []
     for _, restrictions in [*tests, *extra]:
-        found = linear_wald(record, restrictions, record.covariance, use_f)
-        degrees = (found.df_num, found.df_denom) if use_f else (found.df_denom,)
-        rows.append((found.statistic, found.pvalue, *degrees))
-    columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + use_f]
+        test = linear_wald(record, restrictions, record.covariance, use_f)
+        degrees = (test.df_num, test.df_denom) if use_f else (test.df_denom,)
+        rows.append((test.statistic, test.pvalue, *degrees))
+    columns = ["statistic", "pvalue", "df_constraint"]
+    if use_f:
+        columns.append("df_denom")
     table = pd.DataFrame(rows, index=[label for label, _ in [*tests, *extra]], columns=columns)
     return WaldTestResults(None, "F" if use_f else "chi2", None, table=table)

@@ -16,15 +16,22 @@ from kmdstats.formula.expressions.expression import parse
 from kmdstats.formula.link import family_of
 from kmdstats.formula.specification import Specification
 from kmdstats.inference.specification.misfit import smoothed_misfit
+from kmdstats.postestimation.goodness_of_fit import deviations
 from kmdstats.postestimation.prediction import (
     absorbed_parts,
-    deviations,
     gradients,
     right_side_codes,
     standard_errors,
 )
 from kmdstats.report.band import Band
 from kmdstats.report.plots import Curves
+
+#: Up to this many distinct values are too few to smooth over, and each gets its own mean.
+MOST_LEVELS = 8
+#: A bandwidth of this share of the smallest gap gives the other levels no weight.
+LEVEL_BANDWIDTH = 1e-3
+#: The interquartile range of a standard normal variable.
+NORMAL_IQR = 1.35
 
 SHOWN_POINTS = 5_000
 
@@ -58,9 +65,8 @@ def _is_one_linear_term(specification: Specification, variable: str) -> bool:
     ):
         return False
     terms = {term for equation in specification.equations for term in equation.design.column_terms}
-    others = [
-        code for term in terms - {(variable,)} for code in term
-    ] + specification.controls.codes
+    others = [code for term in terms - {(variable,)} for code in term]
+    others += specification.controls.codes
     others += [equation.right for equation in specification.equations if equation.right]
     others += specification.offsets
     return (variable,) in terms and variable not in specification.columns_of(others)
@@ -68,12 +74,12 @@ def _is_one_linear_term(specification: Specification, variable: str) -> bool:
 
 def fitted_curves(fit: Fit, variable: str) -> Curves:
     """The right side along ``variable``, with other columns, lags and group means held typical."""
-    dataset, record, params = fit.require_task("plot_fit").dataset, fit.record, fit.params
-    specification, sample, factors = (
-        dataset.specification,
-        dataset.sample,
-        dataset.specification.factors,
-    )
+    dataset = fit.require_task("plot_fit").dataset
+    record = fit.record
+    params = fit.params
+    specification = dataset.specification
+    sample = dataset.sample
+    factors = dataset.specification.factors
     codes = right_side_codes(specification)
     held = [
         code
@@ -97,7 +103,9 @@ def fitted_curves(fit: Fit, variable: str) -> Curves:
         )
     values, labels = _as_axis(sample.column(variable))
     distinct, first = np.unique(values, return_index=True)
-    distinct, first = distinct[~np.isnan(distinct)], first[~np.isnan(distinct)]
+    is_present = ~np.isnan(distinct)
+    distinct = distinct[is_present]
+    first = first[is_present]
     as_levels = any(
         factors[c].levels and parse(c).is_categorical and variable in factors[c].columns
         for c in codes
@@ -105,7 +113,8 @@ def fitted_curves(fit: Fit, variable: str) -> Curves:
     discrete = bool(labels) or as_levels or len(distinct) <= 2
     axis = variable
     if not discrete and _is_one_linear_term(specification, variable):
-        transform, axis = dataset.transform, f"{variable}, partialled"
+        transform = dataset.transform
+        axis = f"{variable}, partialled"
         net = transform.unweigh(transform(values[:, None]))[:, 0]
         values = net + np.average(values - net, weights=sample.weights)
     grid = distinct if discrete else np.linspace(np.nanmin(values), np.nanmax(values), 200)
@@ -117,7 +126,8 @@ def fitted_curves(fit: Fit, variable: str) -> Curves:
     rows[variable] = take_rows(sample.column(variable), first) if discrete else grid
     given = {code: typical(dataset.evaluation.values(code)) for code in held}
     evaluation = Evaluation(specification, Columns(rows, pd.RangeIndex(len(grid))), given=given)
-    means, slopes = evaluation.right_sides(params), gradients(evaluation, record)
+    means = evaluation.right_sides(params)
+    slopes = gradients(evaluation, record)
     if specification.absorb:
         # With absorbed effects the level is pinned at the sample mean, and the band is around it.
         means = means + absorbed_parts(fit, dataset).mean(axis=0)
@@ -128,8 +138,10 @@ def fitted_curves(fit: Fit, variable: str) -> Curves:
     band = Band(means, standard_errors(slopes, record), specification.link)
     family = family_of(specification.link)
     shown = evenly_spaced(len(values), SHOWN_POINTS)
-    outcomes, labels_of_y = dataset.evaluation.outcomes(params)[shown], record.outcomes
+    outcomes = dataset.evaluation.outcomes(params)[shown]
+    labels_of_y = record.outcomes
     if specification.controls.codes or specification.absorb or specification.offsets:
+        # Each point keeps its residual, but is moved from its own fitted value to the curve.
         on_curve = np.transpose([np.interp(values[shown], grid, mean) for mean in band.at(0).T])
         fitted = outcomes - deviations(fit)[shown]
         outcomes = (
@@ -143,7 +155,8 @@ def fitted_curves(fit: Fit, variable: str) -> Curves:
 def misfit_curves(fit: Fit, variable: str) -> Curves:
     """The smoothed residual along a conditioning variable."""
     task = fit.require_task("plot_misfit")
-    specification, space = fit.specification, task.dataset.space
+    specification = fit.specification
+    space = task.dataset.space
     codes = [code for term in specification.conditioning for code in term]
     used = specification.columns_of(
         c for c in codes if specification.factors[c].reach != "neighbours"
@@ -156,19 +169,23 @@ def misfit_curves(fit: Fit, variable: str) -> Curves:
                 f"{listing(space.names)}."
             )
     elif variable in space.names:
-        values, labels = space.values[:, space.names.index(variable)], []
+        values = space.values[:, space.names.index(variable)]
+        labels = []
     else:
         raise OptionError(
             f"{variable!r} is not a conditioning variable, and only along those must the residual "
             f"have mean zero. {suggestion(variable, [*used, *space.names])}"
         )
     distinct = np.unique(values)
-    discrete = bool(labels) or len(distinct) <= 8
+    discrete = bool(labels) or len(distinct) <= MOST_LEVELS
     if discrete:
-        grid, bandwidth = distinct, 1e-3 * np.diff(distinct).min(initial=1.0)
+        grid = distinct
+        bandwidth = LEVEL_BANDWIDTH * np.diff(distinct).min(initial=1.0)
     else:
         low, lower, upper, high = np.quantile(values, [0.02, 0.25, 0.75, 0.98])
-        spread = min(values.std(), (upper - lower) / 1.35 or np.inf)
-        grid, bandwidth = np.linspace(low, high, 60), spread * len(values) ** -0.2
+        # Silverman's (1986) rule without its factor 0.9: min(σ, IQR / 1.35) n^(−1/5).
+        spread = min(values.std(), (upper - lower) / NORMAL_IQR or np.inf)
+        grid = np.linspace(low, high, 60)
+        bandwidth = spread * len(values) ** -0.2
     means, errors = smoothed_misfit(task.tested, task.dependence, values, grid, bandwidth)
     return Curves(variable, fit.record.outcomes, grid, Band(means, errors), None, labels, discrete)

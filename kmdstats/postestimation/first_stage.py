@@ -35,20 +35,24 @@ STATISTICS = ["partial_r2", "F", "effective_F", "conditional_F"]
 
 def _instruments(task: Task, stages: list[Stage]) -> dict[str, Array]:
     """The exogenous regressors and the conditioning terms, less those that earlier ones span."""
-    dataset, specification, n = task.dataset, task.dataset.specification, len(task.dataset.sample)
-    found = {name: column for stage in stages for name, column in stage.exogenous.items()}
-    has_level = specification.intercepts or specification.absorb or "Intercept" in found
-    terms = (*[()] * bool(has_level), *specification.conditioning)
+    dataset = task.dataset
+    specification = task.dataset.specification
+    n = len(task.dataset.sample)
+    candidates = {name: column for stage in stages for name, column in stage.exogenous.items()}
+    has_level = specification.intercepts or specification.absorb or "Intercept" in candidates
+    intercept: list[tuple[str, ...]] = [()] if has_level else []  # the term without factors
+    terms = (*intercept, *specification.conditioning)
     require_room(terms, specification.factors, n)
     design = build_design(terms, specification.factors, {})
     for name, column in zip(design.names, design.matrix(dataset.evaluation.values, n).T):
-        found.setdefault(name, column)
-    columns, exact = side_by_side(list(found.values())), np.zeros(len(found), dtype=bool)
+        candidates.setdefault(name, column)
+    columns = side_by_side(list(candidates.values()))
+    exact = np.zeros(len(candidates), dtype=bool)
     norms = column_norms(dataset.transform.weigh(columns))
     spreads = column_norms(dataset.transform.weigh(columns - columns.mean(axis=0)))
     triangle = orthonormalise(dataset.transform(columns))[1]
     redundant = redundant_columns(triangle, Rounding(norms, spreads, exact, exact))[0]
-    return {name: column for (name, column), gone in zip(found.items(), redundant) if not gone}
+    return {name: column for (name, column), gone in zip(candidates.items(), redundant) if not gone}
 
 
 def _problem(task: Task, outcome: Array, regressors: Array) -> Problem:
@@ -71,7 +75,8 @@ def _covariance(task: Task, estimate: KernelEstimate) -> Array:
 
 
 def _statistics(task: Task, stage: Stage, excluded: Array) -> FirstStageStatistics:
-    columns, count = side_by_side(list(stage.endogenous.values())), excluded.shape[1]
+    columns = side_by_side(list(stage.endogenous.values()))
+    count = excluded.shape[1]
     regressors = stage.transform.unweigh(side_by_side([excluded, stage.known]))
 
     def variance(combination: Array) -> Array:
@@ -82,7 +87,11 @@ def _statistics(task: Task, stage: Stage, excluded: Array) -> FirstStageStatisti
 
 
 def _learned(task: Task, stage: Stage, excluded: Array, regressors: Array) -> Array:
-    """The linear fit of the partialled ``regressors``, plus what a left-out curve adds to it."""
+    """The (n, p) linear fit of the partialled ``regressors``, plus what a learned curve adds.
+
+    For a regressor x it is ZZ′x + c max(c′x, 0) / c′c. Z is the orthonormal basis ``excluded``,
+    and c is the learner's left-out prediction of x, projected off Z.
+    """
     fitted = excluded @ (excluded.T @ regressors)
     with suppress(DataError, IdentificationError):
         (first,) = stage.learner(task).first_stages()[1]
@@ -116,13 +125,16 @@ def _curvature_pvalue(task: Task, column: Array, instruments: Array) -> float:
 def _regressions(
     task: Task, outcomes: dict[str, Array], instruments: dict[str, Array]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The least-squares coefficients and their standard errors, with a column for each outcome."""
     regressors = side_by_side(list(instruments.values()))
     fits = [_least_squares(task, outcome, regressors) for outcome in outcomes.values()]
     params = [np.append(fit.expansion.params, fit.expansion.controls) for fit in fits]
     errors = [np.sqrt(_covariance(task, fit).diagonal()) for fit in fits]
     names = [*instruments, *task.dataset.specification.controls.names]
-    first, second = (pd.DataFrame(np.transpose(v), names, list(outcomes)) for v in (params, errors))
-    return first, second
+    return (
+        pd.DataFrame(np.transpose(params), names, list(outcomes)),
+        pd.DataFrame(np.transpose(errors), names, list(outcomes)),
+    )
 
 
 def _outcomes(task: Task) -> dict[str, Array]:
@@ -141,33 +153,39 @@ def _outcomes(task: Task) -> dict[str, Array]:
 
 
 def first_stage(fit: Fit) -> FirstStage:
-    task, record, specification = fit.require_task("first_stage"), fit.record, fit.specification
+    task = fit.require_task("first_stage")
+    record = fit.record
+    specification = fit.specification
     if not (stages := stages_of(task.dataset)):
         raise UnsupportedError(
             "first_stage needs an endogenous regressor that is a term or a column of a formula or "
             "of exog. This model has none; for a nonlinear one, see strength."
         )
-    instruments, rows, ranks, panels = _instruments(task, stages), {}, {}, []
-    every = side_by_side([np.empty((record.sample.nobs, 0)), *instruments.values()])
+    instruments = _instruments(task, stages)
+    rows = {}
+    ranks = {}
+    panels = []
+    all_instruments = side_by_side([np.empty((record.sample.nobs, 0)), *instruments.values()])
     # ivreg2, whose figure papers report, makes the small-sample correction even under HC0.
     needs_factor = not task.options.covariance.is_jackknife
     corrected = replace(task, options=replace(task.options, small_sample=needs_factor))
     for stage in stages:
-        if not (excluded := independent_span(every, stage.transform)).shape[1]:
+        if not (excluded := independent_span(all_instruments, stage.transform)).shape[1]:
             raise IdentificationError(
                 "No instrument is excluded from the model, so it has no linear first stage. Add "
                 "one that is neither a regressor nor a control."
             )
-        found, equation = _statistics(task, stage, excluded), stage.equations[0]
-        fitted = _learned(task, stage, excluded, found.regressors)
-        curved = (column_norms(fitted) / column_norms(found.regressors)) ** 2
-        classical = np.column_stack([found.partial_r2(), found.f_statistics()])
+        statistics = _statistics(task, stage, excluded)
+        equation = stage.equations[0]
+        fitted = _learned(task, stage, excluded, statistics.regressors)
+        curved = (column_norms(fitted) / column_norms(statistics.regressors)) ** 2
+        classical = np.column_stack([statistics.partial_r2(), statistics.f_statistics()])
         for (name, column), values, r2 in zip(stage.endogenous.items(), classical, curved):
             full = specification.full_name(equation, name)
             rows[full if len(stages) > 1 else name] = dict(zip(STATISTICS, values)) | {
                 "strength": record.strength.get(full, np.nan),
                 "curved_r2": r2,
-                "curvature_pvalue": _curvature_pvalue(task, column, every),
+                "curvature_pvalue": _curvature_pvalue(task, column, all_instruments),
             }
         ranks[equation.label] = _statistics(corrected, stage, excluded).rank_statistic()
         panels += stage_panels(stage, instruments, excluded, fitted)

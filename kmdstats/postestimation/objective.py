@@ -14,7 +14,11 @@ from kmdstats.inference.covariances.misspecified import objective_variance
 
 
 def objective_interval(fit: Fit, critical: float) -> tuple[float, float]:
-    """Q ± ``critical`` standard errors, cut off at zero."""
+    """Q ± ``critical`` standard errors, cut off at zero.
+
+    Var Q = 4 Var(ρᵢ′sᵢ) / n with s = Kρ / n, which holds only if the model is wrong (Li, Lu and
+    Song).
+    """
     task = fit.require_task("objective_conf_int")
     task.dataset.options.require_fixed_kernel("objective_conf_int")
     estimate = task.minimum
@@ -31,19 +35,23 @@ def objective_interval(fit: Fit, critical: float) -> tuple[float, float]:
 
 def objective_curves(fit: Fit, param: str, values: Any) -> tuple[str, float, Array, Array]:
     """The parameter's name and estimate, a grid, and the profiled V and U objectives on it."""
-    task, record = fit.require_task("plot_objective"), fit.record
-    problem, n = task.kernel_minimum.problem, record.sample.nobs
+    task = fit.require_task("plot_objective")
+    record = fit.record
+    problem = task.kernel_minimum.problem
+    n = record.sample.nobs
     position = parameter_position(param, record.names)
     if (name := record.names[position]) not in problem.model.names:
         raise OptionError(
             f"{name!r} is fixed or a control, so the objective does not vary in it. "
             f"Choose from {listing(problem.model.names)}."
         )
-    centre, error = record.params[position], np.sqrt(record.covariance[position, position])
+    centre = record.params[position]
+    error = np.sqrt(record.covariance[position, position])
     low, high = fit.specification.parameters.bounds.get(name, (-np.inf, np.inf))
     if values is None and not np.isfinite(high - low):
-        reach = 5 * error if error > 0 else max(abs(centre), 1.0)
-        low, high = max(low, centre - reach), min(high, centre + reach)
+        half_width = 5 * error if error > 0 else max(abs(centre), 1.0)
+        low = max(low, centre - half_width)
+        high = min(high, centre + half_width)
     grid = np.linspace(low, high, 61) if values is None else np.sort(np.ravel(values).astype(float))
     objectives = task.dataset.solver.objectives_along(task.kernel_minimum, name, grid)
     return name, float(centre), grid, objectives / [n**2, n * (n - 1)]

@@ -28,12 +28,17 @@ from kmdstats.postestimation.specification_test import require_testable
 def _drift_expression(
     code: str, dataset: Dataset, frame: pd.DataFrame, caller: Mapping[str, Any]
 ) -> Array:
-    sample, clock = dataset.sample, dataset.specification.clock
-    own, columns = sample.columns.values, sample.columns
-    known = frame.assign(**{name: 0 for name in own if find_column(frame, name) is None})
+    """Evaluate ``code`` on the rows used. It may name columns that the model does not use."""
+    sample = dataset.sample
+    clock = dataset.specification.clock
+    model_columns = sample.columns.values
+    columns = sample.columns
+    known = frame.assign(**{name: 0 for name in model_columns if find_column(frame, name) is None})
     factor, raw = trace(code, known, Parameters(), caller, clock)
-    others = {name: values[sample.in_subset] for name, values in raw.items() if name not in own}
-    columns = Columns(own | Columns.read(others, columns.index).values, columns.index)
+    others = {
+        name: values[sample.in_subset] for name, values in raw.items() if name not in model_columns
+    }
+    columns = Columns(model_columns | Columns.read(others, columns.index).values, columns.index)
     gaps, factor = missing_values(factor, columns, sample.used, {})
     if count := np.count_nonzero(gaps & sample.used):
         raise DataError(f"drift is missing in {count:,} of the rows used. Fill those values.")
@@ -41,7 +46,7 @@ def _drift_expression(
 
 
 def _drift_function(function: Callable[..., Any], sample: Sample) -> Any:
-    """On all the rows, as for a term; on those used if it cannot cope with the others."""
+    """Call the user's drift on all rows, as for a term, or on those used if that fails."""
 
     def on(columns: Columns) -> Any:
         named = {name: columns.series(name) for name, c in columns.values.items() if c.ndim == 1}
@@ -49,11 +54,10 @@ def _drift_function(function: Callable[..., Any], sample: Sample) -> Any:
 
     if sample.rows is not None:
         with suppress(Exception):
-            found = pd.DataFrame(on(sample.columns))
-            in_order = isinstance(found.index, pd.RangeIndex) or found.index.equals(
-                sample.columns.index
-            )
-            if in_order and not missing_rows(values := found[sample.used].to_numpy(float)).any():
+            table = pd.DataFrame(on(sample.columns))
+            index = table.index
+            in_order = isinstance(index, pd.RangeIndex) or index.equals(sample.columns.index)
+            if in_order and not missing_rows(values := table[sample.used].to_numpy(float)).any():
                 return values
     return on(sample.columns.take(sample.rows))
 

@@ -26,6 +26,10 @@ from kmdstats.postestimation.wald import trusted_variances
 from kmdstats.record import Record
 from kmdstats.residuals.derivatives import derivative
 
+#: The check of `_estimate_effects` is zero, up to the error of the iterative solve, on a row that
+#: the data determine. On any other row it is a random number of order one.
+UNDETERMINED = 1e-4
+
 
 def absorbed_effects(fit: Fit) -> EffectValues:
     """The absorbed effects that go with the estimates, under an arbitrary normalisation."""
@@ -38,29 +42,40 @@ def absorbed_effects(fit: Fit) -> EffectValues:
 
 
 def _estimate_effects(dataset: Dataset, params: Mapping[str, float]) -> EffectValues:
-    effects, evaluation = dataset.transform.annihilator.effects, dataset.evaluation
+    """Regress what the right side leaves of the outcome, or of the index, on the effects.
+
+    Each effect gets (cells, slopes, q + 1) values. The last column checks estimability: we draw
+    arbitrary effects a, solve for the effects â that reproduce their row sums, and keep â − a.
+    That sums to zero on a new row only if the row's prediction does not depend on the
+    normalisation. The relation among collinear controls is checked in the same column.
+    """
+    effects = dataset.transform.annihilator.effects
+    evaluation = dataset.evaluation
     if effects is None:
         return []
-    rng, arbitrary = np.random.default_rng(0), list[Array]()
+    rng = np.random.default_rng(0)
+    arbitrary: list[Array] = []
     for cells in effects.effects:
         sizes = np.ones(1) if cells.varying is None else np.abs(cells.varying).max(axis=0)
         arbitrary.append(rng.standard_normal((cells.count, len(sizes))) / nonzero_or_one(sizes))
-    check = -_relation(evaluation)
+    check = -_control_relation(evaluation)
     for cells, values in zip(effects.effects, arbitrary):
-        check += (values[cells.codes] * (1.0 if cells.varying is None else cells.varying)).sum(
-            axis=1
-        )
+        varying = 1.0 if cells.varying is None else cells.varying
+        check += (values[cells.codes] * varying).sum(axis=1)
     is_linear = dataset.specification.link is None
     target = evaluation.outcomes(params) if is_linear else dataset.index.at(params)[:, None]
     gaps = np.column_stack([target - evaluation.right_sides(params), check])
-    found = effects.coefficients(dataset.transform.weigh(gaps))
-    for values, own in zip(found, arbitrary):
-        values[:, :, -1] -= own
-    return [(keys, values) for (keys, _), values in zip(dataset.cells, found)]
+    solutions = effects.coefficients(dataset.transform.weigh(gaps))
+    for values, drawn in zip(solutions, arbitrary):
+        values[:, :, -1] -= drawn
+    return [(keys, values) for (keys, _), values in zip(dataset.cells, solutions)]
 
 
-def _relation(evaluation: Evaluation) -> Array:
-    """A sum of all controls, which the effects cancel where the dropped ones do not matter."""
+def _control_relation(evaluation: Evaluation) -> Array:
+    """The (n,) combination of all controls, kept and dropped, that was collinear in the fit.
+
+    The absorbed effects cancel it on the rows where the dropped controls do not matter.
+    """
     controls = evaluation.specification.controls
     if controls.null is None:
         return np.zeros(evaluation.n)
@@ -80,6 +95,7 @@ def right_side_codes(specification: Specification) -> list[str]:
 
 
 def refuse_pooled(specification: Specification, codes: list[str]) -> None:
+    """Raise if a factor's value on one row depends on the whole sample, as a mean does."""
     if shared := [code for code in codes if specification.factors[code].reach == "sample"]:
         raise UnsupportedError(
             f"{listing(shared)} depends on the other rows, so on new data it would mean something "
@@ -88,7 +104,12 @@ def refuse_pooled(specification: Specification, codes: list[str]) -> None:
         )
 
 
-def _frame(specification: Specification, data: Any, needed: list[str]) -> pd.DataFrame:
+def _prediction_frame(specification: Specification, data: Any, needed: list[str]) -> pd.DataFrame:
+    """Return new ``data`` as a frame in which the ``needed`` columns can be looked up.
+
+    A formula finds columns by name. A model built from arrays takes them by position, unless
+    ``data`` is labelled with its names.
+    """
     if isinstance(data, pd.Series):
         is_column = specification.formula is None and len(needed) == 1
         data = data.to_frame(needed[0]) if is_column or [data.name] == needed else data.to_frame().T
@@ -131,7 +152,7 @@ class PredictionRows:
 
     @classmethod
     def of_fit(cls, dataset: Dataset) -> PredictionRows:
-        right_side_codes(dataset.specification)
+        right_side_codes(dataset.specification)  # raises if there is no right side
         return cls(
             dataset.evaluation, dataset.sample.index, np.ones(len(dataset.sample), dtype=bool)
         )
@@ -141,16 +162,19 @@ class PredictionRows:
         codes = right_side_codes(specification) + [c for e in specification.absorb for c in e.codes]
         refuse_pooled(specification, codes)
         needed = specification.columns_of(codes)
-        frame, raw = _frame(specification, data, needed), {}
+        frame = _prediction_frame(specification, data, needed)
+        raw = {}
         for name in needed:
             if (column := find_column(frame, name)) is None:
                 raise unknown_column(frame, name)
             raw[name] = column
-        columns, factors = Columns.read(raw, frame.index), dict(specification.factors)
-        complete, unknown = np.ones(len(frame), dtype=bool), np.zeros(len(frame), dtype=bool)
-        for factor in sorted(
-            map(factors.__getitem__, dict.fromkeys(codes)), key=lambda f: not f.is_simple
-        ):
+        columns = Columns.read(raw, frame.index)
+        factors = dict(specification.factors)
+        complete = np.ones(len(frame), dtype=bool)
+        unknown = np.zeros(len(frame), dtype=bool)
+        distinct = [factors[code] for code in dict.fromkeys(codes)]
+        # Simple factors go first, so that the others are evaluated on complete rows only.
+        for factor in sorted(distinct, key=lambda factor: not factor.is_simple):
             if factor.is_plain_number:
                 refuse_misread(columns.values[factor.columns[0]], factor.columns[0])
             gaps, factors[factor.code] = missing_values(
@@ -171,7 +195,8 @@ class PredictionRows:
         )
         return cls(evaluation, frame.index, complete, is_new=True)
 
-    def _in_place(self, compute: Any) -> Array:
+    def _on_all_rows(self, compute: Any) -> Array:
+        """(rows, q) values from ``compute`` on the complete rows, and NaN on the others."""
         values = np.full((len(self.index), len(self.evaluation.specification.equations)), np.nan)
         if self.complete.any():
             values[self.complete] = compute()
@@ -179,9 +204,8 @@ class PredictionRows:
 
     def means(self, params: Mapping[str, float], effects: EffectValues) -> Array:
         """(rows, q) predictions on the outcome's scale, missing where a needed value is."""
-        return outcome_scale(self.evaluation.specification.link, self.right_sides(params, effects))[
-            0
-        ]
+        link = self.evaluation.specification.link
+        return outcome_scale(link, self.right_sides(params, effects))[0]
 
     def right_sides(self, params: Mapping[str, float], effects: EffectValues) -> Array:
         """(rows, q) right sides with the absorbed ``effects``; in an index model, the index."""
@@ -189,22 +213,24 @@ class PredictionRows:
         def compute() -> Array:
             evaluation = self.evaluation
             total = evaluation.right_sides(params)
-            q, unseen = total.shape[1], np.zeros(len(total), bool)
+            q = total.shape[1]
+            unseen = np.zeros(len(total), bool)
             is_checked = self.is_new and len(effects) == len(evaluation.specification.absorb)
-            undetermined = _relation(evaluation) if is_checked else np.zeros(len(total))
+            undetermined = _control_relation(evaluation) if is_checked else np.zeros(len(total))
             for keys, varying, (known, values) in zip(
                 evaluation.cells(), evaluation.varying(), effects
             ):
                 places = np.minimum(np.searchsorted(known, keys), len(known) - 1)
                 unseen |= known[places] != keys
-                own = (
+                row_effects = (
                     values[places, 0]
                     if varying is None
                     else np.einsum("is,isq->iq", varying, values[places])
                 )
-                total += own[:, :q]
-                undetermined += own[:, q:].sum(axis=1)
-            unknown = (unseen | (np.abs(undetermined) > 1e-4)) & is_checked
+                total += row_effects[:, :q]
+                # The column after the q equations is the check of estimability.
+                undetermined += row_effects[:, q:].sum(axis=1)
+            unknown = (unseen | (np.abs(undetermined) > UNDETERMINED)) & is_checked
             _report_unknown(
                 unknown,
                 "combine levels of absorb= or collinear controls in a way that the fit did not "
@@ -213,7 +239,7 @@ class PredictionRows:
             total[unknown] = np.nan
             return total
 
-        return self._in_place(compute)
+        return self._on_all_rows(compute)
 
     def standard_errors(self, record: Record) -> Array:
         """(rows, q) delta-method errors of `right_sides`."""
@@ -222,12 +248,19 @@ class PredictionRows:
                 "get_prediction is not available with absorb=, since the absorbed effects have no "
                 "standard errors. Use predict, or move them to controls=."
             )
-        return self._in_place(lambda: standard_errors(gradients(self.evaluation, record), record))
+        return self._on_all_rows(
+            lambda: standard_errors(gradients(self.evaluation, record), record)
+        )
 
 
 def gradients(evaluation: Evaluation, record: Record) -> list[tuple[list[int], Array]]:
-    """For each equation: positions in ``params``, and the right side's derivatives in them."""
-    specification, names = evaluation.specification, record.names
+    """For each equation, the positions of its k parameters and the (rows, k) matrix ∂η/∂θ′.
+
+    η is the right side. A coefficient's derivative is its column of the design. Named parameters
+    are differentiated numerically.
+    """
+    specification = evaluation.specification
+    names = record.names
     named = [
         names.index(name) for name in specification.parameters.start if name not in record.held
     ]
@@ -235,23 +268,26 @@ def gradients(evaluation: Evaluation, record: Record) -> list[tuple[list[int], A
     def right_sides(point: Array) -> Array:
         return evaluation.right_sides(dict(zip(names, point)))
 
-    curved = [derivative(right_sides, record.params, position).values for position in named]
-    matrices, controls = (
-        evaluation.matrices(evaluation.at(dict(zip(names, record.params)))),
-        evaluation.controls(),
-    )
-    found = []
+    numerical = [derivative(right_sides, record.params, position).values for position in named]
+    matrices = evaluation.matrices(evaluation.at(dict(zip(names, record.params))))
+    controls = evaluation.controls()
+    by_equation = []
     for e, equation in enumerate(specification.equations):
-        own = [*equation.design.names, *specification.controls.names]
-        positions = [names.index(specification.full_name(equation, name)) for name in own] + named
-        found.append(
-            (positions, np.column_stack([matrices[e], controls, *(c[:, e] for c in curved)]))
+        linear_names = [*equation.design.names, *specification.controls.names]
+        positions = [
+            names.index(specification.full_name(equation, name)) for name in linear_names
+        ] + named
+        by_equation.append(
+            (positions, np.column_stack([matrices[e], controls, *(c[:, e] for c in numerical)]))
         )
-    return found
+    return by_equation
 
 
 def standard_errors(slopes: list[tuple[list[int], Array]], record: Record) -> Array:
-    """(rows, q) errors from `gradients`. Parameters on a bound count as known."""
+    """(rows, q) delta-method errors √(gᵢ′Vgᵢ), for the rows gᵢ of `gradients`.
+
+    V is the covariance of the estimates, in which parameters on a bound count as known.
+    """
     known = np.isin(record.names, list(record.held))
     covariance = np.where(known | known[:, None], 0.0, record.covariance)
     blocks = [(g, covariance[np.ix_(positions, positions)]) for positions, g in slopes]
@@ -266,52 +302,7 @@ def rows_to_predict(fit: Fit, data: Any) -> PredictionRows:
     return PredictionRows.of_data(fit.specification, data)
 
 
-def residuals(fit: Fit) -> Array:
-    """(n, q) ρ at the estimates, unweighted, with controls and absorbed effects taken off."""
-    dataset, params = fit.require_task("resid").dataset, fit.params
-    if fit.specification.is_function:
-        return dataset.model.residuals(np.array([params[name] for name in dataset.model.names]))
-    if fit.specification.link is None:
-        return deviations(fit)
-    model = fit.estimator.index_solver(fit.require_task("resid")).model
-    index = PredictionRows.of_fit(dataset).right_sides(params, absorbed_effects(fit))
-    return model.family.evaluate(model.outcome[:, None], index)[1]
-
-
-def deviations(fit: Fit) -> Array:
-    """(n, q) outcomes less their predictions."""
-    dataset = fit.require_task("resid").dataset
-    means = PredictionRows.of_fit(dataset).means(fit.params, absorbed_effects(fit))
-    return dataset.evaluation.outcomes(fit.params) - means
-
-
 def absorbed_parts(fit: Fit, dataset: Dataset) -> Array:
     """(n, q) sums of the absorbed effects on the rows used."""
     whole = PredictionRows.of_fit(dataset).right_sides(fit.params, absorbed_effects(fit))
     return whole - dataset.evaluation.right_sides(fit.params)
-
-
-def has_constant(fit: Fit) -> bool:
-    """Whether the model has an intercept, or terms that add up to one as all dummies do."""
-    if fit.has_constant is None:
-        specification = fit.specification
-        is_written = bool(specification.intercepts or specification.absorb)
-        fit.has_constant = is_written or (fit.task is not None and fit.task.dataset.spans_constant)
-    return fit.has_constant
-
-
-def rsquared(fit: Fit) -> float:
-    """One less the residuals' weighted squares over the outcomes', averaged over equations."""
-    if fit.rsquared is None:
-        specification, dataset = fit.specification, fit.require_task("rsquared").dataset
-        sides = [specification.factors.get(eq.outcome or "") for eq in specification.equations]
-        if not all(side and side.columns for side in sides):
-            raise AttributeError("Only a model with an outcome on its left side has an R-squared.")
-        outcomes, weights = dataset.evaluation.outcomes(fit.params), dataset.sample.weights
-        if specification.parameters.start or has_constant(fit):
-            outcomes = outcomes - np.average(outcomes, axis=0, weights=weights)
-        left, total = (
-            np.average(v**2, axis=0, weights=weights) for v in (deviations(fit), outcomes)
-        )
-        fit.rsquared = float(np.mean(1 - left / total)) if total.all() else np.nan
-    return fit.rsquared

@@ -47,13 +47,12 @@ def _datasets(
             standardize="whiten" if whitens else bool(dataset.options.standardize),
         )
         fitted = space.fit(options.kernel, options.standardize)
-        label = (
-            given
-            if isinstance(given, str)
-            else repr(given)
-            if hasattr(given, "factors")
-            else options.kernel.label
-        )
+        if isinstance(given, str):
+            label = given
+        elif hasattr(given, "factors"):
+            label = repr(given)
+        else:
+            label = options.kernel.label
         if fitted.bandwidth is None:
             yield label, np.nan, dataset.with_kernel(options, fitted)
         for multiple in multiples if fitted.bandwidth else []:
@@ -64,7 +63,9 @@ def sensitivity(
     fit: Fit, kernels: Any, bandwidths: Any, as_result: Callable[[Fit], Any]
 ) -> Sensitivity:
     """``as_result`` wraps a fit for the user."""
-    task, specification, rows = fit.require_task("sensitivity"), fit.specification, []
+    task = fit.require_task("sensitivity")
+    specification = fit.specification
+    rows = []
     listed = None if kernels is None else np.array(kernels, dtype=object, ndmin=1).tolist()
     if listed == []:
         raise OptionError("kernels is empty. Name some, such as ['gaussian', 'laplace'].")
@@ -77,13 +78,13 @@ def sensitivity(
         if task.options.covariance.allows_wrong_model:
             dataset.options.require_fixed_kernel("cov_type='misspecified'")
         setting = {"kernel": kernel, "bandwidth": dataset.kernel_map.bandwidth or np.nan}
-        found: dict[str, dict[str, Any]] = {name: {"warning": "not identified"} for name in names}
+        cells: dict[str, dict[str, Any]] = {name: {"warning": "not identified"} for name in names}
         with quietly(), suppress(IdentificationError, UnsupportedError):
             result = as_result(
                 fit_task(replace(task, dataset=dataset, saved=None), ESTIMATORS["kmd"])
             )
             pvalue = getattr(result._test_if_possible(), "pvalue", np.nan)
-            found = {
+            cells = {
                 name: {
                     "estimate": result.params[name] if result.converged else np.nan,
                     "std_error": result.bse[name],
@@ -94,7 +95,7 @@ def sensitivity(
                 for name in names
             }
         rows += [
-            setting | {"multiple": multiple, "parameter": name} | found[name] for name in names
+            setting | {"multiple": multiple, "parameter": name} | cells[name] for name in names
         ]
     columns = ["kernel", "bandwidth", "multiple", "parameter", "estimate", "std_error", "strength"]
     table = pd.DataFrame(rows, columns=[*columns, "spec_pvalue", "warning"])

@@ -17,7 +17,10 @@ from kmdstats.postestimation.control_form import control_form_note
 from kmdstats.report.outcomes import SPECIFICATION, HypothesisTest
 
 METHODS = ("auto", "bootstrap", "spectral", "corrected", "adaptive")
+#: Above this many rows, draws cost too much and the test's limit distribution is used.
 BOOTSTRAP_ROWS = 50_000
+#: The conventional level, at which a rejection gets a note on its possible cause.
+REJECTION_LEVEL = 0.05
 
 
 def choose_method(method: str, n: int, multiplier: str, statistic: str) -> str:
@@ -25,11 +28,11 @@ def choose_method(method: str, n: int, multiplier: str, statistic: str) -> str:
     if method == "auto" and multiplier != "mammen":
         return "bootstrap"
     if method == "auto":
-        return (
-            "spectral" if n > BOOTSTRAP_ROWS else "bootstrap" if statistic == "U" else "corrected"
-        )
-    own_signs = method in ("corrected", "adaptive")
-    if own_signs and statistic == "U":
+        if n > BOOTSTRAP_ROWS:
+            return "spectral"
+        return "bootstrap" if statistic == "U" else "corrected"
+    uses_random_signs = method in ("corrected", "adaptive")
+    if uses_random_signs and statistic == "U":
         raise UnsupportedError(
             f"The {method} test removes the diagonal in its own way. statistic='U' goes with "
             "method 'bootstrap' or 'spectral'."
@@ -37,7 +40,7 @@ def choose_method(method: str, n: int, multiplier: str, statistic: str) -> str:
     if (
         method != "bootstrap"
         and multiplier != "mammen"
-        and not (own_signs and multiplier == "rademacher")
+        and not (uses_random_signs and multiplier == "rademacher")
     ):
         raise UnsupportedError(
             f"multiplier={multiplier!r} goes with method 'bootstrap', not {method!r}."
@@ -55,30 +58,31 @@ def specification_test(fit: Fit, method: str, draws: DrawOptions, statistic: str
     """The test by a ``method`` from `choose_method`, at the minimum of Q."""
     task = fit.require_task("A specification test other than the stored default")
     require_testable(task)
-    estimate, dataset, off_diagonal = task.tested, task.dataset, statistic == "U"
+    estimate = task.tested
+    dataset = task.dataset
+    off_diagonal = statistic == "U"
     if reason := nothing_to_test(estimate):
         return HypothesisTest._of(SPECIFICATION, method, reason)
     resampler = Resampler(task.dependence, draws.rng, draws.count)
     if method == "bootstrap":
-        found = bootstrap_test(estimate, resampler, draws.multiplier, off_diagonal)
+        test = bootstrap_test(estimate, resampler, draws.multiplier, off_diagonal)
     elif method == "spectral":
-        found = spectral_test(estimate, resampler, off_diagonal)
+        test = spectral_test(estimate, resampler, off_diagonal)
     elif method == "corrected":
-        found = corrected_test(
+        test = corrected_test(
             estimate, task.exogenous, resampler, dataset.options.approximation != "none"
         )
     else:
-        found = adaptive_test(
-            estimate, task.exogenous, dataset.space, dataset.kernel_map, resampler
-        )
-    regressors, note = int(estimate.expansion.slopes.any(axis=1).sum(axis=1).max()), ""
+        test = adaptive_test(estimate, task.exogenous, dataset.space, dataset.kernel_map, resampler)
+    regressors = int(estimate.expansion.slopes.any(axis=1).sum(axis=1).max())
+    note = ""
     if method in ("bootstrap", "spectral") and regressors > CROWDED * estimate.n:
         note = (
             f"With {regressors} parameters on {estimate.n} rows, the {method} test rejects true "
             "models too often. Use spec_test('corrected')."
         )
         CROWDED_TEST.warn(note)
-    if found.pvalue <= 0.05:
+    if test.pvalue <= REJECTION_LEVEL:
         note = f"{note} {control_form_note(task)}".strip()
-    equation = None if found.equation is None else fit.record.outcomes[found.equation]
-    return HypothesisTest._of(SPECIFICATION, method, found, equation=equation, note=note)
+    equation = None if test.equation is None else fit.record.outcomes[test.equation]
+    return HypothesisTest._of(SPECIFICATION, method, test, equation=equation, note=note)

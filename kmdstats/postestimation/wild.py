@@ -14,9 +14,14 @@ from kmdstats.inference.covariances.sandwich import parameter_counts, small_samp
 from kmdstats.options import DrawOptions
 from kmdstats.report.outcomes import HypothesisTest
 
+#: An estimate that is computed again agrees with the stored one to this relative error.
+SAME_ESTIMATE = 1e-5
+
 
 def wild_test(fit: Fit, restriction: Any, draws: DrawOptions) -> HypothesisTest:
-    task, record = fit.require_task("wild_test"), fit.record
+    """Test one restriction c′θ = r by the wild bootstrap, with one multiplier for each cluster."""
+    task = fit.require_task("wild_test")
+    record = fit.record
     clusters = task.dependence.one_way
     if clusters is None or task.options.covariance.allows_wrong_model:
         raise UnsupportedError(
@@ -32,7 +37,9 @@ def wild_test(fit: Fit, restriction: Any, draws: DrawOptions) -> HypothesisTest:
         raise UnsupportedError("The fit did not converge, so it cannot be tested. Refit it first.")
     estimate = fit.estimate("wild_test")
     if not np.allclose(
-        list(estimate.params.values()), [fit.params[name] for name in estimate.params], 1e-5
+        list(estimate.params.values()),
+        [fit.params[name] for name in estimate.params],
+        rtol=SAME_ESTIMATE,
     ):
         raise UnsupportedError(
             "An earlier release computed this estimate in another way. Refit it."
@@ -43,7 +50,7 @@ def wild_test(fit: Fit, restriction: Any, draws: DrawOptions) -> HypothesisTest:
     count = None if clusters.is_independent else clusters.count
     factor = small_sample_factor(count, record.sample.nobs, int(used.max()))
     gap = float(matrix[0] @ record.params - null[0])
-    found = wild.wild_test(estimate, clusters, combination, gap, factor, draws.rng, draws.count)
+    test = wild.wild_test(estimate, clusters, combination, gap, factor, draws.rng, draws.count)
     terms = (
         f"{weight:g} {name}".removeprefix("1 ")
         for weight, name in zip(matrix[0], record.names)
@@ -54,5 +61,5 @@ def wild_test(fit: Fit, restriction: Any, draws: DrawOptions) -> HypothesisTest:
         f"{' + '.join(terms)} = {null[0]:g}".replace("+ -1 ", "- ").replace("+ -", "- "),
     )
     return HypothesisTest._of(
-        heading, "wild cluster bootstrap" if count else "wild bootstrap", found
+        heading, "wild cluster bootstrap" if count else "wild bootstrap", test
     )

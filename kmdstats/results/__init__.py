@@ -17,7 +17,7 @@ from kmdstats.errors import KMDError, StorageError
 from kmdstats.fitting.estimators import ESTIMATORS
 from kmdstats.fitting.fit import Fit, fit_task
 from kmdstats.options import known_keywords
-from kmdstats.postestimation import prediction
+from kmdstats.postestimation import goodness_of_fit, prediction
 from kmdstats.postestimation.comparison import compare
 from kmdstats.postestimation.objective import kernel_view
 from kmdstats.postestimation.sensitivity import sensitivity
@@ -53,7 +53,8 @@ class KMDResults(Checks, Predictions):
 
     def __init__(self, model: Any, fit: Fit) -> None:
         super().__init__(model, fit)
-        self.converged, self.endogenous = fit.record.converged, list(fit.record.endogenous)
+        self.converged = fit.record.converged
+        self.endogenous = list(fit.record.endogenous)
         tables.register_with_stargazer(KMDResults)
 
     def efficient(self) -> KMDResults:
@@ -80,6 +81,7 @@ class KMDResults(Checks, Predictions):
             return self._sibling(fit_task(task, ESTIMATORS["efficient"]))
 
     def _sibling(self, fit: Fit) -> KMDResults:
+        """Wrap another fit of the same model, with this result's ``use_t``."""
         sibling = KMDResults(self.model, fit)
         sibling.use_t = self.use_t
         return sibling
@@ -242,18 +244,20 @@ class KMDResults(Checks, Predictions):
         )
 
     def _twin(self, model: Any, **changes: Any) -> KMDResults:
+        """Copy this result for ``model``, with ``changes`` to the fields of its fit."""
         twin = KMDResults(model, replace(self._fit, **changes))
         twin.use_t = self.use_t
         return twin
 
     def _without_data(self) -> KMDResults:
+        """A copy without the rows. What needs them is computed first, and cached on the fit."""
         self._test_if_possible()
         prediction.absorbed_effects(self._fit)
         with suppress(KMDError):  # another estimator may work where KMD does not
             kernel_view(self._fit)
         with suppress(AttributeError):
-            prediction.rsquared(self._fit)
-            prediction.has_constant(self._fit)
+            goodness_of_fit.rsquared(self._fit)
+            goodness_of_fit.has_constant(self._fit)
         specification = without_rows(self._fit.specification, self.nobs)
         return self._twin(self.model._of(specification), specification=specification, task=None)
 
@@ -271,7 +275,8 @@ class KMDResults(Checks, Predictions):
         self.__dict__.update(vars(self._without_data()))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        fit, task = self._fit, self._fit.task
+        fit = self._fit
+        task = self._fit.task
         state = pack(
             source=fit.specification if task is None else task.for_saving(),
             frame=task and storable(self.model._memory.frame, task.cluster_columns),
@@ -339,7 +344,7 @@ class KMDResults(Checks, Predictions):
         >>> KMDResults.load("wages.pickle").params.equals(res.params)
         True
         """
-        found = files.read(fname)
-        if not isinstance(found, KMDResults):
-            raise StorageError(f"The file holds a {type(found).__name__}, not kmdstats results.")
-        return found
+        loaded = files.read(fname)
+        if not isinstance(loaded, KMDResults):
+            raise StorageError(f"The file holds a {type(loaded).__name__}, not kmdstats results.")
+        return loaded

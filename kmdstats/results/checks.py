@@ -14,7 +14,7 @@ from kmdstats.errors import IdentificationError, StorageError, UnsupportedError
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.names import visible_names
 from kmdstats.options import DrawOptions, known_keywords
-from kmdstats.postestimation import curves, weak_iv, wild
+from kmdstats.postestimation import curves, weak_iv, weak_iv_set, wild
 from kmdstats.postestimation.first_stage import first_stage
 from kmdstats.postestimation.objective import kernel_view, objective_curves, objective_interval
 from kmdstats.postestimation.power import local_power
@@ -58,8 +58,8 @@ class Checks(Coefficients):
         Without clusters each row counts as one. It is missing for a parameter that is held,
         and in a result of release 0.1.
         """
-        found = self._record.effective_clusters
-        return self._series(np.full(len(self._record.names), np.nan) if found is None else found)
+        counts = self._record.effective_clusters
+        return self._series(np.full(len(self._record.names), np.nan) if counts is None else counts)
 
     @known_keywords
     def spec_test(
@@ -112,10 +112,8 @@ class Checks(Coefficients):
         >>> res.spec_test().pvalue > 0.05
         True
         """
-        draws, statistic = (
-            DrawOptions.checked(n_boot, rng, multiplier),
-            choice(statistic, "statistic", "VU"),
-        )
+        draws = DrawOptions.checked(n_boot, rng, multiplier)
+        statistic = choice(statistic, "statistic", "VU")
         method = choice(method, "method", METHODS)
         is_default = (
             (n_boot, draws.multiplier, statistic) == (999, "mammen", "V")
@@ -219,7 +217,7 @@ class Checks(Coefficients):
         True
         """
         with reporting("Inverting the test"):
-            return weak_iv.weak_iv_conf_set(
+            return weak_iv_set.weak_iv_conf_set(
                 self._fit, param, level(alpha), DrawOptions.checked(n_boot, rng)
             )
 
@@ -330,7 +328,8 @@ class Checks(Coefficients):
         0.3
         """
         self._fit.require_task("local_power")
-        frame, caller = self.model._memory.frame, visible_names(sys._getframe(2))
+        frame = self.model._memory.frame
+        caller = visible_names(sys._getframe(2))  # past the keyword check
         with reporting("Computing power"):
             return local_power(self._fit, drift, frame, caller, level(alpha))
 
@@ -363,8 +362,8 @@ class Checks(Coefficients):
         --------
         >>> figure = res.plot_misfit("motheduc")
         """
-        found = curves.misfit_curves(self._fit, variable)
-        return plots.plot_misfit(found, self._critical(alpha), alpha, ax)
+        misfit = curves.misfit_curves(self._fit, variable)
+        return plots.plot_misfit(misfit, self._critical(alpha), alpha, ax)
 
     @known_keywords
     def plot_objective(self, param: str, *, ax: Any = None, values: Any = None) -> Figure:
@@ -395,8 +394,8 @@ class Checks(Coefficients):
         >>> figure = res.plot_objective("educ")
         """
         with reporting("Profiling"):
-            found = objective_curves(self._fit, param, values)
-        return plots.plot_objective(*found, ax)
+            profile = objective_curves(self._fit, param, values)
+        return plots.plot_objective(*profile, ax)
 
     def first_stage(self) -> FirstStage:
         """Regress the endogenous regressors and the outcome on the instruments.

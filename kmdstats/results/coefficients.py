@@ -53,10 +53,16 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
     initialize = not_inherited
 
     def __init__(self, model: Any, fit: Fit) -> None:
-        self.model, self._fit, record = model, fit, fit.record
-        self.nobs, self.df_model = record.sample.nobs, record.sample.df_model
-        self.df_resid, self.df_resid_inference = record.sample.df_resid, record.sample.df_inference
-        self.cov_type, self.use_t, self.scale = record.cov_type, record.use_t, 1.0
+        self.model = model
+        self._fit = fit
+        record = fit.record
+        self.nobs = record.sample.nobs
+        self.df_model = record.sample.df_model
+        self.df_resid = record.sample.df_resid
+        self.df_resid_inference = record.sample.df_inference
+        self.cov_type = record.cov_type
+        self.use_t = record.use_t
+        self.scale = 1.0
 
     @property
     def _record(self) -> Record:
@@ -175,16 +181,15 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         >>> print(round(res.cov_params(column="educ") ** 0.5, 4))
         0.0322
         """
-        names, covariance = self._record.names, self._covariance(cov_p)
+        names = self._record.names
+        covariance = self._covariance(cov_p)
         if scale is not None or (column is not None and r_matrix is not None):
             raise OptionError("cov_params takes column or r_matrix, not both, and no scale.")
         if other is not None and r_matrix is None:
             raise OptionError("cov_params takes other only together with r_matrix.")
         if r_matrix is not None:
-            left, right = (
-                linear_restrictions(m, names)[0]
-                for m in (r_matrix, r_matrix if other is None else other)
-            )
+            left = linear_restrictions(r_matrix, names)[0]
+            right = left if other is None else linear_restrictions(other, names)[0]
             return contrasts.transformed_covariance(left, covariance, right)
         frame = pd.DataFrame(covariance, index=names, columns=names, copy=True)
         if column is None:
@@ -195,7 +200,7 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
             raise OptionError(f"column must hold names, or positions under {len(names)}.")
         return frame.iloc[rows, rows] if np.ndim(column) else covariance[rows[0], rows[0]]
 
-    def _choose(self, use_t: bool | None) -> bool:
+    def _resolve_use_t(self, use_t: bool | None) -> bool:
         return self.use_t if use_t is None else use_t
 
     @known_keywords
@@ -233,7 +238,7 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         matrix, null = linear_restrictions(r_matrix, record.names)
         covariance = contrasts.contrast_covariance(matrix, self._covariance(cov_p))
         return contrasts.t_contrast(
-            record, matrix @ record.params, null, covariance, self._choose(use_t)
+            record, matrix @ record.params, null, covariance, self._resolve_use_t(use_t)
         )
 
     @known_keywords
@@ -270,7 +275,7 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         0.0005
         """
         return contrasts.linear_wald(
-            self._record, r_matrix, self._covariance(cov_p), self._choose(use_f)
+            self._record, r_matrix, self._covariance(cov_p), self._resolve_use_t(use_f)
         )
 
     @known_keywords

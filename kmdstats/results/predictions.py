@@ -10,7 +10,7 @@ import pandas as pd
 from kmdstats._utils.arrays import Array
 from kmdstats.formula.link import outcome_scale
 from kmdstats.options import known_keywords
-from kmdstats.postestimation import curves, prediction
+from kmdstats.postestimation import curves, goodness_of_fit, prediction
 from kmdstats.postestimation.margins import marginal_effects
 from kmdstats.report import plots
 from kmdstats.report.band import Band
@@ -111,7 +111,7 @@ class Predictions(Coefficients):
     @property
     def resid(self) -> Any:
         """ρ at the estimate, unweighted, with controls and absorbed effects taken off."""
-        return self._labelled(prediction.residuals(self._fit), self.model.data.row_labels)
+        return self._labelled(goodness_of_fit.residuals(self._fit), self.model.data.row_labels)
 
     @known_keywords
     def plot_fit(self, variable: str, *, ax: Any = None, alpha: float = 0.05) -> Figure:
@@ -144,18 +144,18 @@ class Predictions(Coefficients):
         --------
         >>> figure = res.plot_fit("educ")
         """
-        found = curves.fitted_curves(self._fit, variable)
-        return plots.plot_fit(found, self._critical(alpha), alpha, ax)
+        fitted = curves.fitted_curves(self._fit, variable)
+        return plots.plot_fit(fitted, self._critical(alpha), alpha, ax)
 
     @property
     def rsquared(self) -> float:
         """The R² of the structural residuals, which can be negative; for a system, the mean."""
-        return prediction.rsquared(self._fit)
+        return goodness_of_fit.rsquared(self._fit)
 
     @property
     def rsquared_adj(self) -> float:
         """`rsquared` adjusted for the parameters and absorbed levels."""
-        has_level = prediction.has_constant(self._fit)
+        has_level = goodness_of_fit.has_constant(self._fit)
         return 1 - (1 - self.rsquared) * (self.nobs - has_level) / self.df_resid
 
     @known_keywords

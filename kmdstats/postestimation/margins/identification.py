@@ -21,7 +21,8 @@ def moves_dropped_controls(before: Evaluation, after: Evaluation, row_weights: A
     controls = before.specification.controls
     if controls.null is None:
         return False
-    first, second = (controls.full_matrix(each.values, each.n) for each in (before, after))
+    first = controls.full_matrix(before.values, before.n)
+    second = controls.full_matrix(after.values, after.n)
     changes = second - first
     size = np.abs(row_weights) @ np.abs(changes) @ np.abs(controls.null)
     largest = np.abs(controls.null) * column_norms(first)

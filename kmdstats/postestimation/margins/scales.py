@@ -10,9 +10,17 @@ from kmdstats.errors import UnsupportedError
 from kmdstats.formula.link import outcome_scale
 from kmdstats.postestimation.margins.scenarios import Scenarios
 
+#: Doubling adds the same amount to a logarithm on every row, up to this relative error.
+CONSTANT_CHANGE = 1e-5
+#: Doubling doubles a multiple of y up to this relative error, which allows for single precision.
+PROPORTIONAL = 1e-6
+
 
 def _log_unit(scenarios: Scenarios, equation: int) -> float:
-    """The left side's change for a unit of log y; 0 where it is a multiple of y itself."""
+    """The left side's change for a unit of log y; 0 where it is a multiple of y itself.
+
+    We tell the two apart by doubling y, which doubles cy and adds c log 2 to c log y.
+    """
     specification = scenarios.fit.specification
     dataset = scenarios.dataset
     side = specification.factors[specification.equations[equation].outcome or ""]
@@ -25,10 +33,10 @@ def _log_unit(scenarios: Scenarios, equation: int) -> float:
         twice = type(columns)(columns.values | {name: 2.0 * columns.values[name]}, columns.index)
         plain = dataset.evaluation.values(side.code)
         doubled = side.evaluate(twice, dataset.sample.rows, {})
-        if np.allclose(doubled, 2 * plain, rtol=1e-6, atol=0):
+        if np.allclose(doubled, 2 * plain, rtol=PROPORTIONAL, atol=0):
             return 0.0
         change = doubled - plain
-        if np.ptp(change) < 1e-5 * change.mean():
+        if np.ptp(change) < CONSTANT_CHANGE * change.mean():
             return float(change.mean() / np.log(2))
     raise UnsupportedError(
         f"The left side {side.code!r} is neither an outcome nor its log, so the right side "

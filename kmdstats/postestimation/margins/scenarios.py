@@ -52,18 +52,20 @@ class Scenarios:
         codes = set(right_side_codes(specification)) - set(specification.offsets)
         factors = [specification.factors[code] for code in codes]
         clock = set(specification.clock.names)
-        own = (set(f.columns) - clock if f.clock else set(f.columns) for f in factors)
-        used = set().union(*own)
+        by_factor = (set(f.columns) - clock if f.clock else set(f.columns) for f in factors)
+        used = set().union(*by_factor)
         return [name for name in self.columns if name in used]
 
     @cached_property
     def weights(self) -> Array:
         """Each row's share of an average."""
-        weights, n = self.dataset.sample.weights, len(self.dataset.sample)
+        weights = self.dataset.sample.weights
+        n = len(self.dataset.sample)
         return np.full(n, 1 / n) if weights is None else weights / weights.sum()
 
     def require_settable(self, name: Any) -> None:
-        specification, factors = self.fit.specification, self.fit.specification.factors
+        specification = self.fit.specification
+        factors = self.fit.specification.factors
         if name not in self.columns:
             raise OptionError(
                 f"{name!r} is not a column on the right side. {suggestion(name, self.columns)}"
@@ -138,7 +140,7 @@ class Scenarios:
         """With the columns in ``changes`` set to a value, or to one for each row."""
         dataset = self.dataset
         specification = self.fit.specification
-        own = dataset.sample.columns.take(dataset.sample.rows)
+        observed = dataset.sample.columns.take(dataset.sample.rows)
         changed = {name: self._column_of(name, value) for name, value in changes.items()}
         given = {
             code: dataset.evaluation.values(code)
@@ -152,27 +154,31 @@ class Scenarios:
             raise UnsupportedError(
                 f"{listing(moving)} mixes parameters with other rows. Make its lags columns."
             )
-        return Evaluation(specification, Columns(own.values | changed, own.index), given=given)
+        return Evaluation(
+            specification, Columns(observed.values | changed, observed.index), given=given
+        )
 
     def plain(self, evaluation: Evaluation) -> Response:
         """The response without the absorbed effects."""
-        record, slopes = self.fit.record, []
-        for positions, own in gradients(evaluation, record):
+        record = self.fit.record
+        slopes = []
+        for positions, gradient in gradients(evaluation, record):
             slopes.append(np.zeros((evaluation.n, len(record.names))))
-            slopes[-1][:, positions] = own
+            slopes[-1][:, positions] = gradient
         return Response(evaluation.right_sides(self.fit.params), slopes)
 
     @cached_property
     def _absorbed(self) -> Response:
         """Each row's absorbed effects, which move with the parameters to fit their cells."""
-        plain, within = self.plain(self.dataset.evaluation), self.dataset.within
+        plain = self.plain(self.dataset.evaluation)
+        within = self.dataset.within
         if self.fit.specification.link is not None:
             model = replace(self.dataset.index.model, base=within)
             slopes_of_rho = model.family.slopes(
                 model.outcome, self.dataset.index.at(self.fit.params)
             )
             within = model.reweighted(slopes_of_rho).transform
-        slopes = [within.unweigh(within(each)) - each for each in plain.slopes]
+        slopes = [within.unweigh(within(slope)) - slope for slope in plain.slopes]
         return Response(absorbed_parts(self.fit, self.dataset), slopes)
 
     def response(self, evaluation: Evaluation) -> Response:

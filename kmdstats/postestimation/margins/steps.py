@@ -57,7 +57,8 @@ def _steps_for(
     def slopes_over(step: Array) -> tuple[Array, Array]:
         """The difference quotients, and how much of them may be rounding."""
         low, high = _ends(values, step, observed)
-        below, above = at(low), at(high)
+        below = at(low)
+        above = at(high)
         width = (high - low)[:, None]
         return (above - below) / width, ROUNDING * (np.abs(above) + np.abs(below)) / width
 
@@ -98,12 +99,12 @@ def row_intervals(
         if variable not in specification.factors[code].columns:
             continue
         with np.errstate(all="ignore"):
-            own = _steps_for(scenarios, code, variable, point, values)
-        if (failed := np.isnan(own) & ~ignored).any():
+            factor_steps = _steps_for(scenarios, code, variable, point, values)
+        if (failed := np.isnan(factor_steps) & ~ignored).any():
             raise UnsupportedError(
                 f"{code!r} has no finite derivative at {variable} = {values[failed][0]:g}, in "
                 f"{failed.sum():,} rows. Give another value in at=, or compare predict at two."
             )
-        steps = np.fmin(steps, own)
+        steps = np.fmin(steps, factor_steps)
     steps[np.isinf(steps)] = FIRST_STEP * (observed.std() or 1.0)
     return _ends(values, steps, observed)

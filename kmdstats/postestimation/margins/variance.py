@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from kmdstats._utils.arrays import Array
+from kmdstats._utils.tolerances import FITTED_EXACTLY
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.task import Task
@@ -52,14 +53,18 @@ def _nested_variance(task: Task, estimate: Estimate, exposure: Array, equation: 
         return 0.0
     nested = FixedEffects(task.nested_cells, estimate.problem.transform.root_weights)
     scores = nested.fitted(exposure[:, None])[:, 0] * estimate.expansion.residuals[:, equation]
-    variance = np.sum(scores**2 / np.maximum(1 - nested.leverage, 1e-9))
+    variance = np.sum(scores**2 / np.maximum(1 - nested.leverage, FITTED_EXACTLY))
     weighted_pairs = task.dependence.covariance(np.ones((estimate.n, 1)))[0, 0]
     pairs = np.sum(np.bincount(task.dependence.groupings[0]) ** 2.0)
     return float(variance * min(weighted_pairs / pairs, 1.0))
 
 
 def standard_error(fit: Fit, gradient: Array, shifts: Array, equation: int) -> float:
-    """Of an effect with this ``gradient`` in ``params``, and (n,) ``shifts`` c in an equation."""
+    """The standard error of an effect: the root of a′Va plus the noise of the fixed effects.
+
+    a is the (k,) ``gradient`` in ``params`` and V their covariance. ``shifts`` holds the (n,)
+    derivatives c in the right side of the ``equation``.
+    """
     record = fit.record
     task = fit.require_task("get_margeff")
     variance = 0.0
