@@ -144,7 +144,8 @@ class KMD(GenericLikelihoodModel):
         """Take a source of rows, or just a specification."""
         self._source = None if isinstance(source, Specification) else source
         self._specification = source if isinstance(source, Specification) else source.specification
-        names, labels = self._specification.names, self._specification.labels
+        names = self._specification.names
+        labels = self._specification.labels
         self.formula = self._specification.formula
         self.data = SimpleNamespace(
             xnames=names,
@@ -254,7 +255,8 @@ class KMD(GenericLikelihoodModel):
         options = ModelOptions.checked(
             kernel, bandwidth, standardize, approximation, rank, equation_weights
         )
-        parameters, missing = Parameters.checked(start, bounds, fixed), missing_rule(missing)
+        parameters = Parameters.checked(start, bounds, fixed)
+        missing = missing_rule(missing)
         link = Link.checked(family, quantile, smoothing)
         names = visible_names(sys._getframe(2))  # past the keyword check
         offsets = given_offsets(offset, exposure)
@@ -453,8 +455,10 @@ class KMD(GenericLikelihoodModel):
     @property
     def exog(self) -> Array:
         """The first equation's regressors and controls, in the order of ``params``."""
-        specification, evaluation = self._specification, self._memory.dataset.evaluation
-        equation, values = specification.equations[0], evaluation.at(specification.parameters.start)
+        specification = self._specification
+        evaluation = self._memory.dataset.evaluation
+        equation = specification.equations[0]
+        values = evaluation.at(specification.parameters.start)
         matrix = np.hstack([evaluation.matrices(values)[0], evaluation.controls()])
         names = [*equation.design.names, *specification.controls.names]
         return matrix[:, [names.index(name) for name, _ in specification.coefficients(equation)]]

@@ -21,6 +21,7 @@ from kmdstats.kernels.base import Kernel
 from kmdstats.kernels.space import choose_kernel
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+#: All draws are kept, and this many take 80 MB for each statistic.
 MAX_DRAWS = 10_000_000
 
 
@@ -77,17 +78,16 @@ class ModelOptions:
             equation_weights = choice(
                 equation_weights, "equation_weights", ("equal", "inverse_variance")
             )
-        return cls(
-            choose_kernel(kernel, bandwidth),
-            choice(standardize, "standardize", ["whiten"])
-            if isinstance(standardize, str)
-            else flag(standardize, "standardize"),
-            approximation,
-            None if rank is None else whole_number(rank, "rank", 1),
-            equation_weights.to_dict()
-            if isinstance(equation_weights, pd.Series)
-            else equation_weights,
-        )
+        chosen_kernel = choose_kernel(kernel, bandwidth)
+        if isinstance(standardize, str):
+            standardize = choice(standardize, "standardize", ["whiten"])
+        else:
+            standardize = flag(standardize, "standardize")
+        if rank is not None:
+            rank = whole_number(rank, "rank", 1)
+        if isinstance(equation_weights, pd.Series):
+            equation_weights = equation_weights.to_dict()
+        return cls(chosen_kernel, standardize, approximation, rank, equation_weights)
 
     @property
     def reweighs(self) -> bool:
@@ -103,7 +103,10 @@ class ModelOptions:
             )
 
     def equation_roots(self, labels: Sequence[str]) -> Array:
-        """√aₑ; ones for the first step of ``"inverse_variance"``."""
+        """The (q,) roots √aₑ of the equations' weights in Q = Σₑ aₑ ρₑ′Kρₑ / n².
+
+        They are ones for ``"equal"``, and for the first step of ``"inverse_variance"``.
+        """
         given = self.equation_weights
         if isinstance(given, str):
             return np.ones(len(labels))
