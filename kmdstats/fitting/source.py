@@ -47,11 +47,12 @@ def validated(
     refuse_exogenous_outcome(specification, copies)
     if factorised is not None:
         specification = screened(specification, factorised)
+    # Before any error about too few rows, whose cause one of these may be.
+    for caution in specification.cautions:
+        DOUBTFUL_DATA.warn(caution)
     sizes = [len(specification.coefficients(equation)) for equation in specification.equations]
     named = set(specification.parameters.start) - set(specification.parameters.fixed)
     require_rows(conditioning.count, max(sizes) + len(named))
-    for caution in specification.cautions:
-        DOUBTFUL_DATA.warn(caution)
     names = np.array(conditioning_layout(specification)[0])
     is_intercept = (conditioning.low == 1) & (
         (specification.formula is None) | (names == "Intercept")
