@@ -1,13 +1,16 @@
 """The efficient estimator beside 2SLS and KMD, and beside its first step in the paper's designs."""
 
 import os
+from functools import partial
 
+import first_stages
 import numpy as np
-from first_stages import DESIGNS
-from monte_carlo import draw, main, replicate
+import varying_effects
+from monte_carlo import draw, main, replicate, warned
 
 from kmdstats import KMDError, kmd
 
+DESIGNS = first_stages.DESIGNS | varying_effects.DESIGNS
 ESTIMATORS = {"2SLS": "2sls", "KMD": "kmd", "efficient": "efficient"}
 FIGURE = os.path.join("docs", "figures", "efficient.png")
 EVEN, UNEVEN = "homoskedastic", "heteroskedastic"
@@ -29,25 +32,23 @@ PAPER_CELLS = [
 def estimates(rng, name):
     case = DESIGNS[name](rng)
     model = kmd(f"y ~ {case.regressors} | {case.instruments}", case.data, **case.model)
-    fits = {label: model.fit(estimator=each, **case.fit) for label, each in ESTIMATORS.items()}
-    best = " + ".join(case.data.filter(like="oracle"))
-    oracle = kmd(f"y ~ {case.regressors} | {best}", case.data, **case.model)
-    fits["oracle"], row = oracle.fit(estimator="2sls", **case.fit), {}
-    for label, res in fits.items():
-        row[label] = abs(res.params["x"] - 1)
+    row = {}
+    for label, estimator in ESTIMATORS.items():
+        res, has_warned = warned(partial(model.fit, estimator=estimator, **case.fit))
+        row[label] = abs(res.params["x"] - case.truth)
         row[f"{label} covers"] = row[label] <= 1.959964 * res.bse["x"]
+    row["efficient misses unwarned"] = not (row["efficient covers"] or has_warned)
     return row
 
 
-def first_stage_table(reps):
-    """Median errors over the oracle's, coverage, and the error over the best rival that covers."""
+def design_table(reps):
+    """Median errors over that of 2SLS, coverage, and the share of misses without a warning."""
     rows = {}
     for name in DESIGNS:
         found = replicate(estimates, (name,), reps)
-        errors, covers = found[list(ESTIMATORS)].median(), found.filter(like="covers").mean()
-        rivals = [errors[label] for label in ("2SLS", "KMD") if covers[f"{label} covers"] >= 0.9]
-        ratio = errors["efficient"] / min(rivals, default=np.nan)
-        rows[name] = {**errors / found["oracle"].median(), "over best rival": ratio, **covers}
+        errors = found[list(ESTIMATORS)].median()
+        shares = found.drop(columns=list(ESTIMATORS)).mean()
+        rows[name] = {"2SLS error": errors["2SLS"], **errors / errors["2SLS"], **shares}
     plot(rows)
     return rows
 
@@ -55,20 +56,21 @@ def first_stage_table(reps):
 def plot(rows):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(8.5, 8.5), layout="constrained")
+    figure = Figure(figsize=(8.5, 10.5), layout="constrained")
     error, coverage = figure.subplots(1, 2, sharey=True)
     styles = {"2SLS": ("s", "#b5451b"), "KMD": ("^", "0.55"), "efficient": ("o", "#16365c")}
     for label, (marker, colour) in styles.items():
         for panel, key in ((error, label), (coverage, f"{label} covers")):
             values = [row[key] for row in rows.values()]
             panel.scatter(values, list(rows), 24, colour, marker=marker, label=label, zorder=2)
-    error.set(xscale="log", xlabel="median error over that of the oracle instrument")
-    error.set_xticks([0.5, 1, 2, 4, 8], ["0.5", "1", "2", "4", "8"])
+    error.set(xscale="log", xlabel="median error over that of 2SLS")
+    error.set_xticks([0.1, 0.3, 1, 3, 10], ["0.1", "0.3", "1", "3", "10"])
     error.set_xticks([], minor=True)
     error.set_ylim(len(rows) - 0.4, -0.6)
     coverage.set(xlabel="coverage of the 95% interval", xlim=(-0.03, 1.02))
     for panel, mark in ((error, 1), (coverage, 0.95)):
         panel.axvline(mark, color="0.3", linewidth=0.8, zorder=1)
+        panel.axhline(len(first_stages.DESIGNS) - 0.5, color="0.3", linewidth=0.8, linestyle=":")
         panel.grid(axis="y", color="0.92", zorder=0)
         panel.spines[["top", "right"]].set_visible(False)
     figure.legend(
@@ -112,4 +114,4 @@ def paper_table(reps):
 
 
 if __name__ == "__main__":
-    main({"first_stages": first_stage_table, "paper": paper_table}, __doc__)
+    main({"designs": design_table, "paper": paper_table}, __doc__)

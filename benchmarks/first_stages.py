@@ -13,13 +13,14 @@ from scipy.signal import lfilter
 
 @dataclass
 class Case:
-    """``data`` has the column ``oracle``, the best instrument, and ``oracle2`` if x2 is there."""
+    """A sample, the parts of its formula, options of the model and the fit, and x's effect."""
 
     data: pd.DataFrame
     instruments: str
     regressors: str = "x"
     model: dict = field(default_factory=dict)
     fit: dict = field(default_factory=dict)
+    truth: float = 1.0
 
 
 def _named(prefix, matrix):
@@ -50,17 +51,12 @@ def general(rng, signal, d=1, n=500, rows="independent", z_kind="normal", scale=
         "effects": {"cov_type": "HC1"},
         "serial": {"cov_type": "HAC", "cov_kwds": {"maxlags": 8}},
     }.get(rows, fit)
-    omitted, oracle = (w[:, 0] ** 2 - 1) * (z_kind == "confounded"), signal(z)
-    x = oracle + 0.2 * w.sum(axis=1) + 0.5 * omitted + v
-    if z_kind == "confounded":  # less its mean given w, by the symmetry of z's own noise
-        oracle = oracle - (signal(0.7 * (w[:, :1] + 1)) + signal(0.7 * (w[:, :1] - 1))) / 2
+    omitted = (w[:, 0] ** 2 - 1) * (z_kind == "confounded")
+    x = signal(z) + 0.2 * w.sum(axis=1) + 0.5 * omitted + v
     spread = 1.0 if scale is None else scale(z)
     y = x + 0.2 * w.sum(axis=1) + omitted + spread * (0.8 * v + 0.6 * e)
-    oracle = (oracle - np.average(oracle, weights=np.ones(n) / spread**2)) / spread**2
     (instruments, listed), (controls, terms) = _named("z", z), _named("w", w)
-    data = pd.DataFrame(
-        {"y": y, "x": x, "oracle": oracle, "group": group, **instruments, **controls}
-    )
+    data = pd.DataFrame({"y": y, "x": x, "group": group, **instruments, **controls})
     return Case(
         data, "C(z0)" if z_kind == "judges" else listed, "x", {"controls": terms, **model}, fit
     )
@@ -74,9 +70,8 @@ def nonlinear_controls(rng, corr=0.7, size=1.0, in_x=0.5, fan=0.0, bend=0.0, k=1
     z, omitted = corr * index + spread * noise, shape(w[:, 0])
     x = 0.7 * z + bend * z**2 + index + in_x * omitted + v
     y = x + index + size * omitted + 0.5 * v + 0.87 * e
-    oracle = 0.7 * spread * noise + bend * (z**2 - (corr * index) ** 2 - spread**2)
     controls, terms = _named("w", w)
-    data = pd.DataFrame({"y": y, "x": x, "z": z, "oracle": oracle, **controls})
+    data = pd.DataFrame({"y": y, "x": x, "z": z, **controls})
     return Case(data, "z", model={"controls": terms})
 
 
@@ -87,9 +82,7 @@ def two_endogenous(rng, bend=0.0, d=2):
     second = 0.2 * z[:, 0] + 0.5 * z[:, 1] - bend * z[:, 1] ** 2
     x, x2, (instruments, listed) = first + 0.2 * w + v, second + v2, _named("z", z)
     y = x + x2 + 0.2 * w + 0.55 * (v + v2) + 0.6 * e
-    data = pd.DataFrame(
-        {"y": y, "x": x, "x2": x2, "w": w, "oracle": first, "oracle2": second, **instruments}
-    )
+    data = pd.DataFrame({"y": y, "x": x, "x2": x2, "w": w, **instruments})
     return Case(data, listed, "x + x2", {"controls": "w"})
 
 

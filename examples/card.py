@@ -66,13 +66,13 @@ comparison.plot()
 # %%
 # The three instrumented estimates are about twice the OLS estimate of 0.074, although the
 # endogeneity test sets them apart only at the 10% level. They agree with each other, and the
-# curvature test finds no gap between 2SLS and KMD. That is to be expected here, since two dummies
+# test that KMD equals 2SLS finds no gap. That is to be expected here, since two dummies
 # have hardly any other functions for KMD to use. For the same reason our specification test and
 # Hansen's J say the same. The :doc:`panel tutorial <panel>` has an instrument with more to give.
 #
-# The efficient column has no warning, because its F of 15.6 is that of one combined instrument,
-# and is not divided between two. The data have not become more informative, and its standard error
-# is the largest of the three. Do not pick the column that passes 10: report the robust sets.
+# The efficient column's F of 15.6 is that of one combined instrument, and is not divided between
+# two. The data have not become more informative, and its standard error is the largest of the
+# three, so it keeps the warning. Report the robust sets.
 #
 # Does the kernel matter?
 # -----------------------

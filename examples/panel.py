@@ -36,7 +36,7 @@ demand.first_stage().plot()
 # The fare does not follow a straight line in the change of concentration, so 2SLS uses only part
 # of what the instrument knows. To use the rest, we assume that demand shocks have mean zero at
 # *every* change of concentration, where 2SLS needs only that they are uncorrelated with it. The
-# table tests this twice. The curvature test (p = 0.22) finds no gap between 2SLS and KMD, and the
+# table tests this twice. The efficient estimate agrees with linear IV (p = 0.51), and the
 # specification test (p = 0.09) does not reject at 5%, though it comes close. Hansen's J does not
 # exist with one instrument. A paper would report the efficient estimate beside 2SLS, with both
 # tests and the set that is robust to weak instruments.

@@ -25,7 +25,7 @@ from kmdstats.fitting.source import Source
 from kmdstats.fitting.task import Task
 from kmdstats.formula.from_arrays import from_arrays, from_function
 from kmdstats.formula.from_formula import FormulaPlan
-from kmdstats.formula.link import Link
+from kmdstats.formula.link import FAMILIES, Link
 from kmdstats.formula.names import visible_names
 from kmdstats.formula.offsets import given_offsets
 from kmdstats.formula.restrictions import in_parameter_order
@@ -37,7 +37,7 @@ from kmdstats.postestimation.quantiles import quantile_process, quantile_sources
 from kmdstats.report.quantiles import QuantileProcess
 from kmdstats.results import KMDResults
 from kmdstats.results.coefficients import no_likelihood, not_inherited
-from kmdstats.storage.format import pack, storable, unpack
+from kmdstats.storage.format import pack, registered, storable, unpack
 
 
 class KMD(GenericLikelihoodModel):
@@ -526,9 +526,11 @@ def _restore(state: dict[str, Any]) -> KMD | KMDResults:
     task = saved if isinstance(saved, Task) else None
     source = saved if task is None else task.dataset
     model = KMD._of(MemorySource(source, frame) if isinstance(source, Dataset) else source)
+    if (link := model._specification.link) and link.family:
+        registered(FAMILIES, link.family, "family")
     if not contents:
         return model
-    estimator = ESTIMATORS[contents.pop("estimator", "kmd")]
+    estimator = registered(ESTIMATORS, contents.pop("estimator", "kmd"), "estimator")
     return KMDResults(model, Fit(model._specification, estimator=estimator, task=task, **contents))
 
 

@@ -24,7 +24,7 @@ def kernels(Z):
     return [nystrom(S, marks, np.median(pdist(S))), additive, squares @ squares.T]
 
 
-def shield(Z, W):
+def propensity_curves(Z, W):
     S, M = (Z - Z.mean(axis=0)) / Z.std(axis=0, ddof=1), ref.annihilator(W)
     spreads = (M @ S) ** 2 / np.std((M @ S) ** 2, axis=0)
     indices = []
@@ -88,8 +88,8 @@ def variance_weights(smoother, residuals):
 
 
 def estimate(y, x, Z, W, near, weights):
-    """The slope, its standard error, and whether the first stage is curved and weighted."""
-    S = shield(Z, W)
+    """The last candidate's slope and standard error, and whether it is curved and weighted."""
+    S = propensity_curves(Z, W)
     plain, smoother = Smoother(Z, W, near, weights), Smoother(Z, S, near, weights)
     H, _, is_curved = smoother.fit(x)
     if not is_curved:

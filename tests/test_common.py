@@ -172,6 +172,17 @@ def test_what_must_not_change_a_result(case):
         change(case, expected)
 
 
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_another_basis_of_two_endogenous_regressors(estimator):
+    data = panel().eval("x2 = z2**2 + w2").eval("sum = x + x2")
+    one, other = (
+        kmd(f"y ~ {terms} | z + z2", data, controls="w").fit(estimator=estimator)
+        for terms in ("x + x2", "sum + x2")
+    )
+    found = other.t_test("sum, sum + x2")
+    assert_allclose([found.effect, found.sd], [one.params[1:3], one.bse[1:3]], rtol=1e-4)
+
+
 @pytest.mark.parametrize("fit", FITS)
 @pytest.mark.parametrize("model", MODELS)
 def test_another_basis_of_regressors_and_linear_instruments(model, fit):

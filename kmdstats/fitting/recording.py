@@ -17,6 +17,7 @@ from kmdstats.fitting.solution import Solution
 from kmdstats.fitting.task import Task
 from kmdstats.formula.evaluation import require_rows
 from kmdstats.formula.exogeneity import Coverage
+from kmdstats.formula.link import family_of
 from kmdstats.formula.specification import Specification
 from kmdstats.inference.covariances.sandwich import (
     Covariance,
@@ -120,14 +121,16 @@ def _describe_search(convergence: Convergence) -> str:
     return f"{convergence.iterations} iterations, gradient {convergence.decrement:.0e}"
 
 
-def _notes(specification: Specification, estimate: Estimate) -> list[str]:
+def _notes(specification: Specification, solution: Solution) -> list[str]:
     notes = [
         f"{equation.label} is coded 1 for {factor.level_coded_one!r} and 0 otherwise."
         for equation in specification.equations
         if equation.outcome and (factor := specification.factors[equation.outcome]).levels
     ]
     notes += specification.cautions
-    if estimate.expansion.is_exact_fit:
+    if (family := family_of(specification.link)) and family.endogeneity_note and solution.strength:
+        notes.append(family.endogeneity_note)
+    if solution.estimate.expansion.is_exact_fit:
         notes.append("The model fits every row exactly, so the standard errors are rounding noise.")
     return notes
 
@@ -179,7 +182,7 @@ def make_record(
         strength={name: each.f for name, each in solution.strength.items()},
         converged=convergence.converged,
         search=_describe_search(convergence),
-        notes=_notes(specification, estimate),
+        notes=_notes(specification, solution),
         details=solution.details,
         title=title,
         effective_clusters=effective,

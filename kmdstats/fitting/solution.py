@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kmdstats.estimation.estimate import Estimate
+from kmdstats.inference.gains import Gain
 from kmdstats.inference.identification.strength import Strength
 from kmdstats.kernels.space import KernelMap, Space
 from kmdstats.record import KernelRecord
@@ -26,6 +27,34 @@ class ExcludedInstruments:
 
 
 @dataclass(frozen=True)
+class Steps:
+    """The efficient estimator's way from the linear leave-out estimate to its last candidate.
+
+    Attributes
+    ----------
+    linear : the estimate with a linear first stage; None if that does not identify the model
+    linear_strength : its lowest strength; infinite if no regressor is endogenous
+    curved : the estimate with a curved first stage, if the evidence favours one
+    weighted : the estimate with variance weights too, if any are found
+    keeps_weights : whether those gain enough to be part of the last candidate
+    gain : of the last candidate over the linear estimate, with the test that they agree
+    raises_error : whether the last candidate would report the larger standard error
+    leaking : the instruments that give away the rows' own first-stage errors
+    are_taken : whether the last candidate is reported, and not the linear estimate
+    """
+
+    linear: Estimate | None
+    linear_strength: float
+    curved: Estimate | None = None
+    weighted: Estimate | None = None
+    keeps_weights: bool = False
+    gain: Gain = field(default_factory=Gain)
+    raises_error: bool = False
+    leaking: list[str] = field(default_factory=list)
+    are_taken: bool = False
+
+
+@dataclass(frozen=True)
 class Solution:
     """An estimate, with what the summary and the diagnostics need to know of how it was found.
 
@@ -37,7 +66,7 @@ class Solution:
     has_nested_instruments : whether instrument dummies lie within clusters, so that the strength
         takes the rows as independent
     excludes_nothing : whether every instrument is also a regressor or a control
-    curvature_pvalue : of the test that curved and linear instruments estimate the same
+    steps : what the efficient estimator tried
     """
 
     estimate: Estimate
@@ -48,7 +77,7 @@ class Solution:
     excluded: ExcludedInstruments = field(default_factory=ExcludedInstruments)
     has_nested_instruments: bool = False
     excludes_nothing: bool = False
-    curvature_pvalue: float = np.nan
+    steps: Steps | None = None
 
 
 def kernel_record(

@@ -38,7 +38,7 @@ from kmdstats.formula.offsets import (
     with_exposure_caution,
 )
 from kmdstats.formula.pasted import Translator, keeps_intercept
-from kmdstats.formula.rivals import intercept_cautions, power_cautions, slope_cautions
+from kmdstats.formula.rivals import intercept_cautions, power_cautions, refuse_varying_slopes
 from kmdstats.formula.roles import contradictions
 from kmdstats.formula.specification import Equation, Parameters, Specification
 from kmdstats.formula.split import Sides, split_formula
@@ -123,7 +123,7 @@ class FormulaPlan:
             self.cautions += repeated_role_cautions(parts)
         self.conditioning = self._conditioning(list(sides.values()))
         self._trace((*self.conditioning, *self.controls))
-        self.cautions += slope_cautions(self.factors, frame.columns)
+        refuse_varying_slopes((c for term in self.conditioning for c in term), frame.columns)
         self.absorb = () if absorb is None else self._effects(translator.effects(absorb))
         self._add_offsets(shared_offsets, offsets or {})
         del self._frame, self._caller  # workers get the plan, and must not get these

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kmdstats.data.sample import Sample
-from kmdstats.errors import listing
+from kmdstats.errors import FormulaError, listing
 from kmdstats.formula.evaluation import Evaluation
 from kmdstats.formula.expressions.expression import name_of, parse
 from kmdstats.formula.expressions.factors import Factor
@@ -72,16 +72,17 @@ def power_cautions(
             )
 
 
-def slope_cautions(codes: Iterable[str], columns: Container[Any]) -> Iterator[str]:
-    """Here ``firm[t]`` looks rows up by label, where fixest gives each firm a slope in t."""
+def refuse_varying_slopes(codes: Iterable[str], columns: Container[Any]) -> None:
+    """fixest's ``firm[t]`` gives each firm a slope in t. Here it would look rows up by label."""
     for code in codes:
         tree = parse(code).tree
-        if isinstance(tree, ast.Subscript) and all(
-            name_of(part) in columns for part in (tree.value, tree.slice)
-        ):
-            yield (
-                f"{code!r} indexes one column by another, as in pandas. For fixest's varying "
-                f"slopes pass absorb={code!r}."
+        if not isinstance(tree, ast.Subscript):
+            continue
+        inner = tree.slice.elts if isinstance(tree.slice, ast.List | ast.Tuple) else [tree.slice]
+        if all(name_of(part) in columns for part in (tree.value, *inner)):
+            raise FormulaError(
+                f"{code!r} is a varying slope as fixest writes it, and belongs among the effects: "
+                f"pass absorb={code!r}. To look values up by row label, write .loc[…]."
             )
 
 

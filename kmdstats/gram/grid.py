@@ -1,7 +1,8 @@
 """The Gaussian kernel of many rows in one or two dimensions, interpolated from a fine grid.
 
 A product with K then costs three or nine multiplications a row, and no exponential. Quadratic
-interpolation between nodes 1/32 of a bandwidth apart is off by at most 1e-5, with an error that
+interpolation between nodes 1/32 of a bandwidth apart, or 1/64 along one variable,
+is off by at most 1e-5, with an error that
 averages to zero over each cell. The result is again positive semidefinite.
 """
 
@@ -28,7 +29,7 @@ MOST_CELLS_A_ROW = 50
 
 
 def grid_of(coordinates: Array) -> tuple[Array, sparse.csr_array] | None:
-    """The (m, d) nodes near the (n, d) ``coordinates``, and the (n, m) interpolation matrix.
+    """The (m, d) nodes near the (n, d) ``coordinates``, in bandwidths, and (n, m) weights on them.
 
     A row that lies t grid steps from its nearest node gives the Lagrange weights t(t − 1)/2, 1 −
     t² and t(t + 1)/2 to the nodes before, at and after it. In two dimensions the weights

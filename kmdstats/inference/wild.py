@@ -57,10 +57,10 @@ def wild_test(
     controls = estimate.problem.transform.annihilator.basis
     on_scores = combination @ influence_map(estimate)
     weights = row_weights(estimate.mixing, estimate.instruments, controls, on_scores[None])
-    # A shield is a control for the parameters, and plays no part for the controls themselves.
-    is_shielded = not combination[len(estimate.bread) :].any()
+    # Propensity curves are controls for the parameters, but not for the controls themselves.
+    has_curves = not combination[len(estimate.bread) :].any()
     nuisance = Annihilator(
-        estimate.nuisance[:, controls.shape[1] :] if is_shielded else controls[:, :0]
+        estimate.nuisance[:, controls.shape[1] :] if has_curves else controls[:, :0]
     )
     direction = side_by_side(
         [a - left for a, left in zip(weights, _refitted(estimate, weights, nuisance))]

@@ -18,6 +18,7 @@ from kmdstats._utils.tolerances import SOLVE_ROUNDING
 from kmdstats.errors import DataError
 
 #: Takes right-hand sides and the squared length of the columns that they came from.
+#: The first is (levels, b), and the second (b,).
 Solver: TypeAlias = Callable[[Array, Array], Array]
 #: Up to this many levels, a dense eigendecomposition is affordable and exact.
 DIRECT_LEVELS = 1_500

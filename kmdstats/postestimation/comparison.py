@@ -96,6 +96,14 @@ def _hansen(fit: Fit | None) -> tuple[float, ...]:
     return statistic, stats.chi2.sf(statistic, df), df
 
 
+def _equals_linear(fit: Fit | None) -> tuple[float, ...]:
+    """The efficient estimator's own test of its last candidate, whether or not it was taken."""
+    steps = fit and fit.estimator.solution(fit.require_task("compare")).steps
+    if not steps or not steps.gain.df:
+        return NO_TEST
+    return steps.gain.statistic, steps.gain.pvalue, steps.gain.df
+
+
 def _weakest(fit: Fit) -> float:
     return min(fit.record.strength.values(), default=np.inf)
 
@@ -113,7 +121,8 @@ def compare(fit: Fit, as_result: Callable[[Fit], Any]) -> Comparison:
             try:
                 fits[estimator.name] = fit_task(task if can_share else with_diagonal, estimator)
             except (DataError, IdentificationError, UnsupportedError) as refusal:
-                notes.append(f"{estimator.label} is left out. {refusal}")
+                label = estimator.headings(fit.specification, task.options)[0]
+                notes.append(f"{label} is left out. {refusal}")
         instrumented = [fits[name] for name in ("2sls", "efficient", "kmd") if name in fits]
         # OLS is tested against the first of these that is not weak, or else the strongest.
         best = max(instrumented, key=lambda candidate: min(_weakest(candidate), WEAK), default=None)
@@ -132,6 +141,7 @@ def compare(fit: Fit, as_result: Callable[[Fit], Any]) -> Comparison:
             "curvature": _hausman(fits.get("2sls"), fits.get("kmd"), endogenous),
             "hansen": _hansen(fits.get("2sls")),
             "specification": (*(getattr(test, a, np.nan) for a in ("statistic", "pvalue")), np.nan),
+            "efficient": _equals_linear(fits.get("efficient")),
         }
     frame = pd.DataFrame.from_dict(tests, orient="index", columns=["statistic", "pvalue", "df"])
     controls = set(fit.specification.control_names)

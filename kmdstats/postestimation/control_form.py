@@ -27,7 +27,7 @@ def control_form_note(task: Task) -> str:
     ):
         return ""
     with suppress(IdentificationError):
-        shield = make_learner(task, None if dataset.model.is_linear() else plain)[0].shield
+        shield = make_learner(task, None if dataset.model.is_linear() else plain)[0].curves
         own = [Annihilator(shield)(plain.instruments @ mixing) for mixing in plain.mixing]
         shielded = with_instruments(
             plain.problem, plain.expansion, own, shield, plain.convergence

@@ -96,7 +96,7 @@ def _learned(task: Task, stage: Stage, excluded: Array, regressors: Array) -> Ar
     with suppress(DataError, IdentificationError):
         (first,) = stage.learner(task).first_stages()[1]
         assert first is not None
-        for j in np.flatnonzero(first.curved):
+        for j in range(regressors.shape[1] if first.is_curved else 0):
             curve = -first.predictions[:, j]  # of the Jacobian, which is −x
             curve = curve - excluded @ (excluded.T @ curve)
             fitted[:, j] += curve * max(curve @ regressors[:, j], 0) / (curve @ curve or 1.0)

@@ -53,8 +53,9 @@ class Comparison(PrintsAsSummary):
         Under "ols", "2sls", "kmd" and "efficient". An estimator that the model refuses is left
         out, and the summary says why.
     tests : DataFrame
-        The ``statistic``, ``pvalue`` and ``df`` of four tests, missing where there is nothing to
-        test: ``endogeneity`` (OLS against IV), ``curvature`` (2SLS against KMD), ``hansen`` (the
+        The ``statistic``, ``pvalue`` and ``df`` of five tests, missing where there is nothing to
+        test: ``endogeneity`` (OLS against IV), ``curvature`` (KMD equals 2SLS), ``efficient``
+        (the efficient estimator equals linear IV), ``hansen`` (the
         J of 2SLS) and ``specification`` (`KMDResults.spec_test`).
 
     Examples
@@ -102,7 +103,8 @@ class Comparison(PrintsAsSummary):
             },
             "Endogeneity p-value": {self._instrumented: pvalues["endogeneity"]},
             "Hansen J p-value": {"2sls": pvalues["hansen"]},
-            "Curvature p-value": {"kmd": pvalues["curvature"]},
+            "Equals 2SLS p-value": {"kmd": pvalues["curvature"]},
+            "Equals linear IV p-value": {"efficient": pvalues.get("efficient", "")},
             "Specification p-value": {"kmd": pvalues["specification"]},
         }
         return [
@@ -142,13 +144,13 @@ class Comparison(PrintsAsSummary):
         is_tested = self.tests["pvalue"].notna()
         if is_tested["endogeneity"]:
             note += " Endogeneity tests its column against the first."
-        if is_tested["curvature"]:
-            note += " Curvature tests 2SLS against KMD."
-        warned = [
-            f"Warning for {name}: {', '.join(r.warnings)}."
-            for name, r in records.items()
-            if r.warnings
-        ]
+        if is_tested.get("efficient", False):
+            note += " Equals linear IV tests the efficient estimator's curve or weights."
+        warned = []
+        for name, result in self.results.items():
+            record = result._tested_record() if name == "kmd" else result._record
+            if record.warnings:
+                warned.append(f"Warning for {record.estimator}: {', '.join(record.warnings)}.")
         return [note, *warned, *self._notes]
 
     def summary(

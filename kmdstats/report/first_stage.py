@@ -27,7 +27,7 @@ ROWS = {
     "conditional_F": ("Conditional F", format_strength),
     "strength": ("Strength of this fit", format_strength),
     "curved_r2": ("Partial R-squared with curves", "{:.4f}".format),
-    "curvature_pvalue": ("Linearity p-value", format_pvalue),
+    "curvature_pvalue": ("Is linear p-value", format_pvalue),
 }
 
 
@@ -118,7 +118,7 @@ class FirstStage(PrintsAsSummary):
                 "An F is blank where instruments are too few, or too many for the clusters."
             )
         if self.diagnostics["curvature_pvalue"].isna().any():
-            notes.append("Linearity has no test for dummies, or under two-way clusters.")
+            notes.append("Whether it is linear has no test for dummies, or under two-way clusters.")
         return Summary("First stage and reduced form", parts, notes)
 
     def plot(self, ax: Any = None) -> Figure:

@@ -11,6 +11,7 @@ from kmdstats.errors import OptionError
 TOKEN = re.compile(r""""[^"]*"|'[^']*'|\[[^\[\]]*\]|.""", re.DOTALL)
 QUOTED = re.compile(r"""Q\((["'])(.*?)\1\)""")
 LEVEL = re.compile(r"(?P<factor>.+?)\[(?:T\.)?(?P<level>.*)\]", re.DOTALL)
+CENTRED = re.compile(r"center\((?P<term>.*)\)")
 POWER = re.compile(r"I\((?P<base>.+?) *\*\* *(?P<exponent>\d+)\)")
 SUPERSCRIPTS = {"2": "²", "3": "³"}
 CODING = re.compile(r"""C\((?P<column>Q\(["'].*?["']\)|[^,()]+)(?:,.*)?\)""")
@@ -52,6 +53,8 @@ class Labels:
     def _of_factor(self, name: str) -> str | None:
         if (label := self._given(name)) is not None:
             return label
+        if (centred := CENTRED.fullmatch(name)) and (label := self._of_factor(centred["term"])):
+            return f"{label}, centred"
         if (power := POWER.fullmatch(name)) and (label := self._given(power["base"])):
             return label + SUPERSCRIPTS.get(power["exponent"], f"^{power['exponent']}")
         if (dummy := LEVEL.fullmatch(name)) is None:

@@ -66,7 +66,7 @@ def _kernel_label(result: Any) -> str:
 
 
 def _warning_label(result: Any) -> str:
-    record = result._record
+    record = result._tested_record()
     if record.warnings:
         return ", ".join(record.warnings)
     return "see summary" if record.alerts else ""

@@ -24,6 +24,7 @@ class Family(ABC):
     description : the model, in a few words for the summary and the manual
     domain : the least and the largest outcome. An outcome at a finite end of it is fitted only by
         an infinite index.
+    endogeneity_note : what a summary adds if a regressor is endogenous
     smallest_group : the rows that an absorbed effect needs on average, if its bias in smaller
         groups is worse than a first-order formula shows
     """
@@ -31,6 +32,7 @@ class Family(ABC):
     label: str
     description: str
     domain: tuple[float, float] = (-np.inf, np.inf)
+    endogeneity_note: str = ""
     smallest_group: float = 0
 
     @abstractmethod
@@ -92,6 +94,10 @@ class Poisson(Exponential):
 
     label = "Poisson"
     description = "exponential mean, additive error"
+    endogeneity_note = (
+        "This family needs the error that makes a regressor endogenous to be added to the mean. If "
+        "it is an omitted variable in the exponent, as is usual, use family='multiplicative'."
+    )
 
     def evaluate(self, y: Array, index: Array) -> tuple[Array, Array, Array]:
         mean = np.exp(index)

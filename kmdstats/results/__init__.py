@@ -205,7 +205,9 @@ class KMDResults(Checks, Predictions):
         >>> latex = res.summary(title="Wages").as_latex()
         """
         frame = self.summary_frame(alpha)
-        return summarise(self._record, frame, self._reported_test(), self.use_t, alpha, title)
+        return summarise(
+            self._tested_record(), frame, self._reported_test(), self.use_t, alpha, title
+        )
 
     @known_keywords
     def equation_table(self, digits: int = 3) -> Summary:
@@ -231,12 +233,14 @@ class KMDResults(Checks, Predictions):
         >>> text = kmd("lwage + hours ~ educ | fatheduc", mroz).fit().equation_table().as_text()
         """
         return tables.by_equation(
-            self._record, self.summary_frame(), whole_number(digits, "digits", 0)
+            self._tested_record(), self.summary_frame(), whole_number(digits, "digits", 0)
         )
 
     def _repr_html_(self) -> str:
         test = self._fit.default_test or "Call summary() or spec_test() to run it."
-        return summarise(self._record, self.summary_frame(), test, self.use_t, 0.05, None).as_html()
+        return summarise(
+            self._tested_record(test), self.summary_frame(), test, self.use_t, 0.05, None
+        ).as_html()
 
     def __repr__(self) -> str:
         return (

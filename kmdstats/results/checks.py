@@ -11,6 +11,7 @@ import pandas as pd
 from kmdstats._utils.progress import reporting
 from kmdstats._utils.validation import choice, level
 from kmdstats.errors import IdentificationError, StorageError, UnsupportedError
+from kmdstats.fitting.diagnostics.methods import with_rejection
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.names import visible_names
 from kmdstats.options import DrawOptions, known_keywords
@@ -19,6 +20,7 @@ from kmdstats.postestimation.first_stage import first_stage
 from kmdstats.postestimation.objective import kernel_view, objective_curves, objective_interval
 from kmdstats.postestimation.power import local_power
 from kmdstats.postestimation.specification_test import METHODS, choose_method, specification_test
+from kmdstats.record import Record
 from kmdstats.report import plots
 from kmdstats.report.first_stage import FirstStage
 from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest
@@ -146,6 +148,11 @@ class Checks(Coefficients):
                 "model that uses them."
             )
         return self._test_if_possible()
+
+    def _tested_record(self, test: HypothesisTest | str | None = None) -> Record:
+        """The record, with a note if the ``test`` rejects; by default it is the reported one."""
+        pvalue = getattr(test or self._reported_test(), "pvalue", np.nan)
+        return with_rejection(self._record, pvalue, self._fit.estimator.has_linear_instruments)
 
     @known_keywords
     def weak_iv_test(self, value: Any, *, n_boot: int = 999, rng: Any = 0) -> HypothesisTest:

@@ -9,7 +9,7 @@ pickles, and one that no longer loads does not keep the rest from opening.
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -141,6 +141,16 @@ BUILDERS: dict[str, Callable[..., Any]] = {
 }
 
 
+def registered(registry: Mapping[str, Any], name: str, what: str) -> Any:
+    """The entry that a file names, which an extension of the package may have added."""
+    if name not in registry:
+        raise StorageError(
+            f"The result uses the {what} {name!r}, which this kmdstats does not have. Import the "
+            "code that registers it, and load the file again."
+        )
+    return registry[name]
+
+
 def decode(value: Any, version: int) -> Any:
     """The inverse of `encode`, for a value that was written in the format ``version``."""
     if isinstance(value, list):
@@ -157,7 +167,7 @@ def decode(value: Any, version: int) -> Any:
         attributes = format1.FIELDS[tag](attributes)
     if version <= 2 and tag in format2.CLASSES:
         return format2.CLASSES[tag](attributes)
-    return (CLASSES | DEPENDENCES)[tag](**attributes)
+    return registered(CLASSES | DEPENDENCES, tag, "kind of dependence")(**attributes)
 
 
 def storable(frame: pd.DataFrame, names: Container[Any] | None = None) -> Any:

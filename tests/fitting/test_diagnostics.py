@@ -18,10 +18,13 @@ from conftest import simulate
 
 from kmdstats import KMD, kmd
 from kmdstats.estimation.dependence.serial import Serial
+from kmdstats.estimation.efficient import leakage
 from kmdstats.fitting import recording
-from kmdstats.fitting.diagnostics import RULES, diagnosed, index
+from kmdstats.fitting.diagnostics import RULES, diagnosed, index, whitening
+from kmdstats.fitting.diagnostics.methods import with_rejection
 from kmdstats.fitting.diagnostics.rule import Rule
 from kmdstats.fitting.solution import ExcludedInstruments
+from kmdstats.inference.gains import Gain
 from kmdstats.inference.identification.strength import Strength
 
 DATA = simulate().assign(t=lambda d: d.index // 10, unit=lambda d: d.index % 10)
@@ -126,9 +129,44 @@ def _(past):
     return model.fit().efficient
 
 
-@case("curved against linear")
+def with_steps(**changes):
+    evidence = evidence_of("efficient")
+    return with_solution(evidence, steps=replace(evidence.solution.steps, **changes))
+
+
+@case("differs from linear IV")
 def _(past):
-    return with_solution(evidence_of("efficient"), curvature_pvalue=under(0.01, past))
+    return with_steps(gain=Gain(0.5, 4.0, under(0.05, past), 1))
+
+
+@case("leave-out instrument")
+def _(past):
+    model = kmd("y ~ x | z", DATA.eval("x = x + z**2"))
+
+    def check():
+        with patch.object(leakage, "excess_correlation", return_value=(over(0.1, past), 4.1)):
+            model.fit(estimator="efficient")
+
+    return check
+
+
+@case("correlated instruments")
+def _(past):
+    evidence = evidence_of(formula="y ~ x | z + I(z + 0.3 * z2)")
+    moved = evidence.record.params[1] + over(evidence.record.covariance[1, 1] ** 0.5, past)
+
+    def check():
+        with patch.object(whitening, "whitened_moves", return_value=[("x", moved, 0.0)]):
+            diagnosed(evidence)
+
+    return check
+
+
+@case("own lag")
+def _(past):
+    """Three or two units, each with 29 periods that have a lag."""
+    data = DATA[DATA.unit < (3 if past else 2)]
+    return kmd("y ~ x | z + lag(x)", data, absorb="unit", time="t", unit="unit").fit
 
 
 @case("weak excluded instruments")
@@ -321,7 +359,13 @@ def test_rule(label, past):
 
 
 def test_every_rule_has_a_case():
-    assert sorted(CASES) == sorted(rule.label for rule in RULES)
+    assert sorted([*CASES, "model rejected"]) == sorted(rule.label for rule in RULES)
+
+
+@pytest.mark.parametrize("past", [True, False])
+def test_a_rejection_is_noted_without_a_warning(past):
+    record = with_rejection(evidence_of().record, under(0.05, past), False)
+    assert ("model rejected" in record.warnings) == past
 
 
 def test_a_broken_rule_warns_and_is_recorded():

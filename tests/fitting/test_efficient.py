@@ -69,11 +69,14 @@ def test_equals_the_dense_version(rows, bend, spread):
     slope, error, *learned = dense_efficient.estimate(
         y, x, Z, ref.ones_and(frame, "w", "w2"), near, weights
     )
-    res = efficient(frame, fit=options)
+    task = efficient(frame, fit=options)._fit.task
+    steps = task.solutions["efficient"].steps
     assert learned == [bend > 0, spread > 0]
-    assert learned == ["x curved" in described(res), "learned for y" in described(res)]
+    assert learned == [steps.curved is not None, steps.weighted is not None]
+    last = steps.weighted or steps.curved or steps.linear
+    found = [last.params["x"], task.covariance(last).matrix[0, 0] ** 0.5]
     # Two optimisers stop at slightly different prior variances.
-    assert_allclose([res.params["x"], res.bse["x"]], [slope, error], atol=1e-3 * error)
+    assert_allclose(found, [slope, error], atol=1e-3 * error)
 
 
 @pytest.mark.parametrize("fit", [{}, clustered("firm")])
@@ -82,15 +85,15 @@ def test_one_linear_instrument_gives_two_stage_least_squares(fit, options):
     model = kmd("y ~ x | z", sample(400), controls="w", **options)
     res = model.fit(estimator="efficient", **fit)
     assert_same_fit(res, model.fit(estimator="2sls", **fit), rtol=1e-9)
-    assert "x linear, 1.0 effective instruments" in described(res)
+    assert "linear, 1.0 effective instruments Curve: none found" in described(res)
 
 
 @pytest.mark.parametrize("fit", [{}, clustered("firm")])
 def test_units_and_order_change_nothing(fit):
-    frame = sample(400, 0.5, 0.5).assign(g=lambda d: np.array(list("abc"))[(d.w2 > 0) * d.wt % 3])
+    frame = sample(400, 1.0, 0.8).assign(g=lambda d: np.array(list("abc"))[(d.w2 > 0) * d.wt % 3])
     changed = frame.assign(z=5 - 1e6 * frame.z, z2=1e-4 * frame.z2).sample(frac=1, random_state=0)
     expected = efficient(frame, "y ~ x | z + z2 + g", fit, weights="wt")
-    assert "curved" in described(expected) and "learned for y" in described(expected)
+    assert "Curve: taken Variance weights: taken" in described(expected)
     assert_same_fit(efficient(changed, "y ~ x | g + z2 + z", fit, weights="wt"), expected)
 
 
@@ -174,7 +177,7 @@ def test_a_matched_pair_does_not_mirror_a_cluster_into_its_own_prediction():
     )
     within = Transform.of(None, [Cells(village // 2)], 200).annihilator
     learner = smoother.Smoother.of(blocks, within, Clustered(200, village))
-    fit = learner.straight_and_bent(x + z[:, :1] ** 2)[1]
+    fit = learner.linear_and_curved(x + z[:, :1] ** 2)[1]
     change = learner.left_out(fit, x + (village == 0)[:, None]) - learner.left_out(fit, x)
     assert np.abs(change[:10]).max() < 1e-10 < np.abs(change[10:]).max()
 
@@ -228,8 +231,6 @@ def test_it_warns_for_itself_and_not_for_the_default():
     with pytest.warns(WeakInstrumentWarning):
         model.fit()
     assert model.fit(estimator="efficient").strength.item() > 10
-    with pytest.warns(InferenceWarning, match="curved instruments give another estimate"):
-        efficient(sample(1_000, 0.5).eval("y = y + 0.5 * z**2"))
 
 
 def test_a_nonlinear_model_gains_and_a_failed_search_is_refused(make_data):

@@ -14,7 +14,7 @@ from comparing import assert_same_fit
 from numpy.testing import assert_allclose
 
 from kmdstats import kmd
-from kmdstats.errors import DataError, InferenceWarning, UnsupportedError
+from kmdstats.errors import DataError, InferenceWarning, StorageError, UnsupportedError
 from kmdstats.fitting.diagnostics import RULES
 from kmdstats.fitting.estimators import ESTIMATORS
 from kmdstats.inference.covariances import COVARIANCES
@@ -39,11 +39,12 @@ def in_the_manual(name):
 def test_a_new_estimator(data, monkeypatch):
     estimator = module_under("An estimator")["Quadratic"]()
     monkeypatch.setitem(ESTIMATORS, "quadratic", estimator)
-    model = kmd("y ~ x | z", data, controls="w")
+    model = kmd("y ~ x | z + g", data, controls="w")
     res = pickle.loads(pickle.dumps(model.fit(estimator="quadratic")))
-    assert_same_fit(res, kmd("y ~ x | z + I(z**2)", data, controls="w").fit(estimator="2sls"))
+    assert_same_fit(res, kmd("y ~ x | z + I(z**2) + g", data, controls="w").fit(estimator="2sls"))
     assert "Quadratic 2SLS" in str(model.fit().compare())
     assert "Quadratic 2SLS" in in_the_manual("estimators")
+    saved = pickle.dumps(res)
     counts = kmd("abs(ye) ~ x | z", data, family="poisson")
     assert counts.fit(estimator="quadratic").params.x == pytest.approx(0.3, abs=0.1)
     assert "Anderson" not in res.weak_iv_conf_set().note
@@ -53,6 +54,9 @@ def test_a_new_estimator(data, monkeypatch):
     )
     with pytest.raises(UnsupportedError, match="estimator='quadratic' is not supported on a Dask"):
         kmd("y ~ x | z", dd.from_pandas(data, npartitions=2)).fit(estimator="quadratic")
+    monkeypatch.delitem(ESTIMATORS, "quadratic")
+    with pytest.raises(StorageError, match="estimator 'quadratic'"):
+        pickle.loads(saved)
 
 
 def test_a_new_family(data, monkeypatch):

@@ -206,6 +206,7 @@ def test_what_cannot_be_one_model_is_refused(panel, formula, message):
         kmd(formula, panel, **CLOCK)
 
 
-def test_a_varying_slope_outside_absorb_is_pointed_out(data):
-    with pytest.warns(DataWarning, match=r"pass absorb='firm\[year\]'"):
-        kmd("y ~ x | firm[year]", data)
+@pytest.mark.parametrize("slope", ["firm[year]", "firm[[w]]", "firm[w, year]"])
+def test_a_varying_slope_right_of_the_bar_is_refused(data, slope):
+    with pytest.raises(FormulaError, match="pass absorb='firm"):
+        kmd(f"y ~ x | {slope}", data)

@@ -66,7 +66,7 @@ def test_crv3_equals_leaving_each_cluster_out(estimator, absorb):
     ]
     gaps = np.array(slopes) - res.params["x"]
     if estimator == "efficient":  # its scores also carry the noise of the learned instruments
-        echo = np.bincount(UNEQUAL.state, (0 * roots + estimate.echo)[:, 0])
+        echo = np.bincount(UNEQUAL.state, (0 * roots + estimate.indirect_scores)[:, 0])
         gaps = gaps + echo * (estimate.expansion.to_params @ estimate.bread)[0, 0]
     assert res.bse["x"] == pytest.approx(np.sqrt(7 / 8 * np.sum(gaps**2)), rel=1e-6)
 
@@ -129,11 +129,11 @@ def test_what_has_no_wild_test_or_jackknife_is_refused():
         model.fit(cov_type="cluster-crv3", cov_kwds={"groups": ["state", "year"]})
 
 
-def test_a_shield_leaves_the_controls_their_own_errors_and_enters_the_wild_test():
+def test_propensity_curves_leave_the_controls_their_own_errors_and_enter_the_wild_test():
     frame = states([8] * 150).eval("z = z + w").eval("x = x + w").eval("y = y + w + 2 * w**2")
     model = kmd("y ~ x | z + z2", frame, controls="w")
     plain = model.fit(estimator="efficient", **clustered("state"))
-    assert "x curved" in str(plain.summary())
+    assert "curved," in str(plain.summary())
     assert_allclose(model.fit(estimator="efficient", **CRV3).bse, plain.bse, rtol=0.08)
     for name in ("x", "w"):
         assert plain.wild_test(name).statistic == pytest.approx(plain.tvalues[name])

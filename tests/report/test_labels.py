@@ -22,6 +22,7 @@ LABELS = {"R&D share": "Research", "g": "Region", "I(x**2)": "Square", "y": "Wag
         ("I(x ** 2)", "Square"),
         ("y_g[T.b]", "Wage: Region = b"),
         ('I(Q("R&D share") ** 2)', "Research²"),
+        ("center(I(y ** 2)):w", "Wage², centred × w"),
         ("w:z", "w:z"),
         ("gender[T.f]", "gender[T.f]"),
     ],

@@ -49,9 +49,11 @@ def _standardised_series(scores: Array, line: Timeline) -> tuple[Array, Array]:
 
 
 def _ar1_shortfall(correlations: Array, line: Timeline) -> Array:
-    """For AR(1) scores with these ``correlations``, the variance over Bartlett's mean estimate.
+    """For AR(1) scores with these ``correlations``, the true variance over Bartlett's on average.
 
-    That estimate tapers the autocovariances, and loses more to the fitted mean.
+    That estimate keeps the share Σ wₗpₗρˡ / Σ pₗρˡ − Σ wₗpₗ / T of the variance. Here wₗ is
+    Bartlett's weight, pₗ = 2(1 − l / periods) counts the pairs l apart with p₀ = 1, and T is the
+    number of places in time. The second term is what the fitted mean takes.
     """
     periods = line.periods_a_unit
     lags = np.arange(min(int(np.ceil(periods)), LONGEST_MEMORY + line.maxlags))
@@ -63,7 +65,7 @@ def _ar1_shortfall(correlations: Array, line: Timeline) -> Array:
 
 
 def correction(scores: Array, leading: int, line: Timeline) -> Array:
-    """The (m, m) matrix C for which Bartlett's estimate from ``scores`` @ C is about unbiased.
+    """The (m, m) matrix C for which Bartlett's estimate from (n, m) ``scores`` @ C is right.
 
     C stretches each factor by the root of its shortfall. The ``leading`` scores, which are the
     parameters' own, are factored first, and then what they leave of the controls' scores. So the

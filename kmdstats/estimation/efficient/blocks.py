@@ -15,10 +15,17 @@ from kmdstats.kernels.space import Space
 
 #: Blocks that are linear in the conditioning terms, and from JOINT on those that are curved.
 LABELS, CONSTANT, NUMBERS, JOINT, ADDITIVE, SQUARES = range(6)
+#: Knots and landmarks come from this many rows, and a bandwidth from this many of those.
 SAMPLE_ROWS = 5_000
 BANDWIDTH_ROWS = 150
+#: One variable's curve has this many Gaussian bumps, each this share of the median distance wide.
 KNOTS = 10
 ADDITIVE_BANDWIDTH = 0.7
+#: The joint kernel has a landmark for this many rows, within these limits.
+ROWS_A_LANDMARK = 20
+LANDMARKS = (50, 150)
+#: Directions in which the landmarks' Gram matrix is this small would only magnify rounding.
+LANDMARK_RANK = 1e-6
 LARGEST_SQUARE = 16.0  # four standard deviations, so that one outlier is no feature
 FeatureMap = Callable[[Rows], Array]
 
@@ -53,7 +60,7 @@ def _sample_rows(numbers: Array, codes: Array, ties: Array) -> Array:
 def _nystrom(kernel: Callable[[Rows], Array], among: Array) -> FeatureMap:
     """Features whose inner products are the kernel, seen from landmarks with the Gram ``among``."""
     values, vectors = np.linalg.eigh(among)
-    kept = values > 1e-6 * values[-1]
+    kept = values > LANDMARK_RANK * values[-1]
     mix = vectors[:, kept] / np.sqrt(values[kept])
     return lambda rows: kernel(rows) @ mix
 
@@ -62,7 +69,7 @@ def _joint(numbers: Array, codes: Array, sample: Array) -> FeatureMap:
     """The paper's kernel: Gaussian at the median distance, halved for each label that differs."""
     spread = numbers[sample[evenly_spaced(len(sample), BANDWIDTH_ROWS)]]
     points = numbers / (median_distance(spread) if numbers.shape[1] else 1.0)
-    count = int(np.clip(len(numbers) // 20, 50, 150))
+    count = int(np.clip(len(numbers) // ROWS_A_LANDMARK, *LANDMARKS))
     marks = sample[np.linspace(0, len(sample) - 1, min(count, len(sample))).round().astype(int)]
     lengths = row_dots(points, points)
 
@@ -76,6 +83,7 @@ def _joint(numbers: Array, codes: Array, sample: Array) -> FeatureMap:
 
 
 def _one_variable(values: Array, sample: Array) -> FeatureMap:
+    """Gaussian bumps in one variable, centred at its quantiles."""
     spread = values[sample[evenly_spaced(len(sample), BANDWIDTH_ROWS)], None]
     points = values / (ADDITIVE_BANDWIDTH * median_distance(spread))
     knots = np.quantile(points[sample], np.linspace(0, 1, KNOTS))
@@ -92,7 +100,9 @@ def feature_blocks(
     """Dummies, a constant and the numeric terms; then, if they can add anything, Gaussian
     features of all variables together, and the same and the square of each variable and each
     of ``indices`` alone."""
-    n, linear, varies = len(space.values), z_scores(terms.numbers), ~space.summary.constant
+    n = len(space.values)
+    linear = z_scores(terms.numbers)
+    varies = ~space.summary.constant
     numbers = z_scores(space.values[:, ~space.categorical])
     codes = space.values[:, space.categorical & varies].astype(int)
     sample = _sample_rows(numbers, codes, space.order)

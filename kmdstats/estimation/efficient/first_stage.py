@@ -1,4 +1,4 @@
-"""E[g | X], learned for each endogenous column of the Jacobian."""
+"""E[g | X], learned for the endogenous columns g of the Jacobian."""
 
 from __future__ import annotations
 
@@ -11,62 +11,97 @@ from kmdstats._utils.arrays import Array
 from kmdstats.estimation.efficient.ridge import Posterior
 from kmdstats.estimation.efficient.smoother import Smoother
 
-#: The log likelihood that the curved blocks must add.
-TOLL = 1.5
+#: The log marginal likelihood that the curved blocks must add. A linear first stage passes it in
+#: about one sample in twenty.
+CURVE_EVIDENCE = 1.5
 
 
 @dataclass(frozen=True)
 class FirstStage:
-    """(n, m) ``predictions`` of m partialled columns, their ``noise``, and which are ``curved``.
+    """(n, m) ``predictions`` of m partialled columns, and their errors ``noise``.
 
-    There are no ``fits`` where the instruments are no more than enough, and are used as they are.
+    There is one of ``fits`` for each canonical combination of the columns, and ``to_columns`` takes
+    those combinations back. There are no fits where the instruments are no more than enough, and
+    are used as they are.
     """
 
     predictions: Array
     noise: Array
-    curved: Array
+    is_curved: bool
     smoother: Smoother
     fits: list[Posterior]
+    to_columns: Array
 
     @property
-    def degrees(self) -> list[float]:
-        """The effective number of instruments behind each prediction."""
-        return [fit.degrees for fit in self.fits] or [float(len(self.curved))] * len(self.curved)
+    def degrees(self) -> float:
+        """The effective number of instruments behind a prediction, the trace of its hat matrix."""
+        m = self.predictions.shape[1]
+        return float(np.mean([fit.degrees for fit in self.fits])) if self.fits else m
 
-    def echo(self, residuals: Array) -> Array:
-        """Each row's noise times what the smoother makes of the other rows' (n, 1) ``residuals``.
+    def indirect_scores(self, residuals: Array) -> Array:
+        """Each row's noise v times what the smoother H makes of the others' (n, 1) ``residuals``.
 
-        A row also moves A′ρ through the instruments of the others. Half of this in its score
-        gives the many-instrument term of the variance, Σ HᵢⱼHⱼᵢ cov(v, ρ)², and a little more.
+        A row also moves A′ρ through the instruments of the other rows. Half of this in its score
+        gives the many-instrument term of the variance, Σ HᵢⱼHⱼᵢ cov(v, ρ)² (Chao and others 2012),
+        and a little more.
         """
         if not self.fits:
             return np.zeros_like(self.noise)
-        return self.noise * np.hstack([self.smoother.left_out(fit, residuals) for fit in self.fits])
+        smoothed = np.hstack([self.smoother.left_out(fit, residuals) for fit in self.fits])
+        return (self.noise @ np.linalg.inv(self.to_columns) * smoothed) @ self.to_columns
+
+
+def _canonical_combinations(smoother: Smoother, targets: Array) -> Array:
+    """(m, m) uncorrelated combinations of ``targets``, ordered by how well they are predicted.
+
+    Each combination gets penalties of its own. These are the same in any basis of the regressors,
+    so the estimate is too.
+    """
+    if targets.shape[1] == 1:
+        return np.eye(1)
+    partialled = smoother.annihilator(targets)
+    whitening = np.linalg.inv(np.linalg.qr(partialled, mode="r"))
+    sums = smoother.blocks.dictionary.project(partialled @ whitening)
+    return whitening @ np.linalg.eigh(smoother.ridge.explained_products(sums))[1]
 
 
 def learn_first_stage(
-    plain: Smoother, shield: Callable[[], Array], targets: Array, may_curve: bool = True
+    plain: Smoother, curves: Callable[[], Array], targets: Array, may_curve: bool = True
 ) -> FirstStage:
-    """Linear unless curvature pays its toll. ``shield()`` gives the columns that it also costs."""
-    m, columns = targets.shape[1], [column[:, None] for column in targets.T]
-    curved, smoother, fits = np.zeros(m, dtype=bool), plain, []
+    """The first stage of the (n, m) ``targets``: linear, unless the evidence favours a curve.
+
+    ``curves()`` gives the propensity curves, which a curved fit must also partial out.
+    """
+    m = targets.shape[1]
+    combinations = _canonical_combinations(plain, targets)
+    to_columns = np.linalg.inv(combinations)
+    columns = [column[:, None] for column in (targets @ combinations).T]
+    smoother = plain
+    fits = []
+    is_curved = False
     exact = plain.ridge.least_squares(m)
     if may_curve and plain.ridge.can_curve:
-        shielded = plain.without(shield())
-        pairs = [shielded.straight_and_bent(x) for x in columns]
-        curved = np.array([bent.evidence > straight.evidence + TOLL for straight, bent in pairs])
-        curved |= exact is not None and exact.degrees < m
-        if curved.any() or shielded is plain:
-            smoother, fits = shielded, [pair[int(bends)] for pair, bends in zip(pairs, curved)]
-    if curved.any():
+        guarded = plain.without(curves())
+        pairs = [guarded.linear_and_curved(x) for x in columns]
+        needs_curves = exact is not None and exact.degrees < m
+        bends = [
+            needs_curves or curved.evidence > linear.evidence + CURVE_EVIDENCE
+            for linear, curved in pairs
+        ]
+        is_curved = any(bends)
+        if is_curved or guarded is plain:
+            smoother = guarded
+            fits = [pair[1] if bent else pair[0] for pair, bent in zip(pairs, bends)]
+    if is_curved:
         # Leaving rows out would make too few instruments look like enough.
         exact = smoother.ridge.least_squares(m - 1, curved=True)
+
     if exact is not None:
+        fits = []
         predictions = smoother.fitted(exact, targets)
-        noise = smoother.annihilator(targets) - predictions
-        return FirstStage(predictions, noise, curved, smoother, [])
-    fits = fits or [plain.straight_and_bent(x, False)[0] for x in columns]
-    predictions = np.hstack([smoother.left_out(fit, x) for fit, x in zip(fits, columns)])
-    return FirstStage(
-        predictions, smoother.annihilator(targets) - predictions, curved, smoother, fits
-    )
+    else:
+        fits = fits or [plain.linear_and_curved(x, may_curve=False)[0] for x in columns]
+        left_out = [smoother.left_out(fit, x) for fit, x in zip(fits, columns)]
+        predictions = np.hstack(left_out) @ to_columns
+    noise = smoother.annihilator(targets) - predictions
+    return FirstStage(predictions, noise, is_curved, smoother, fits, to_columns)

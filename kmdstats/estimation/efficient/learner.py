@@ -12,7 +12,7 @@ from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.dictionary import LinearTerms
 from kmdstats.estimation.efficient.blocks import feature_blocks
 from kmdstats.estimation.efficient.first_stage import FirstStage, learn_first_stage
-from kmdstats.estimation.efficient.shield import shield_columns
+from kmdstats.estimation.efficient.propensity import propensity_curves
 from kmdstats.estimation.efficient.smoother import Smoother
 from kmdstats.estimation.efficient.variances import variance_weights
 from kmdstats.estimation.expansion import Expansion
@@ -21,13 +21,19 @@ from kmdstats.estimation.projection import independent_span
 from kmdstats.kernels.space import Space
 from kmdstats.partialling.transform import Transform
 
+#: Budget shares that add up to one make the equations' correlation matrix singular.
+CORRELATION_RIDGE = 1e-3
+
+#: For each equation, its first stage; None if it has no endogenous regressor.
+Stages = list[FirstStage | None]
+
 
 @dataclass(frozen=True)
 class Learner:
     """Learns from the Jacobian in ``expansion``, whose ``exogenous`` columns need no learning.
 
-    ``covariates`` are the regressors that are shielded like
-    controls, and ``indices`` further variables to take functions of.
+    ``covariates`` are the regressors that count as controls, and ``indices`` further variables to
+    take functions of.
     """
 
     problem: Problem
@@ -46,72 +52,83 @@ class Learner:
         return Smoother.of(blocks, transform.annihilator, self.dependence)
 
     @cached_property
-    def shield(self) -> Array:
-        expansion, transform = self.expansion, self.problem.transform
+    def curves(self) -> Array:
+        """The propensity curves, which a curved or weighted instrument is made free of."""
+        expansion = self.expansion
+        transform = self.problem.transform
         known = expansion.basis @ np.hstack(list(expansion.slopes[:, :, self.exogenous]))
         exogenous = independent_span(transform.unweigh(known), transform)
-        return shield_columns(self.terms.numbers, self.covariates, transform, exogenous)
+        return propensity_curves(self.terms.numbers, self.covariates, transform, exogenous)
 
-    def first_stages(self, may_curve: bool = True) -> tuple[list[Array], list[FirstStage | None]]:
+    def first_stages(self, may_curve: bool = True) -> tuple[list[Array], Stages]:
         """For each equation, E[g | X] as (n, k), and what was learned for it."""
-        expected, stages, seen = [], list[FirstStage | None](), dict[bytes, FirstStage]()
+        expected = []
+        stages: Stages = []
+        learned: dict[bytes, FirstStage] = {}
         for slopes, root in zip(self.expansion.slopes, self.problem.equation_roots):
-            jacobian, enters = self.expansion.basis @ slopes, slopes.any(axis=0)
-            known, unknown = enters & self.exogenous, enters & ~self.exogenous
+            jacobian = self.expansion.basis @ slopes
+            enters = slopes.any(axis=0)
+            unknown = enters & ~self.exogenous
             stage = None
             if unknown.any():
-                own = np.linalg.qr(jacobian[:, known])[0]
-                key = (slopes[:, enters] / root).astype(np.float32).tobytes()  # shared regressors
-                if key not in seen:
-                    smoother, targets = self._smoother.without(own), jacobian[:, unknown] / root
-                    seen[key] = learn_first_stage(smoother, lambda: self.shield, targets, may_curve)
-                stage = seen[key]
-                jacobian[:, unknown] = (
-                    own @ (own.T @ jacobian[:, unknown]) + root * stage.predictions
-                )
+                known = np.linalg.qr(jacobian[:, enters & self.exogenous])[0]
+                # Equations with the same regressors share their first stage.
+                key = (slopes[:, enters] / root).astype(np.float32).tobytes()
+                if key not in learned:
+                    smoother = self._smoother.without(known)
+                    targets = jacobian[:, unknown] / root
+                    learned[key] = learn_first_stage(
+                        smoother, lambda: self.curves, targets, may_curve
+                    )
+                stage = learned[key]
+                explained = known @ (known.T @ jacobian[:, unknown])
+                jacobian[:, unknown] = explained + root * stage.predictions
             expected.append(jacobian)
             stages.append(stage)
         return expected, stages
 
-    def echo(self, stages: list[FirstStage | None], residuals: list[Array]) -> Array:
-        """`LearnedEstimate.echo`, for (n, 1) ``residuals`` weighted like the instruments."""
-        total = np.zeros((len(residuals[0]), len(self.exogenous)))
-        for stage, slopes, root, own in zip(
-            stages, self.expansion.slopes, self.problem.equation_roots, residuals
-        ):
+    def indirect_scores(self, stages: Stages, residuals: Array) -> Array:
+        """`LearnedEstimate.indirect_scores`, for (n, q) ``residuals`` weighted like instruments."""
+        total = np.zeros((len(residuals), len(self.exogenous)))
+        for e, stage in enumerate(stages):
             if stage is not None:
-                total[:, slopes.any(axis=0) & ~self.exogenous] += root * stage.echo(own) / 2
+                unknown = self.expansion.slopes[e].any(axis=0) & ~self.exogenous
+                root = self.problem.equation_roots[e]
+                total[:, unknown] += root * stage.indirect_scores(residuals[:, [e]]) / 2
         return total
 
     def weights(self, residuals: Array) -> list[Array | None]:
-        """Each equation's variance weights."""
+        """Each equation's variance weights, from its column of the (n, q) ``residuals``."""
         transform = self.problem.transform
         known = np.hstack([np.ones((len(residuals), 1)), self.covariates])
         smoother = self._smoother.without(independent_span(known, transform))
         return [variance_weights(smoother, transform, column[:, None]) for column in residuals.T]
 
     def _reweighted(self, weights: Array) -> Transform:
-        """The transform under sampling weights times ``weights``, with the shield as a control."""
+        """The transform under sampling weights times ``weights``, with the curves as controls."""
         transform = self.problem.transform
-        effects, plain = (
-            transform.annihilator.effects,
-            transform.unweigh(np.hstack([transform.annihilator.basis, self.shield])),
-        )
-        both = transform.weigh(transform.weigh(weights[:, None]))[:, 0]
-        within = Transform.of(both, [] if effects is None else effects.effects, len(weights))
-        return within.with_controls(*np.linalg.qr(within(plain)))
+        effects = transform.annihilator.effects
+        controls = transform.unweigh(np.hstack([transform.annihilator.basis, self.curves]))
+        cells = [] if effects is None else effects.effects
+        within = Transform.of(transform.weights * weights, cells, len(weights))
+        return within.with_controls(*np.linalg.qr(within(controls)))
 
-    def instruments(
+    def weighted(
         self, expected: list[Array], residuals: Array, weights: list[Array | None]
     ) -> list[Array]:
-        """Var(ρ | X)⁻¹ E[g | X], with a constant correlation between the equations."""
-        transform, q = self.problem.transform, len(expected)
+        """Var(ρ | X)⁻¹ times the ``expected`` Jacobian, with a constant correlation of equations.
+
+        Each equation's columns are first partialled under its own ``weights``, so that the
+        instruments stay orthogonal to the controls.
+        """
+        transform = self.problem.transform
+        q = len(expected)
         roots = [1.0 if w is None else np.sqrt(w / w.mean())[:, None] for w in weights]
         standardised = side_by_side([residuals[:, [e]] * roots[e] for e in range(q)])
         lengths = nonzero_or_one(column_norms(standardised))
         correlation = (standardised / lengths).T @ (standardised / lengths)
-        # Budget shares that add up to one make the correlation matrix singular.
-        precision = np.linalg.inv(correlation + 1e-3 * np.eye(q)) / lengths / lengths[:, None]
+        inverse = np.linalg.inv(correlation + CORRELATION_RIDGE * np.eye(q))
+        precision = inverse / lengths / lengths[:, None]
         scaled = [
             columns if w is None else self._reweighted(w)(transform.unweigh(columns))
             for columns, w in zip(expected, weights)
@@ -119,4 +136,4 @@ class Learner:
         mixed = [roots[e] * np.tensordot(precision[e], scaled, 1) for e in range(q)]
         if q == 1 or all(w is None for w in weights):
             return mixed
-        return [transform.annihilator.including(self.shield)(columns) for columns in mixed]
+        return [transform.annihilator.including(self.curves)(columns) for columns in mixed]

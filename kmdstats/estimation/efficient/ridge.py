@@ -13,10 +13,21 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
 from kmdstats._utils.arrays import Array, row_dots
+from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK
 from kmdstats.estimation.efficient.blocks import JOINT, NUMBERS, Blocks
 
+#: log λ starts where a block explains 8% as much as the noise, and may go from nothing to all.
+LOG_VARIANCE_START = -2.5
 LOG_VARIANCE_RANGE = (-20.0, 12.0)
-MANY_ROWS, FEW_COLUMNS = 50_000, 1_000
+#: Directions of a curved block that are this much weaker than its first would get no weight.
+NEGLIGIBLE_FEATURE = 1e-7
+#: From this many rows, and up to this many columns, a fit drops the columns of its root that
+#: together add under this share of one degree of freedom.
+MANY_ROWS = 50_000
+FEW_COLUMNS = 1_000
+NEGLIGIBLE_DEGREES = 0.01
+#: A first stage without noise would have an infinite likelihood.
+LEAST_UNEXPLAINED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -31,37 +42,59 @@ class Posterior:
     degrees: float
 
 
+def _rotation(kind: int, products: Array, squares: Array, n: int) -> Array:
+    """Takes one block to orthogonal columns whose mean squares add up to one.
+
+    The numeric terms are also whitened, so that no combination of them is favoured.
+    """
+    values, vectors = np.linalg.eigh(products)
+    kept = values > CROSS_PRODUCT_RANK * squares.max(initial=0.0)
+    if kind >= JOINT:
+        kept &= values > NEGLIGIBLE_FEATURE * values[-1]
+    if not kept.any():
+        return vectors[:, kept]
+    sizes = values[kept] * kept.sum() if kind == NUMBERS else values[kept].sum()
+    return vectors[:, kept] * np.sqrt(n / sizes)
+
+
 class Ridge:
-    """The partialled dictionary, with each block rotated to orthogonal columns of mean square
-    one in all. The numeric terms are whitened, so that no combination of them is favoured."""
+    """Fits on the partialled ``blocks`` F, from ``products`` = F′F and ``df`` rows left.
+
+    ``squares`` is the diagonal of F′F before partialling, against which rounding is judged.
+    """
 
     def __init__(self, blocks: Blocks, products: Array, squares: Array, df: int) -> None:
-        n, ends, rotations = blocks.dictionary.n, np.cumsum(blocks.sizes), []
-        for kind, own in zip(blocks.kinds, np.split(np.arange(ends[-1]), ends[:-1])):
-            values, vectors = np.linalg.eigh(products[np.ix_(own, own)])
-            kept = values > 1e-10 * squares[own].max(initial=0.0)
-            if kind >= JOINT:
-                kept &= values > 1e-7 * values[-1]
-            sizes = values[kept] * kept.sum() if kind == NUMBERS else values[kept].sum()
-            rotations.append(vectors[:, kept] * np.sqrt(n / sizes if kept.any() else 1.0))
-        self.df, self._rotation = df, block_diag(*rotations)
-        self._owner = np.repeat(np.arange(len(rotations)), [each.shape[1] for each in rotations])
-        self._is_linear = np.array(blocks.kinds)[self._owner] < JOINT
+        ends = np.cumsum(blocks.sizes)
+        rotations = [
+            _rotation(kind, products[np.ix_(own, own)], squares[own], blocks.dictionary.n)
+            for kind, own in zip(blocks.kinds, np.split(np.arange(ends[-1]), ends[:-1]))
+        ]
+        self.df = df
+        self._rotation = block_diag(*rotations)
+        self._block = np.repeat(np.arange(len(rotations)), [each.shape[1] for each in rotations])
+        self._is_linear = np.array(blocks.kinds)[self._block] < JOINT
         self._products = self._rotation.T @ products @ self._rotation
 
     @property
     def can_curve(self) -> bool:
         return not self._is_linear.all()
 
+    def explained_products(self, sums: Array) -> Array:
+        """X′HX for F′X = ``sums``, where H is the hat matrix at the starting prior variances."""
+        rotated = self._rotation.T @ sums
+        penalty = np.exp(-LOG_VARIANCE_START) * np.eye(len(rotated))
+        return rotated.T @ np.linalg.solve(self._products + penalty, rotated)
+
     def least_squares(self, most: int, curved: bool = False) -> Posterior | None:
         """The projection on the linear blocks, or all, if they span at most ``most`` dimensions."""
-        own = self._is_linear | curved
-        if np.bincount(self._owner[own], minlength=1).max() > most:
+        used = self._is_linear | curved
+        if np.bincount(self._block[used], minlength=1).max() > most:
             return None
-        values, vectors = np.linalg.eigh(self._products[np.ix_(own, own)])
-        if np.count_nonzero(kept := values > 1e-10 * values.max(initial=0.0)) > most:
+        values, vectors = np.linalg.eigh(self._products[np.ix_(used, used)])
+        kept = values > CROSS_PRODUCT_RANK * values.max(initial=0.0)
+        if kept.sum() > most:
             return None
-        root = self._rotation[:, own] @ (vectors[:, kept] / np.sqrt(values[kept]))
+        root = self._rotation[:, used] @ (vectors[:, kept] / np.sqrt(values[kept]))
         return Posterior(root, np.nan, root.shape[1])
 
     def fit(self, sums: Array, total: float, curved: bool, inflation: float) -> Posterior:
@@ -72,69 +105,76 @@ class Ridge:
         used = np.flatnonzero(self._is_linear | curved)
         if not len(used) or not total:
             return Posterior(self._rotation[:, :0], 0.0, 0.0)
-        owner = np.unique(self._owner[used], return_inverse=True)[1]
-        is_wide = owner == np.bincount(owner).argmax()
-        likelihood = _Likelihood(
-            self._products[np.ix_(used, used)],
-            (sums @ self._rotation)[used] / np.sqrt(total),
-            owner,
-            is_wide,
-            self.df / inflation,
-        )
-        count = int(owner.max()) + 1
-        found = minimize(
+        products = self._products[np.ix_(used, used)]
+        block = np.unique(self._block[used], return_inverse=True)[1]
+        unit_sums = (sums @ self._rotation)[used] / np.sqrt(total)
+        likelihood = _Likelihood(products, unit_sums, block, self.df / inflation)
+        n_blocks = int(block.max()) + 1
+        optimum = minimize(
             likelihood,
-            np.full(count, -2.5),
+            np.full(n_blocks, LOG_VARIANCE_START),
             jac=True,
             method="L-BFGS-B",
-            bounds=[LOG_VARIANCE_RANGE] * count,
+            bounds=[LOG_VARIANCE_RANGE] * n_blocks,
             options={"ftol": 1e-12, "gtol": 1e-4},
         )
-        root, degrees = likelihood.root(found.x)
+        root, degrees = likelihood.root(optimum.x)
         if self.df > MANY_ROWS and len(used) <= FEW_COLUMNS:
             # Each column of the root costs a sweep over the rows, and most add nothing to H.
-            values, vectors = np.linalg.eigh(root.T @ self._products[np.ix_(used, used)] @ root)
-            root = root @ vectors[:, np.cumsum(values) > 0.01 * min(degrees, 1.0)]
-        return Posterior(self._rotation[:, used] @ root, -float(found.fun), degrees)
+            values, vectors = np.linalg.eigh(root.T @ products @ root)
+            root = root @ vectors[:, np.cumsum(values) > NEGLIGIBLE_DEGREES * min(degrees, 1.0)]
+        return Posterior(self._rotation[:, used] @ root, -float(optimum.fun), degrees)
 
 
 class _Likelihood:
-    """The widest block's part of A is diagonal, so only its Schur complement is factorised."""
+    """Minus the log likelihood as a function of each block's log λ, for x of unit length.
 
-    def __init__(
-        self, products: Array, sums: Array, owner: Array, is_wide: Array, df: float
-    ) -> None:
-        self.sums, self.owner, self.df = sums, owner, df
-        self.wide, self.rest = np.flatnonzero(is_wide), np.flatnonzero(~is_wide)
+    ``block`` gives each column's block. Within a block the columns are orthogonal, so the widest
+    one's part of A is diagonal, and only its Schur complement is factorised.
+    """
+
+    def __init__(self, products: Array, sums: Array, block: Array, df: float) -> None:
+        self.sums = sums
+        self.block = block
+        self.df = df
+        is_wide = block == np.bincount(block).argmax()
+        self.wide = np.flatnonzero(is_wide)
+        self.rest = np.flatnonzero(~is_wide)
         self.diagonal = products.diagonal()[self.wide]
         self.cross = products[np.ix_(self.wide, self.rest)]
         self.inner = products[np.ix_(self.rest, self.rest)]
 
-    def _parts(self, logs: Array) -> tuple[Array, Array, Array, float]:
-        """√λ; and d and C with A⁻¹ = diag(d) + CC′; and log det A."""
-        scale = np.exp(logs / 2)[self.owner]
-        wide, rest = scale[self.wide], scale[self.rest]
-        pivots, cross = 1 + wide**2 * self.diagonal, wide[:, None] * self.cross * rest
+    def _inverse(self, logs: Array) -> tuple[Array, Array, Array, float]:
+        """√λ for each column; d and C with A⁻¹ = diag(d) + CC′; and log det A."""
+        scale = np.exp(logs / 2)[self.block]
+        wide = scale[self.wide]
+        rest = scale[self.rest]
+        pivots = 1 + wide**2 * self.diagonal
+        cross = wide[:, None] * self.cross * rest
         shares = cross / pivots[:, None]
         schur = np.eye(len(rest)) + rest[:, None] * self.inner * rest - cross.T @ shares
         values, vectors = np.linalg.eigh(schur)
-        values = np.maximum(values, 1.0)  # as it is but for rounding
-        own, columns = np.zeros(len(scale)), np.empty((len(scale), len(rest)))
-        own[self.wide], columns[self.rest] = 1 / pivots, vectors / np.sqrt(values)
+        values = np.maximum(values, 1.0)  # as they are but for rounding
+
+        diagonal = np.zeros(len(scale))
+        diagonal[self.wide] = 1 / pivots
+        columns = np.empty((len(scale), len(rest)))
+        columns[self.rest] = vectors / np.sqrt(values)
         columns[self.wide] = -shares @ columns[self.rest]
-        return scale, own, columns, float(np.log(pivots).sum() + np.log(values).sum())
+        return scale, diagonal, columns, float(np.log(pivots).sum() + np.log(values).sum())
 
     def __call__(self, logs: Array) -> tuple[float, Array]:
-        """Minus the log likelihood, and its gradient."""
-        scale, own, columns, log_determinant = self._parts(logs)
+        """The value, and its gradient Σ (1 − A⁻¹ⱼⱼ − df · bⱼ² / e′x) / 2 over each block."""
+        scale, diagonal, columns, log_determinant = self._inverse(logs)
         sums = scale * self.sums
-        slopes = own * sums + columns @ (sums @ columns)
-        left = max(1 - slopes @ sums, 1e-12)
-        each = 1 - own - row_dots(columns, columns) - self.df * slopes**2 / left
-        return (log_determinant + self.df * np.log(left)) / 2, np.bincount(self.owner, each) / 2
+        slopes = diagonal * sums + columns @ (sums @ columns)
+        unexplained = max(1 - slopes @ sums, LEAST_UNEXPLAINED)
+        by_column = 1 - diagonal - row_dots(columns, columns) - self.df * slopes**2 / unexplained
+        value = (log_determinant + self.df * np.log(unexplained)) / 2
+        return value, np.bincount(self.block, by_column) / 2
 
     def root(self, logs: Array) -> tuple[Array, float]:
         """R with RR′ = √λ A⁻¹ √λ, and the trace of the hat matrix."""
-        scale, own, columns, _ = self._parts(logs)
-        root = np.hstack([np.diag(np.sqrt(own))[:, self.wide], columns])
-        return scale[:, None] * root, float(len(own) - np.sum(root**2))
+        scale, diagonal, columns, _ = self._inverse(logs)
+        root = np.hstack([np.diag(np.sqrt(diagonal))[:, self.wide], columns])
+        return scale[:, None] * root, float(len(diagonal) - np.sum(root**2))

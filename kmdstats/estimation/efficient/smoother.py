@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from kmdstats._utils.arrays import Array, row_dots, spans
+from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK, FITTED_EXACTLY
 from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.efficient.blocks import Blocks
 from kmdstats.estimation.efficient.ridge import Posterior, Ridge
 from kmdstats.estimation.projection import BATCH_ENTRIES
 from kmdstats.partialling.annihilator import Annihilator
 
+#: Leverages are exact if their sweep takes at most this many products, and else come from probes.
 EXACT_ENTRIES = 300_000_000
 PROBES = 300
+#: Leaving a row out magnifies its prediction at most tenfold.
+LEAST_REMAINING = 0.1
+#: Columns of scores that are summed at once; their covariance grows with the square.
+SCORE_BATCH = 64
 
 
 @dataclass(frozen=True)
@@ -39,44 +45,43 @@ class Smoother:
         """The smoother that also removes the orthonormal ``columns``, which M keeps."""
         if not columns.shape[1]:
             return self
-        explained, annihilator = (
-            self.blocks.dictionary.project(columns),
-            self.annihilator.including(columns),
-        )
-        return Smoother(
-            self.blocks,
-            annihilator,
-            self.dependence,
-            self.products - explained @ explained.T,
-            self.squares,
+        explained = self.blocks.dictionary.project(columns)
+        return replace(
+            self,
+            annihilator=self.annihilator.including(columns),
+            products=self.products - explained @ explained.T,
         )
 
     @cached_property
     def ridge(self) -> Ridge:
-        effects, (n, c) = self.annihilator.effects, self.annihilator.basis.shape
-        df = n - c - (0 if effects is None else effects.n_parameters)
+        effects = self.annihilator.effects
+        n, n_controls = self.annihilator.basis.shape
+        df = n - n_controls - (0 if effects is None else effects.n_parameters)
         return Ridge(self.blocks, self.products, self.squares, df)
 
-    def straight_and_bent(
+    def linear_and_curved(
         self, target: Array, may_curve: bool = True
     ) -> tuple[Posterior, Posterior]:
         """The fits to an (n, 1) ``target`` without and with the curved blocks."""
-        target, can_curve = self.annihilator(target), may_curve and self.ridge.can_curve
-        sums, total = self.blocks.dictionary.project(target)[:, 0], float(np.sum(target**2))
-        bent, inflation = self.ridge.fit(sums, total, can_curve, 1.0), 1.0
+        target = self.annihilator(target)
+        can_curve = may_curve and self.ridge.can_curve
+        sums = self.blocks.dictionary.project(target)[:, 0]
+        total = float(np.sum(target**2))
+        inflation = 1.0
+        curved = self.ridge.fit(sums, total, can_curve, inflation)
         if not self.dependence.is_independent:
-            inflation = self._design_effect(bent, target)
-            bent = self.ridge.fit(sums, total, can_curve, inflation)
-        return self.ridge.fit(sums, total, False, inflation) if can_curve else bent, bent
+            inflation = self._design_effect(curved, target)
+            curved = self.ridge.fit(sums, total, can_curve, inflation)
+        linear = self.ridge.fit(sums, total, False, inflation) if can_curve else curved
+        return linear, curved
 
     def _design_effect(self, posterior: Posterior, target: Array) -> float:
-        """By how much dependence raises the variance of the fit's sums, at least 1."""
-        residuals, root = (
-            target - self.fitted(posterior, target),
-            _affordable(posterior.root, len(target)),
-        )
-        dependent = independent = 0.0
-        for batch in spans(root.shape[1], min(BATCH_ENTRIES // len(target), 64)):
+        """By how much dependence raises the variance of the fit's sums; at least 1."""
+        residuals = target - self.fitted(posterior, target)
+        root = _affordable(posterior.root, len(target))
+        dependent = 0.0
+        independent = 0.0
+        for batch in spans(root.shape[1], min(BATCH_ENTRIES // len(target), SCORE_BATCH)):
             scores = self._columns(root[:, batch]) * residuals
             dependent += self.dependence.covariance(scores).trace()
             independent += np.sum(scores**2)
@@ -98,28 +103,28 @@ class Smoother:
         by 1 − Hᵢᵢ / Mᵢᵢ, which without controls makes this the prediction of a fit that leaves
         the row out.
         """
-        annihilator, dependence, n = self.annihilator, self.dependence, len(target)
-        restored = dependence.unpartial(annihilator(target), annihilator)
-        found, leverage, root = (
-            self.fitted(posterior, target),
-            np.zeros(n),
-            _affordable(posterior.root, n),
-        )
+        annihilator = self.annihilator
+        n = len(target)
+        restored = self.dependence.unpartial(annihilator(target), annihilator)
+        predictions = self.fitted(posterior, target)
+        leverage = np.zeros(n)
+        root = _affordable(posterior.root, n)
         for batch in spans(root.shape[1], BATCH_ENTRIES // n):
-            columns = self._columns(root[:, batch])
-            found[:, 0] -= row_dots(columns, dependence.neighbourhood_sums(columns * restored))
+            columns = self._columns(root[:, batch])  # H is the sum of their outer products
+            nearby = self.dependence.neighbourhood_sums(columns * restored)
+            predictions[:, 0] -= row_dots(columns, nearby)
             leverage += row_dots(columns, columns)
-        if dependence.is_independent:
-            found /= np.maximum(1 - leverage / np.maximum(annihilator.diagonal, 1e-9), 0.1)[:, None]
-        return annihilator(found)
+        if self.dependence.is_independent:
+            remaining = 1 - leverage / np.maximum(annihilator.diagonal, FITTED_EXACTLY)
+            predictions /= np.maximum(remaining, LEAST_REMAINING)[:, None]
+        return annihilator(predictions)
 
 
 def _affordable(root: Array, n: int) -> Array:
-    """``root``, or for thousands of dummies on many rows, random probes with the same RR′."""
+    """``root``, or for thousands of dummies on many rows, random probes with about the same RR′."""
     if root.shape[1] <= PROBES or n * root.shape[1] <= EXACT_ENTRIES:
         return root
     square = root @ root.T
-    triangle = np.linalg.cholesky(square + 1e-10 * square.diagonal().max() * np.eye(len(square)))
-    return (
-        triangle @ np.random.default_rng(0).choice([-1.0, 1.0], (len(square), PROBES)) / PROBES**0.5
-    )
+    jitter = CROSS_PRODUCT_RANK * square.diagonal().max() * np.eye(len(square))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(square), PROBES))
+    return np.linalg.cholesky(square + jitter) @ signs / np.sqrt(PROBES)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from kmdstats._utils.arrays import Array
-from kmdstats.estimation.efficient.first_stage import TOLL
+from kmdstats.estimation.efficient.first_stage import CURVE_EVIDENCE
 from kmdstats.estimation.efficient.smoother import Smoother
 from kmdstats.partialling.transform import Transform
 
@@ -14,15 +14,19 @@ from kmdstats.partialling.transform import Transform
 EVIDENCE = 2.0
 #: Added to the squares, in units of their mean, so that tiny residuals do not dominate the logs.
 OFFSET = 0.2
+#: Over the geometric mean, so that a few rows with small residuals cannot carry the estimate.
 LARGEST_WEIGHT = 20.0
 
 
 def variance_weights(smoother: Smoother, transform: Transform, residuals: Array) -> Array | None:
-    """1 / Var(ρᵢ | Xᵢ) up to a factor, for (n, 1) transformed ``residuals``; None if constant."""
+    """1 / Var(ρᵢ | Xᵢ) up to a factor, for (n, 1) transformed ``residuals``; None if constant.
+
+    The log of the squared residuals is predicted from the other rows, like a first stage.
+    """
     squares = transform.unweigh(residuals) ** 2
     target = transform.weigh(np.log(squares / squares.mean() + OFFSET))
-    straight, bent = smoother.straight_and_bent(target)
-    fit = bent if bent.evidence > straight.evidence + TOLL else straight
+    linear, curved = smoother.linear_and_curved(target)
+    fit = curved if curved.evidence > linear.evidence + CURVE_EVIDENCE else linear
     if fit.evidence < EVIDENCE:
         return None
     logs = transform.unweigh(smoother.left_out(fit, target))[:, 0]

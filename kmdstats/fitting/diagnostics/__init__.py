@@ -4,7 +4,16 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from kmdstats.fitting.diagnostics import index, inputs, instruments, methods, precision, search
+from kmdstats.fitting.diagnostics import (
+    index,
+    inputs,
+    instruments,
+    methods,
+    own_lags,
+    precision,
+    search,
+    whitening,
+)
 from kmdstats.fitting.diagnostics.rule import Evidence, Rule
 from kmdstats.record import Record
 
@@ -17,7 +26,10 @@ RULES: list[Rule] = [
     inputs.DOUBTFUL_DATA,
     instruments.NESTED_INSTRUMENTS,
     instruments.NOTHING_EXCLUDED,
-    instruments.CURVED_AGAINST_LINEAR,
+    instruments.DIFFERS_FROM_LINEAR,
+    instruments.LEAVE_OUT_INSTRUMENT,
+    whitening.CORRELATED_INSTRUMENTS,
+    own_lags.OWN_LAG,
     instruments.WEAK_EXCLUDED,
     instruments.IDENTIFIED_BY_COVARIATES,
     index.MASS_POINT,
@@ -37,6 +49,7 @@ RULES: list[Rule] = [
     precision.FEW_ROWS,
     precision.UNSUITABLE_LAGS,
     precision.NEGATIVE_VARIANCE,
+    methods.MODEL_REJECTED,
     methods.CROWDED_TEST,
     methods.LOST_VARIANCE,
     methods.FEWER_RESTRICTIONS,

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 
-from kmdstats.errors import InferenceWarning, WeakInstrumentWarning, listing
+from kmdstats.errors import InferenceWarning, KMDError, WeakInstrumentWarning, listing
+from kmdstats.estimation.efficient.leakage import LEAST_EXCESS
 from kmdstats.fitting.diagnostics.precision import shortfalls
 from kmdstats.fitting.diagnostics.rule import Evidence, Rule
+from kmdstats.fitting.estimators.efficient.choice import FINAL_RATIO, LEVEL
+from kmdstats.fitting.estimators.two_stage import TwoStage
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.inference.identification.strength import WEAK, Strength
 
@@ -21,8 +25,6 @@ ENDOGENEITY = 120.0
 #: The standard error from the excluded instruments alone over the fit's, at which the covariates
 #: give over half of the information.
 BORROWED = 1.5
-#: The level of the test that curved and linear instruments agree.
-DISAGREEMENT = 0.01
 RESTS = (
     "so the estimate rests on functions of the covariates right of the bar, and on their entering "
     "the model exactly as written."
@@ -67,23 +69,49 @@ def _efficient_call(evidence: Evidence) -> str:
     return call
 
 
+def _weak_under_two_stage(evidence: Evidence) -> dict[str, float]:
+    """The effective F of the parameters that are weak for 2SLS, and no more precise in this fit.
+
+    Estimators measure strength differently, so one of them may pass the threshold by chance.
+    """
+    task = evidence.task
+    strength = evidence.solution.strength
+    doubtful = [name for name, each in strength.items() if not _is_weak(each) and each.f < STRONG]
+    if not doubtful or task is None or evidence.estimator.has_linear_instruments:
+        return {}
+    variances = dict(zip(evidence.record.names, evidence.record.covariance.diagonal()))
+    with suppress(KMDError):  # 2SLS may not exist
+        linear = TwoStage().solution(task)
+        names = linear.estimate.problem.model.names
+        of_linear = dict(zip(names, task.covariance(linear.estimate).matrix.diagonal()))
+        return {
+            name: linear.strength[name].f
+            for name in doubtful
+            if name in linear.strength
+            and linear.strength[name].f < WEAK
+            and variances[name] > FINAL_RATIO * of_linear[name]
+        }
+    return {}
+
+
 def _weak_identification(evidence: Evidence) -> Iterator[str]:
-    weak = {name: each for name, each in evidence.solution.strength.items() if _is_weak(each)}
+    weak = {name: each.f for name, each in evidence.solution.strength.items() if _is_weak(each)}
+    whose = ""
+    if not weak:
+        weak = _weak_under_two_stage(evidence)
+        whose = " for 2SLS, and this estimator is not clearly more precise"
     if not weak:
         return
     specification = evidence.specification
-    estimator = evidence.estimator
     advice = _report_robust_set(evidence)
     covariates = Coverage(specification).covariates() if specification.formula else []
-    if covariates and estimator.uses_kernel:
+    if covariates and evidence.estimator.uses_kernel:
         advice += f" The instruments share the kernel with {listing(covariates, 3)}"
         advice += "." if specification.parameters.start else "; covariates belong in controls=."
-    elif estimator.uses_kernel or any(each.bias for each in weak.values()):
-        advice += f" A stronger instrument may come from {_efficient_call(evidence)}."
     yield (
         f"Weak identification: the strength of {listing(weak, 3)} is under {WEAK:g} (lowest "
-        f"{min(each.f for each in weak.values()):.1f}), so estimates may be biased, intervals too "
-        f"narrow and spec_test too eager. {advice}"
+        f"{min(weak.values()):.1f}){whose}, so estimates may be biased, intervals too narrow and "
+        f"spec_test too eager. {advice}"
     )
 
 
@@ -166,13 +194,34 @@ def _nothing_excluded(evidence: Evidence) -> Iterator[str]:
         )
 
 
-def _curved_against_linear(evidence: Evidence) -> Iterator[str]:
-    if (pvalue := evidence.solution.curvature_pvalue) < DISAGREEMENT:
-        yield (
-            f"The curved instruments give another estimate than the linear ones (p = "
-            f"{pvalue:.2g}), so some are invalid or the effect varies. If the instruments "
-            "nearly identify a unit, cluster by it; otherwise report estimator='2sls' too."
-        )
+def _differs_from_linear(evidence: Evidence) -> Iterator[str]:
+    steps = evidence.solution.steps
+    if steps is None or steps.leaking or not steps.gain.pvalue < LEVEL:
+        return
+    if not (steps.are_taken or steps.gain.variance_ratio <= FINAL_RATIO):
+        return  # the step was not worth taking anyway, and the estimate does not depend on the test
+    opening = (
+        f"Differs from linear IV: a curved or weighted instrument gives another answer than the "
+        f"linear one (p = {steps.gain.pvalue:.2g}), so the effect varies or some function of the "
+        "instruments is invalid."
+    )
+    if steps.are_taken:
+        yield f"{opening} This estimate uses that instrument. Report estimator='2sls' beside it."
+    else:
+        yield f"{opening} The linear estimate is reported; say that it is an average."
+
+
+def _leave_out_instrument(evidence: Evidence) -> Iterator[str]:
+    steps = evidence.solution.steps
+    if steps is None or not steps.leaking:
+        return
+    consequence = "so this estimate is biased" if steps.are_taken else "so it is used linearly"
+    yield (
+        f"Leave-out instrument: rows with nearly the same {listing(steps.leaking, 3)} have nearly "
+        "the same first-stage error, as when it is a judge's rate in other cases or otherwise "
+        f"identifies groups. A curve in it would learn each row's own error, {consequence}. Use "
+        "the groups themselves as the instrument, as in 'y ~ x | C(judge)', or cluster by judge."
+    )
 
 
 OWN_NOISE = (
@@ -185,7 +234,8 @@ WEAK_IDENTIFICATION = Rule(
     "weak identification",
     WeakInstrumentWarning,
     f"The strength is under {WEAK:g}, Staiger and Stock's rule of thumb. The estimate may lean "
-    "toward OLS, and its interval be too short.",
+    f"toward OLS, and its interval be too short. Up to a strength of {STRONG:g}, the warning stays "
+    "if 2SLS has it and the fit is not clearly more precise.",
     "Report `weak_iv_conf_set()`.",
     _weak_identification,
 )
@@ -243,11 +293,22 @@ NOTHING_EXCLUDED = Rule(
     "Find an excluded instrument.",
     _nothing_excluded,
 )
-CURVED_AGAINST_LINEAR = Rule(
-    "curved against linear",
+DIFFERS_FROM_LINEAR = Rule(
+    "differs from linear IV",
     InferenceWarning,
-    "The efficient estimator's curved instruments give another answer than the linear ones, at the "
-    f"{DISAGREEMENT:.0%} level. Some are invalid, or the effect varies.",
-    "Report 2SLS too. If the instruments nearly identify a unit, cluster by it.",
-    _curved_against_linear,
+    "A curve or variance weights would make the efficient estimator more precise, but give another "
+    f"answer than the linear instruments, at the {LEVEL:.0%} level. The effect varies, or some "
+    "function of the instruments is invalid. The linear estimate is reported, unless it is weak or "
+    "the model is nonlinear.",
+    "Report the estimate as an average of effects, beside 2SLS.",
+    _differs_from_linear,
+)
+LEAVE_OUT_INSTRUMENT = Rule(
+    "leave-out instrument",
+    InferenceWarning,
+    "First-stage errors are correlated with their nearest neighbours in an instrument, by over "
+    f"{LEAST_EXCESS:g} more than with rows further off. A leave-out mean does that, and gives away "
+    "each row's own error to any curve. The efficient estimator then stays linear.",
+    "Use `C(judge)` as the instrument, or cluster by judge.",
+    _leave_out_instrument,
 )

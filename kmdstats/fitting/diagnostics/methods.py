@@ -1,9 +1,23 @@
 """Warnings that a method of the results raises, about what that call returns."""
 
+from dataclasses import replace
+
 from kmdstats.errors import DataWarning, InferenceWarning
 from kmdstats.fitting.diagnostics.precision import CROWDED
 from kmdstats.fitting.diagnostics.rule import Rule
+from kmdstats.record import Record
 
+#: The level at which a summary notes that the specification test rejects.
+REJECTION_LEVEL = 0.05
+
+MODEL_REJECTED = Rule(
+    "model rejected",
+    InferenceWarning,
+    f"The specification test rejects at the {REJECTION_LEVEL:.0%} level. The effect may vary "
+    "between people, an instrument may be invalid, or a term may have the wrong form. The test "
+    "runs when a summary or a table is made, so this is a note there and no Python warning.",
+    "Look at `plot_misfit`. If effects vary, report 2SLS or the efficient estimator as an average.",
+)
 CROWDED_TEST = Rule(
     "crowded test",
     InferenceWarning,
@@ -48,3 +62,21 @@ ROWS_REMAIN = Rule(
     "After `remove_data`, a function in the formula still holds as many values as there were rows.",
     "Make the term a column, and fit again.",
 )
+
+
+def with_rejection(record: Record, pvalue: float, has_linear_instruments: bool) -> Record:
+    """The ``record`` with the note and label of `MODEL_REJECTED`, if ``pvalue`` calls for it."""
+    if not pvalue <= REJECTION_LEVEL:
+        return record
+    causes = "the effect varies between people, an instrument is invalid, or a term has"
+    if not record.strength:
+        causes = "the effect varies with the regressors, or a term has"
+    note = (
+        f"Model rejected: the residual's mean is not zero at every value of the conditioning "
+        f"variables (p = {pvalue:.2g}). Either {causes} the wrong form."
+    )
+    if has_linear_instruments:
+        note += " This estimator needs less: only that the residual is uncorrelated with them."
+    return replace(
+        record, notes=[*record.notes, note], warnings=[*record.warnings, MODEL_REJECTED.label]
+    )

@@ -10,17 +10,10 @@ from kmdstats.estimation.efficient.learned_estimate import (
     joint_covariance,
     with_instruments,
 )
-from kmdstats.estimation.efficient.learner import Learner
-from kmdstats.estimation.estimate import Convergence
 from kmdstats.fitting.estimators.learning import learned_strength, make_learner
 from kmdstats.fitting.solution import ExcludedInstruments
 from kmdstats.fitting.stages import stages_of
 from kmdstats.fitting.task import Task
-
-
-def _linear_estimate(learner: Learner) -> LearnedEstimate:
-    expected, no_shield = learner.first_stages()[0], learner.expansion.basis[:, :0]
-    return with_instruments(learner.problem, learner.expansion, expected, no_shield, Convergence())
 
 
 def _error_ratios(task: Task, alone: LearnedEstimate) -> dict[str, float]:
@@ -58,7 +51,7 @@ def excluded_instruments(task: Task) -> ExcludedInstruments:
         return ExcludedInstruments(no_strength, advice="Add an instrument that is no regressor.")
     try:
         learner = stage.learner(task) if stage else make_learner(task, None)[0]
-        alone = _linear_estimate(learner)
+        alone = with_instruments(learner.problem, learner.expansion, learner.first_stages()[0])
     except IdentificationError:
         return ExcludedInstruments(no_strength, advice=advice)
     except DataError:  # more dummies than a first stage can be learned from

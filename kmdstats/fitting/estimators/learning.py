@@ -45,7 +45,7 @@ def make_learner(task: Task, first: KernelEstimate | None) -> tuple[Learner, boo
         indices.append(problem.transform.unweigh(fitted))
     terms = dataset.linear_terms
     space = dataset.space
-    shielded = indices[0]
+    as_controls = indices[0]
     excludes_nothing = False
     if first is None and not exogenous.all():
         # Functions of a covariate are instruments only as far as its form in the model is right.
@@ -53,7 +53,10 @@ def make_learner(task: Task, first: KernelEstimate | None) -> tuple[Learner, boo
         if is_covariate.all():
             excludes_nothing = True
         else:
-            space, shielded = space.only(~is_covariate) if is_covariate.any() else space, regressors
+            space, as_controls = (
+                space.only(~is_covariate) if is_covariate.any() else space,
+                regressors,
+            )
             terms = dataset.excluded_terms
     terms, space = across_clusters(terms, space, task.dependence.cluster_codes)
     learner = Learner(
@@ -62,7 +65,7 @@ def make_learner(task: Task, first: KernelEstimate | None) -> tuple[Learner, boo
         exogenous,
         terms,
         space,
-        shielded,
+        as_controls,
         side_by_side(indices),
         task.dependence,
     )

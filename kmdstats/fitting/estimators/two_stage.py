@@ -14,8 +14,12 @@ from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.estimators.base import Estimator, on_instruments
 from kmdstats.fitting.solution import Solution
 from kmdstats.fitting.task import Task
+from kmdstats.formula.link import family_of
+from kmdstats.formula.specification import Specification
 from kmdstats.inference.identification.strength import projection_strength
+from kmdstats.options import FitOptions
 from kmdstats.partialling.effects import Cells
+from kmdstats.residuals.families import Quantile
 
 
 def _adds_to(cells: Cells, dataset: Dataset) -> bool:
@@ -91,6 +95,13 @@ class TwoStage(Estimator):
             {"Instruments": ", ".join(dataset.term_labels) or "a constant"},
             has_nested_instruments=is_nested,
         )
+
+    def headings(self, specification: Specification, options: FitOptions) -> tuple[str, str]:
+        """An index model has the instruments of 2SLS, but no two stages."""
+        if specification.link is None:
+            return self.label, self.title
+        label = f"IV {(family_of(specification.link) or Quantile).label}"
+        return label, f"{label} Results"
 
     def solve_index(self, task: Task) -> Solution:
         return on_instruments(task, self.solution(task.linear), projection(task.dataset))

@@ -1,4 +1,8 @@
-"""ρ′Kρ as a function of an index model's β alone, and its minimum."""
+"""ρ′Kρ as a function of an index model's β alone, and its minimum.
+
+The index is η = Xβ + Wγ, where the controls' γ solves W′ρ = 0 at each β. A point's ``reach`` is
+‖ρ‖ / ‖gⱼ‖, as for `Profile`, whose ``recalibrate`` has nothing to do here: derivatives are exact.
+"""
 
 from __future__ import annotations
 

@@ -131,7 +131,7 @@ def jackknife_influence(estimate: Estimate, dependence: Dependence) -> Influence
         return predicted
 
     errors = whole = left_out(estimate.score_residuals, estimate.nuisance)
-    if estimate.nuisance.shape != controls.shape:  # the controls are estimated without a shield
+    if estimate.nuisance.shape != controls.shape:  # no propensity curves for the controls
         whole = left_out(estimate.expansion.residuals, controls)
     root = np.sqrt(factor)
     for_controls = replace(estimate, expansion=replace(estimate.expansion, residuals=root * whole))

@@ -2,6 +2,10 @@
 
 With M the annihilator of the exogenous regressors and h its diagonal: r = Mρ, the
 draws are r* = M((r / √h) ∘ signs), and S = (r′Kᵖr − Σᵢ Kᵖᵢᵢrᵢ² / hᵢ) / Σᵢrᵢ².
+
+Kᵖ = K − GΔ⁻¹G′ is the kernel less what estimation uses up, with G = Kg and Δ = g′Kg. Under
+clusters, r / √h stands for `Dependence.restore`. In an index model the denominator first divides
+each rᵢ by its scale, so that rows with large means do not dominate it.
 """
 
 from __future__ import annotations

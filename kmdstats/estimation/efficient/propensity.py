@@ -1,0 +1,52 @@
+"""Curves of the instruments' propensity, which keep nonlinear controls from biasing a curve.
+
+Let z = p(w) + noise for the controls w. A linear instrument is net of p(w), but any other function
+of z is on average a function of p(w), and so correlated with what the model misses of the controls.
+Partialling a quartic in p out of it leaves what has about mean zero given w. The same is done for
+the index in w along which the variance of the noise changes.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kmdstats._utils.arrays import Array
+from kmdstats._utils.tolerances import PARTIALLED_OUT
+from kmdstats.estimation.efficient.blocks import z_scores
+from kmdstats.estimation.efficient.usable import explained
+from kmdstats.estimation.projection import independent_span
+from kmdstats.partialling.transform import Transform
+
+#: With many instruments, only this many principal components of their propensities get curves.
+DIRECTIONS = 3
+
+
+def _principal_components(predictions: Array, count: int) -> Array:
+    """At most ``count`` leading directions of (n, d) ``predictions`` of standardised columns."""
+    centred = predictions - predictions.mean(axis=0)
+    directions, sizes, _ = np.linalg.svd(centred, full_matrices=False)
+    return directions[:, :count][:, sizes[:count] > PARTIALLED_OUT * np.sqrt(len(centred))]
+
+
+def propensity_curves(
+    instruments: Array, covariates: Array, transform: Transform, exogenous: Array
+) -> Array:
+    """An orthonormal basis of the curves, free of the controls, the effects and ``exogenous``.
+
+    ``instruments`` and ``covariates`` are plain columns; the latter are the regressors that count
+    as controls. ``exogenous`` is an orthonormal basis of the transformed exogenous regressors.
+    """
+    none = instruments[:, :0]
+    within = transform.including(independent_span(covariates, transform))
+    numbers = z_scores(instruments[:, ~explained(instruments, within)])
+    if not numbers.shape[1] or not within.partials:
+        return none
+    noise = within.unweigh(within(numbers))
+    squares = z_scores(noise**2)
+    means = _principal_components(numbers - noise, DIRECTIONS)
+    variances = _principal_components(squares - within.unweigh(within(squares)), 1)
+    indices = np.hstack([means, variances])
+    if not indices.shape[1]:
+        return none
+    powers = np.hstack([indices**2, indices**3, indices**4])
+    return independent_span(powers, transform.including(exogenous))

@@ -1,0 +1,58 @@
+"""The rule of the efficient estimator: it is linear, unless it can be clearly more precise without
+changing the answer.
+
+Where effects vary, a curve or variance weights change what an estimate averages. A step is
+therefore taken only for a gain that is worth that risk, and only if the data show no change.
+"""
+
+from __future__ import annotations
+
+from kmdstats.fitting.solution import Steps
+from kmdstats.inference.identification.strength import WEAK
+
+#: Variance weights must cut the variance by a fifth, and all steps together by a third. Smaller
+#: estimated gains are often noise.
+WEIGHTS_RATIO = 4 / 5
+FINAL_RATIO = 2 / 3
+#: The level of the test against the linear estimate. A higher one would lose more coverage to
+#: false alarms, after which the linear estimate is reported just when it is far off.
+LEVEL = 0.05
+
+
+def reason_to_decline(steps: Steps) -> str | None:
+    """Why the linear estimate is to be reported and not the last candidate; None if it is not."""
+    if steps.linear is None:
+        return None
+    if steps.leaking:
+        return "the instrument gives away each row's own error"
+    is_weak = steps.linear_strength < WEAK
+    # A weak estimate's own standard error says little, and neither does its value.
+    if steps.gain.variance_ratio > FINAL_RATIO or (steps.raises_error and not is_weak):
+        return "it would cut the variance by less than a third"
+    if not is_weak and not steps.gain.pvalue >= LEVEL:
+        return "it would change the answer"
+    return None
+
+
+def describe(steps: Steps, reason: str | None) -> dict[str, str]:
+    """Rows for the summary, which say what was taken, what was declined, and why."""
+    verdict = "taken" if reason is None else f"declined, as {reason}"
+    rows = {}
+    if steps.linear_strength != float("inf"):
+        rows["Curve"] = "none found" if steps.curved is None else verdict
+    if steps.weighted is None:
+        rows["Variance weights"] = "none found"
+    elif steps.keeps_weights:
+        rows["Variance weights"] = verdict
+    else:
+        rows["Variance weights"] = "declined, as they would cut the variance by less than a fifth"
+    if reason is None and steps.linear is None:
+        rows["Rests on"] = "the curve alone, as the linear instruments are too few"
+    elif reason is None and steps.curved is not None and steps.linear_strength < WEAK:
+        weakness = f"the linear instruments are weak (F = {steps.linear_strength:.1f})"
+        rows["Rests on"] = f"the curve alone, as {weakness}"
+    elif reason is None and steps.gain.df:
+        rows["Gain"] = f"{1 - steps.gain.variance_ratio:.0%} less variance than the linear estimate"
+    if steps.gain.pvalue == steps.gain.pvalue and not steps.leaking:
+        rows["Equals linear IV"] = f"p = {steps.gain.pvalue:.3g}"
+    return rows
