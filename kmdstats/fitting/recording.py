@@ -118,6 +118,8 @@ def _endogenous_names(specification: Specification, parameters: Iterable[str]) -
 def _describe_search(convergence: Convergence) -> str:
     if convergence.iterations is None:
         return "closed form"
+    if not convergence.iterations and convergence.converged:
+        return "at the start values"
     return f"{convergence.iterations} iterations, gradient {convergence.decrement:.0e}"
 
 

@@ -99,9 +99,24 @@ def _hansen(fit: Fit | None) -> tuple[float, ...]:
 def _equals_linear(fit: Fit | None) -> tuple[float, ...]:
     """The efficient estimator's own test of its last candidate, whether or not it was taken."""
     steps = fit and fit.estimator.solution(fit.require_task("compare")).steps
-    if not steps or not steps.gain.df:
+    if not steps or not steps.gain.df or steps.leaking:
         return NO_TEST
     return steps.gain.statistic, steps.gain.pvalue, steps.gain.df
+
+
+def _about_efficient(fit: Fit | None) -> list[str]:
+    """What a reader needs to know to set the efficient column beside that of 2SLS."""
+    steps = fit and fit.estimator.solution(fit.require_task("compare")).steps
+    if not fit or not steps:
+        return []
+    notes = []
+    if steps.gain.df and not steps.are_taken:
+        notes.append("The efficient estimator declined its curve or weights, and is linear IV.")
+    if len(fit.specification.conditioning) > len(fit.record.strength) > 0:
+        notes.append(
+            "The efficient estimator's F is that of one combined instrument, so is larger."
+        )
+    return notes
 
 
 def _weakest(fit: Fit) -> float:
@@ -131,9 +146,14 @@ def compare(fit: Fit, as_result: Callable[[Fit], Any]) -> Comparison:
             notes.append("With instruments this weak, the tests reject too often.")
         results = {name: as_result(candidate) for name, candidate in fits.items()}
         # With chosen lags each estimator has its own, and so its own specification test.
-        if "kmd" in fits and fits["kmd"].record.cov_description == fit.record.cov_description:
-            fits["kmd"].default_test = fit.default_test
-        test = results["kmd"]._test_if_possible() if "kmd" in fits else None
+        known = {fit.record.cov_description: fit.default_test}
+        for name, each in fits.items():
+            if each.estimator.uses_instruments:
+                each.default_test = known.get(each.record.cov_description)
+                results[name]._test_if_possible()
+                known[each.record.cov_description] = each.default_test
+        test = fits["kmd"].default_test if "kmd" in fits else None
+        notes += _about_efficient(fits.get("efficient"))
         tests = {
             "endogeneity": _hausman(
                 fits.get("ols"), best, endogenous, _endogenous_rank(task, endogenous)

@@ -147,8 +147,8 @@ class Comparison(PrintsAsSummary):
         if is_tested.get("efficient", False):
             note += " Equals linear IV tests the efficient estimator's curve or weights."
         warned = []
-        for name, result in self.results.items():
-            record = result._tested_record() if name == "kmd" else result._record
+        for result in self.results.values():
+            record = result._tested_record(result._fit.default_test or "not run")
             if record.warnings:
                 warned.append(f"Warning for {record.estimator}: {', '.join(record.warnings)}.")
         return [note, *warned, *self._notes]

@@ -139,6 +139,16 @@ def _(past):
     return with_steps(gain=Gain(0.5, 4.0, under(0.05, past), 1))
 
 
+@case("rests on the curve")
+def _(past):
+    return with_steps(are_taken=True, linear_strength=under(10, past))
+
+
+@case("another average than 2SLS")
+def _(past):
+    return with_steps(are_taken=past, gain=Gain(0.5, 0.0, 0.5, 1))
+
+
 @case("leave-out instrument")
 def _(past):
     model = kmd("y ~ x | z", DATA.eval("x = x + z**2"))

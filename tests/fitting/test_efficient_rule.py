@@ -51,6 +51,7 @@ def test_each_threshold(changes, reason):
 def test_a_clear_bend_is_taken_for_the_gain_that_theory_gives():
     res, linear = both(sample(bend=1.0))
     assert "Curve: taken" in described(res)
+    assert f"Linear IV gives {linear.params['x']:.4g} ({linear.bse['x']:.3g})" in described(res)
     # Var(z) is 1, and Var(z + z²) is 3.
     assert res.bse["x"] / linear.bse["x"] == pytest.approx(3**-0.5, rel=0.15)
 
@@ -92,7 +93,8 @@ def test_weights_that_change_the_average_are_declined():
 
 def test_an_estimate_that_rests_on_the_curve_says_so():
     res = kmd("y ~ x | z", sample(0.0, 1.0), controls="w").fit(estimator="efficient")
-    assert "Rests on: the curve alone, as the linear instruments are weak" in described(res)
+    assert "rests on the curve alone, as the linear instruments are weak" in described(res)
+    assert "Efficient KMD: rests on the curve" in described(res.compare())
 
 
 def judges(count=8, n=4_000):
@@ -133,7 +135,7 @@ def test_the_weak_instrument_warning_cannot_be_shopped_away():
 def test_a_rejection_is_a_numbered_note_that_tables_name():
     res = kmd("y ~ x | z", sample().eval("y = y + z**2"), controls="w").fit()
     assert "[1] Model rejected" in described(res) and "effect varies" in described(res)
-    assert "model rejected" in res.compare().summary().as_latex()
+    assert res.compare().summary().as_latex().count("model rejected") == 3
     assert "rejected" not in described(kmd("y ~ x | z", sample(), controls="w").fit())
 
 

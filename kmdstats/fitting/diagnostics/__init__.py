@@ -27,6 +27,8 @@ RULES: list[Rule] = [
     instruments.NESTED_INSTRUMENTS,
     instruments.NOTHING_EXCLUDED,
     instruments.DIFFERS_FROM_LINEAR,
+    instruments.RESTS_ON_THE_CURVE,
+    instruments.ANOTHER_AVERAGE,
     instruments.LEAVE_OUT_INSTRUMENT,
     whitening.CORRELATED_INSTRUMENTS,
     own_lags.OWN_LAG,

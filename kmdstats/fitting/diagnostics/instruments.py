@@ -208,7 +208,34 @@ def _differs_from_linear(evidence: Evidence) -> Iterator[str]:
     if steps.are_taken:
         yield f"{opening} This estimate uses that instrument. Report estimator='2sls' beside it."
     else:
-        yield f"{opening} The linear estimate is reported; say that it is an average."
+        yield f"{opening} The linear estimate is reported, which averages any varying effects."
+
+
+def _rests_on_the_curve(evidence: Evidence) -> Iterator[str]:
+    steps = evidence.solution.steps
+    if steps is None or not steps.are_taken or steps.linear_strength >= WEAK:
+        return
+    cause = "too few" if steps.linear is None else f"weak (F = {steps.linear_strength:.1f})"
+    step = "the variance weights" if steps.curved is None else "the curve"
+    yield (
+        f"The estimate rests on {step} alone, as the linear instruments are {cause}. It needs an "
+        "error whose mean is zero at every value of the instruments, and 2SLS cannot confirm it."
+    )
+
+
+def _another_average(evidence: Evidence) -> Iterator[str]:
+    steps = evidence.solution.steps
+    if not (evidence.task and steps and steps.linear and steps.are_taken and steps.gain.df):
+        return
+    names = steps.linear.problem.model.names
+    errors = dict(zip(names, evidence.task.covariance(steps.linear).matrix.diagonal() ** 0.5))
+    if steps.linear_strength >= WEAK and (shown := list(evidence.solution.strength)[:3]):
+        linear = (f"{steps.linear.params[n]:.4g} ({errors[n]:.3g}) for {n!r}" for n in shown)
+        yield (
+            f"Linear IV gives {', '.join(linear)}. If effects vary, a curve or variance weights "
+            "average them differently, by an amount that the test of equality may be too weak to "
+            "show. The interval above is for this estimator's own average."
+        )
 
 
 def _leave_out_instrument(evidence: Evidence) -> Iterator[str]:
@@ -219,8 +246,9 @@ def _leave_out_instrument(evidence: Evidence) -> Iterator[str]:
     yield (
         f"Leave-out instrument: rows with nearly the same {listing(steps.leaking, 3)} have nearly "
         "the same first-stage error, as when it is a judge's rate in other cases or otherwise "
-        f"identifies groups. A curve in it would learn each row's own error, {consequence}. Use "
-        "the groups themselves as the instrument, as in 'y ~ x | C(judge)', or cluster by judge."
+        f"identifies groups. A curve in it would learn each row's own error, {consequence}. "
+        "For more than a linear term, use the groups as the instrument, as in 'y ~ x | C(judge)', "
+        "or, if there are many, cluster by judge."
     )
 
 
@@ -302,6 +330,24 @@ DIFFERS_FROM_LINEAR = Rule(
     "the model is nonlinear.",
     "Report the estimate as an average of effects, beside 2SLS.",
     _differs_from_linear,
+)
+RESTS_ON_THE_CURVE = Rule(
+    "rests on the curve",
+    InferenceWarning,
+    "The linear instruments are weak or too few, so only a curve or variance weights identify the "
+    "efficient estimate. This is a note, and no Python warning.",
+    "Argue that every function of the instruments is valid, and report `weak_iv_conf_set()`.",
+    _rests_on_the_curve,
+    is_raised=False,
+)
+ANOTHER_AVERAGE = Rule(
+    "another average than 2SLS",
+    InferenceWarning,
+    "The efficient estimator took a curve or variance weights, which change what it averages if "
+    "effects vary. This is a note with the linear estimate, and no Python warning.",
+    "Report 2SLS beside it.",
+    _another_average,
+    is_raised=False,
 )
 LEAVE_OUT_INSTRUMENT = Rule(
     "leave-out instrument",

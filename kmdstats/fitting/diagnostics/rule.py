@@ -53,6 +53,7 @@ class Rule:
     check : gives a message for each way in which a fit breaks the rule. A rule without one belongs
         to a method of the results, which calls `warn`.
     is_alert : whether the summary shows it above the table, and not in a note below
+    is_raised : False for what readers must know, but is no fault: a note and no Python warning
     """
 
     label: str
@@ -61,6 +62,8 @@ class Rule:
     advice: str
     check: Callable[[Evidence], Iterable[str]] | None = None
     is_alert: bool = False
+    is_raised: bool = True
 
     def warn(self, message: str) -> None:
-        warn(message, self.category)
+        if self.is_raised:
+            warn(message, self.category)

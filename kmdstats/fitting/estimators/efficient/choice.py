@@ -46,13 +46,8 @@ def describe(steps: Steps, reason: str | None) -> dict[str, str]:
         rows["Variance weights"] = verdict
     else:
         rows["Variance weights"] = "declined, as they would cut the variance by less than a fifth"
-    if reason is None and steps.linear is None:
-        rows["Rests on"] = "the curve alone, as the linear instruments are too few"
-    elif reason is None and steps.curved is not None and steps.linear_strength < WEAK:
-        weakness = f"the linear instruments are weak (F = {steps.linear_strength:.1f})"
-        rows["Rests on"] = f"the curve alone, as {weakness}"
-    elif reason is None and steps.gain.df:
-        rows["Gain"] = f"{1 - steps.gain.variance_ratio:.0%} less variance than the linear estimate"
+    if reason is None and steps.gain.df and steps.linear_strength >= WEAK:
+        rows["Gain"] = f"{1 - steps.gain.variance_ratio:.0%} less variance than linear IV"
     if steps.gain.pvalue == steps.gain.pvalue and not steps.leaking:
         rows["Equals linear IV"] = f"p = {steps.gain.pvalue:.3g}"
     return rows
