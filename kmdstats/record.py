@@ -52,7 +52,8 @@ class Record:
     for each equation, its rows as (name shown, position in ``params``). ``alerts``
     are reasons not to read the table as usual; ``notes`` are lesser caveats, and
     ``warnings`` names both kinds in a word or two. An estimator
-    that does not minimise Q has no ``kernel``, and describes itself in ``details``.
+    that does not minimise Q has no ``kernel``, and describes itself in ``details``. Tables leave
+    out the coefficients of the controls that were ``added`` by selection.
     """
 
     names: list[str]
@@ -79,3 +80,4 @@ class Record:
     effective_clusters: Array | None = None
     excluded_strength: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    added: list[str] = field(default_factory=list)

@@ -119,6 +119,10 @@ EXEMPT = {
     **dict.fromkeys(["save", "load", "remove_data"], "they are the change in one of the checks"),
     **dict.fromkeys(["summary", "equation_table"], "they print numbers that are checked"),
     **dict.fromkeys(["llf", "llnull", "aic", "bic", "initialize"], "they are absent"),
+    **dict.fromkeys(
+        ["flexible_controls", "added_controls"],
+        "curves of each control depend on their basis; test_flexible_controls.py has the rest",
+    ),
     "t_test_pairwise": "it is refused",
     "normalized_cov_params": "it is cov_params",
     "rank": "it counts landmarks, and is None at this size",

@@ -16,7 +16,9 @@ PAGES = [
     if BLOCK.search(p.read_text("utf-8"))
 ]
 NUMBER = re.compile(r"-?\d+\.\d+")
-pytestmark = pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::kmdstats.errors.WeakInstrumentWarning", "ignore:Form of the controls"
+)
 
 
 @pytest.fixture(autouse=True)

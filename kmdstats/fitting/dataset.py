@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,8 +17,9 @@ from kmdstats.estimation.problem import Problem
 from kmdstats.estimation.projection import independent_span
 from kmdstats.fitting.index.setup import index_model
 from kmdstats.fitting.index.solver import IndexSolver
-from kmdstats.fitting.screening import Factorised
+from kmdstats.fitting.screening import Factorised, screened
 from kmdstats.fitting.solver import ResidualSolver, Solver
+from kmdstats.formula.adding import with_controls
 from kmdstats.formula.evaluation import Evaluation, conditioning_layout
 from kmdstats.formula.exogeneity import Coverage, functions_of
 from kmdstats.formula.link import Link
@@ -63,6 +65,20 @@ class Dataset:
             "index",
             "evaluation",
         )
+
+    def with_controls(self, added: Mapping[str, str]) -> Dataset:
+        """The same rows with the ``added`` controls, by code and description, unless collinear."""
+        specification = with_controls(self.specification, self.sample, added)
+        wider = self._for_controls(specification)
+        independent = screened(specification, wider.factorised)
+        return wider if independent is specification else wider._for_controls(independent)
+
+    def _for_controls(self, specification: Specification) -> Dataset:
+        """For a ``specification`` with other controls, keeping what does not use them."""
+        other = replace(self, specification=specification)
+        shared = ("space", "kernel_map", "backend", "cells", "within", "linear_terms")
+        vars(other).update({name: vars(self)[name] for name in shared if name in vars(self)})
+        return other
 
     def _sharing(self, other: Dataset, *stale: str) -> Dataset:
         """Copy the cached properties to ``other``, except the ``stale`` ones, and return it."""

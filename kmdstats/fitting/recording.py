@@ -132,9 +132,20 @@ def _notes(specification: Specification, solution: Solution) -> list[str]:
     notes += specification.cautions
     if (family := family_of(specification.link)) and family.endogeneity_note and solution.strength:
         notes.append(family.endogeneity_note)
+    if specification.added_controls:
+        notes.append(
+            "The added controls' coefficients are not shown. Beside them, those of the other "
+            "controls are no effects; get_margeff() gives these."
+        )
     if solution.estimate.expansion.is_exact_fit:
         notes.append("The model fits every row exactly, so the standard errors are rounding noise.")
     return notes
+
+
+def _added_row(specification: Specification) -> dict[str, str]:
+    if not specification.added_controls:
+        return {}
+    return {"Added controls": "; ".join(specification.added_controls.values())}
 
 
 def make_record(
@@ -185,7 +196,8 @@ def make_record(
         converged=convergence.converged,
         search=_describe_search(convergence),
         notes=_notes(specification, solution),
-        details=solution.details,
+        details=solution.details | _added_row(specification),
+        added=specification.added_names,
         title=title,
         effective_clusters=effective,
         excluded_strength=solution.excluded.strength,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
+from typing import Any
 
 from kmdstats._utils.arrays import Array
 from kmdstats.estimation.dependence.base import Dependence
@@ -47,6 +48,11 @@ class Task:
     @cached_property
     def solutions(self) -> dict[str, Solution]:
         """What each estimator that has been run found."""
+        return {}
+
+    @cached_property
+    def widenings(self) -> dict[str, Any]:
+        """The selections of flexible controls that have been run."""
         return {}
 
     @cached_property

@@ -63,6 +63,13 @@ class Design:
         omitted = {int(j): self.names[j] for j in np.flatnonzero(collinear)}
         return Design(tuple(compress(self.names, ~collinear)), self.blocks, omitted, null)
 
+    def joined(self, other: Design) -> Design:
+        """All the blocks' columns, with none omitted, followed by those of ``other``."""
+        names = list(self.names)
+        for position, name in sorted(self.omitted.items()):
+            names.insert(position, name)
+        return Design((*names, *other.names), (*self.blocks, *other.blocks))
+
     def matrix(self, values: Callable[[str], Array], n: int) -> Array:
         """The (n, columns) matrix, given each factor's ``values``."""
         full = self.full_matrix(values, n)

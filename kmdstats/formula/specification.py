@@ -92,7 +92,8 @@ class Specification:
 
     ``formula`` is None for arrays and for a residual ``function``. ``constant_controls``
     are labels with one level, which make no column. ``cautions`` are raised as
-    warnings and repeated in the summary.
+    warnings and repeated in the summary. ``added_controls`` has the terms of the controls
+    that were selected from the data, each with a short description.
     """
 
     equations: tuple[Equation, ...]
@@ -109,6 +110,7 @@ class Specification:
     cautions: tuple[str, ...] = ()
     clock: Clock = field(default_factory=Clock)
     link: Link | None = None
+    added_controls: dict[Term, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if len(set(self.names)) < len(self.names):
@@ -204,7 +206,21 @@ class Specification:
 
     @property
     def omitted_controls(self) -> list[str]:
-        return [*self.constant_controls, *self.controls.omitted.values()]
+        """The user's controls that have no column."""
+        terms = self.controls.joined(Design()).column_terms
+        omitted = self.controls.omitted.items()
+        typed = [name for j, name in omitted if terms[j] not in self.added_controls]
+        return [*self.constant_controls, *typed]
+
+    @property
+    def added_names(self) -> list[str]:
+        """The coefficients of the `added_controls`."""
+        return [
+            self.full_name(equation, name)
+            for equation in self.equations
+            for name, term in zip(self.controls.names, self.controls.column_terms)
+            if term in self.added_controls
+        ]
 
     def columns_of(self, codes: Any) -> list[str]:
         """The data columns that the factors ``codes`` use."""

@@ -13,14 +13,11 @@ from kmdstats.inference.specification.bootstrap import bootstrap_test, nothing_t
 from kmdstats.inference.specification.corrected import corrected_test
 from kmdstats.inference.specification.spectral import spectral_test
 from kmdstats.options import DrawOptions
-from kmdstats.postestimation.control_form import control_form_note
 from kmdstats.report.outcomes import SPECIFICATION, HypothesisTest
 
 METHODS = ("auto", "bootstrap", "spectral", "corrected", "adaptive")
 #: Above this many rows, draws cost too much and the test's limit distribution is used.
 BOOTSTRAP_ROWS = 50_000
-#: The conventional level, at which a rejection gets a note on its possible cause.
-REJECTION_LEVEL = 0.05
 
 
 def choose_method(method: str, n: int, multiplier: str, statistic: str) -> str:
@@ -82,7 +79,5 @@ def specification_test(fit: Fit, method: str, draws: DrawOptions, statistic: str
             "models too often. Use spec_test('corrected')."
         )
         CROWDED_TEST.warn(note)
-    if test.pvalue <= REJECTION_LEVEL:
-        note = f"{note} {control_form_note(task)}".strip()
     equation = None if test.equation is None else fit.record.outcomes[test.equation]
     return HypothesisTest._of(SPECIFICATION, method, test, equation=equation, note=note)

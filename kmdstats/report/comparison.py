@@ -81,7 +81,7 @@ class Comparison(PrintsAsSummary):
         columns = [result.summary_frame() for result in self.results.values()]
         rows = []
         for name in sorted(self._first.params.index, key=lambda n: n not in self._endogenous):
-            if controls or name not in self._controls:
+            if (controls or name not in self._controls) and name not in self._first._record.added:
                 estimates, errors = zip(
                     *(_cells(coefficients.loc[name], digits, stars) for coefficients in columns)
                 )

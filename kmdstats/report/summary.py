@@ -78,6 +78,8 @@ def _coefficients(record: Record, frame: pd.DataFrame, use_t: bool, alpha: float
     for label, block in record.blocks.items():
         rows = []
         for shown, position in block:
+            if record.names[position] in record.added:
+                continue
             row = frame.iloc[position]
             held = record.held.get(record.names[position])
             rows.append(

@@ -45,7 +45,11 @@ def by_equation(record: Record, frame: pd.DataFrame, digits: int) -> Summary:
         estimate, error = format_together([row.estimate, row.std_error], digits)
         return estimate, f"({held or error})"
 
-    blocks = {label: dict(rows) for label, rows in record.blocks.items() if label}
+    blocks = {
+        label: {term: j for term, j in rows if record.names[j] not in record.added}
+        for label, rows in record.blocks.items()
+        if label
+    }
     terms = list(dict.fromkeys(term for block in blocks.values() for term in block))
     rows = []
     for label, block in blocks.items():

@@ -19,6 +19,7 @@ from kmdstats.fitting.fit import Fit, fit_task
 from kmdstats.options import known_keywords
 from kmdstats.postestimation import goodness_of_fit, prediction
 from kmdstats.postestimation.comparison import compare
+from kmdstats.postestimation.flexible import flexible_controls
 from kmdstats.postestimation.objective import kernel_view
 from kmdstats.postestimation.sensitivity import sensitivity
 from kmdstats.report import tables
@@ -79,6 +80,53 @@ class KMDResults(Checks, Predictions):
         task = self._fit.require_task("efficient")
         with reporting("Estimating optimal instruments"):
             return self._sibling(fit_task(task, ESTIMATORS["efficient"]))
+
+    def flexible_controls(self, variables: str | Sequence[str] | None = None) -> KMDResults:
+        """Refit with those curves, steps and products of the controls that the data call for.
+
+        A term is added while it predicts the outcome, an endogenous regressor or an instrument.
+        No random numbers are drawn.
+
+        Parameters
+        ----------
+        variables : str or sequence of str, optional
+            The controls to take functions of; by default all.
+
+        Returns
+        -------
+        KMDResults
+            An ordinary result, whose `added_controls` lists the new terms.
+
+        Raises
+        ------
+        UnsupportedError
+            Without controls, after a failed search, and without the rows.
+        OptionError
+            If one of ``variables`` is no control.
+
+        References
+        ----------
+        Belloni, A., Chernozhukov, V. and Hansen, C. (2014). Inference on treatment effects after
+        selection among high-dimensional controls. Review of Economic Studies 81.
+
+        Examples
+        --------
+        >>> wage = kmd("lwage ~ educ | fatheduc", mroz, controls="exper + age").fit()
+        >>> print(round(wage.flexible_controls().params["educ"], 2))
+        0.07
+        """
+        with reporting("Selecting controls"):
+            fit = flexible_controls(self._fit, variables)
+        assert fit.task is not None
+        source = replace(self.model._memory, dataset=fit.task.dataset)
+        wide = KMDResults(self.model._of(source), fit)
+        wide.use_t = self.use_t
+        return wide
+
+    @property
+    def added_controls(self) -> list[str]:
+        """The terms that `flexible_controls` added. Added to ``controls=``, they give this fit."""
+        return [":".join(term) for term in self._fit.specification.added_controls]
 
     def _sibling(self, fit: Fit) -> KMDResults:
         """Wrap another fit of the same model, with this result's ``use_t``."""

@@ -20,9 +20,10 @@ from kmdstats import KMD, kmd
 from kmdstats.estimation.dependence.serial import Serial
 from kmdstats.estimation.efficient import leakage
 from kmdstats.fitting import recording
-from kmdstats.fitting.diagnostics import RULES, diagnosed, index, whitening
+from kmdstats.fitting.diagnostics import RULES, controls, diagnosed, index, whitening
 from kmdstats.fitting.diagnostics.methods import with_rejection
 from kmdstats.fitting.diagnostics.rule import Rule
+from kmdstats.fitting.flexible.widening import Widening
 from kmdstats.fitting.solution import ExcludedInstruments
 from kmdstats.inference.gains import Gain
 from kmdstats.inference.identification.strength import Strength
@@ -177,6 +178,37 @@ def _(past):
     """Three or two units, each with 29 periods that have a lag."""
     data = DATA[DATA.unit < (3 if past else 2)]
     return kmd("y ~ x | z + lag(x)", data, absorb="unit", time="t", unit="unit").fit
+
+
+@case("form of the controls")
+def _(past):
+    """The noise of the move is set so that it is just enough, or just too much."""
+    data = DATA.eval("z = z + w**2").eval("x = x + w**2").eval("y = y + 3 * w**2")
+    model = kmd("y ~ x | z", data, controls="w")
+    res = model.fit(estimator="2sls")
+    beyond = abs(res.flexible_controls().params.x - res.params.x) - 0.5 * res.bse.x
+
+    def check():
+        with patch.object(controls, "move_errors", return_value={"x": under(beyond / 2, past)}):
+            model.fit(estimator="2sls")
+
+    return check
+
+
+def with_widening(**found):
+    res = kmd("y ~ x | z", DATA, controls="w").fit()
+    res._fit.task.widenings[""] = Widening(res._fit.task, **found)
+    return res.flexible_controls
+
+
+@case("controls determine the instrument")
+def _(past):
+    return with_widening(instrument_share=under(0.1, past))
+
+
+@case("terms left out")
+def _(past):
+    return with_widening(lacks_room=past)
 
 
 @case("weak excluded instruments")

@@ -115,7 +115,9 @@ def test_every_way_to_write_a_linear_model_agrees():
 
 def test_controls_that_enter_nonlinearly_do_no_harm():
     frame = sample(3_000, 0.5).eval("y = y + 2 * w**2")
-    res, default = efficient(frame, "y ~ x | z"), kmd("y ~ x | z", frame, controls="w").fit()
+    res = efficient(frame, "y ~ x | z")
+    with pytest.warns(InferenceWarning, match="Form of the controls"):
+        default = kmd("y ~ x | z", frame, controls="w").fit()
     assert (
         abs(res.params["x"] - 1) < 3 * res.bse["x"]
         and default.params["x"] > 1 + 3 * default.bse["x"]

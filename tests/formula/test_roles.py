@@ -39,7 +39,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentW
         ("y ~ x | z", {"controls": "C(wt, levels=[0, 1, 2, 3])"}, "first level 0"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Correlated instruments")
+@pytest.mark.filterwarnings("ignore:Correlated instruments", "ignore:Form of the controls")
 def test_a_defensible_reading_is_kept_with_a_warning(data, formula, options, message):
     with pytest.warns(DataWarning, match=message) as caught:
         res = kmd(formula, data, **options).fit()

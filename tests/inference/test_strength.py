@@ -102,15 +102,6 @@ def test_the_advice_fits_the_call(data):
     assert "in memory" in advice("y ~ x | wt", dd.from_pandas(data, npartitions=2))
 
 
-def test_a_rejection_points_to_the_form_of_the_controls():
-    w, s, v, e = np.random.default_rng(0).standard_normal((4, 800))
-    x = 0.5 * (w + s) + w + 0.5 * w**2 + v
-    frame = pd.DataFrame({"y": x + w**2 + 0.5 * v + e, "x": x, "z": w + s, "w": w})
-    assert "form of the controls" in kmd("y ~ x | z", frame, controls="w").fit().spec_test().note
-    invalid = kmd("I(y + s**2) ~ x | s", frame.assign(s=s), controls="w").fit().spec_test()
-    assert invalid.pvalue < 0.01 and not invalid.note
-
-
 @pytest.mark.filterwarnings("ignore::kmdstats.KMDWarning")
 @pytest.mark.parametrize("estimator", ["kmd", "2sls", "efficient"])
 def test_effects_that_cross_the_clusters_count_against_the_strength(make_data, estimator):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from kmdstats.fitting.diagnostics import (
+    controls,
     index,
     inputs,
     instruments,
@@ -32,6 +33,7 @@ RULES: list[Rule] = [
     instruments.LEAVE_OUT_INSTRUMENT,
     whitening.CORRELATED_INSTRUMENTS,
     own_lags.OWN_LAG,
+    controls.FORM_OF_CONTROLS,
     instruments.WEAK_EXCLUDED,
     instruments.IDENTIFIED_BY_COVARIATES,
     index.MASS_POINT,
@@ -52,6 +54,8 @@ RULES: list[Rule] = [
     precision.UNSUITABLE_LAGS,
     precision.NEGATIVE_VARIANCE,
     methods.MODEL_REJECTED,
+    controls.DETERMINED_INSTRUMENT,
+    controls.NO_ROOM,
     methods.CROWDED_TEST,
     methods.LOST_VARIANCE,
     methods.FEWER_RESTRICTIONS,

@@ -30,7 +30,7 @@ POOLING_CALLS = {
 #: Functions whose value in a row needs no other row, once they have learned their state.
 ROW_BY_ROW = {
     *("I", "C", "abs", "boxcox", "exp", "log", "sign", "sqrt", "center", "standardize", "scale"),
-    *("bs", "cr", "cc", "te", "Treatment", "Sum", "Poly", "Helmert", "Diff"),
+    *("bends", "bs", "cr", "cc", "te", "Treatment", "Sum", "Poly", "Helmert", "Diff"),
 }
 
 

@@ -23,6 +23,7 @@ from kmdstats.data.sample import Columns
 from kmdstats.data.time import Clock
 from kmdstats.errors import FormulaError
 from kmdstats.formula.expressions.limits import require_room_for_spline
+from kmdstats.formula.expressions.splines import bends
 
 
 def boxcox(y: ArrayLike, lam: float) -> Array:
@@ -107,6 +108,7 @@ FUNCTIONS: dict[str, Any] = {
     "sqrt": np.sqrt,
     "sign": np.sign,
     "boxcox": boxcox,
+    "bends": bends,
 }
 
 

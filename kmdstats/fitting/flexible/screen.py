@@ -1,0 +1,65 @@
+"""A quick look at whether the form of the controls could move an estimate at all."""
+
+from __future__ import annotations
+
+from itertools import chain
+
+import numpy as np
+from scipy import stats
+
+from kmdstats._utils.arrays import Array, side_by_side
+from kmdstats.estimation.estimate import Estimate
+from kmdstats.estimation.projection import independent_span
+from kmdstats.fitting.dataset import Dataset
+from kmdstats.fitting.flexible.subsample import Subsample, spread_rows
+from kmdstats.fitting.flexible.terms import bend_candidates, product_candidates
+from kmdstats.fitting.flexible.variables import most_promising, variables_of
+
+#: A term that moves the estimate by half a standard error has t ratios, for the residual and the
+#: instrument, whose product is m / 2√n on m rows. With m = 25√n that is 12, enough to see it.
+ROWS_A_ROOT = 25
+FEWEST_ROWS = 1_000
+MOST_VARIABLES = 10
+MOST_TRIPLES = 60
+KNOTS = 3
+#: The level at which a candidate counts, over the number of candidates.
+FALSE_TERMS = 0.2
+
+
+def rough_moves(dataset: Dataset, estimate: Estimate, names: list[str]) -> Array:
+    """About how far the parameters ``names`` would move with curves and products of the controls.
+
+    With the instruments A held, adding the columns C takes A′P_Cρ out of the moments. C holds the
+    candidates that predict A and ρ together, on a subsample.
+    """
+    whole = estimate.problem.transform
+    expansion = estimate.expansion
+    n, q = expansion.residuals.shape
+    rows = spread_rows(whole, max(FEWEST_ROWS, int(ROWS_A_ROOT * n**0.5)))
+    if not (variables := variables_of(dataset, rows)):
+        return np.zeros(len(names))
+    transform = Subsample.of(whole, rows).transform
+    is_asked = np.isin(estimate.problem.model.names, names)
+    known = expansion.basis[rows] @ np.hstack(list(expansion.slopes[:, :, ~is_asked]))
+    transform = transform.including(independent_span(transform.unweigh(known), transform))
+    to_asked = (expansion.to_params @ estimate.bread)[is_asked].T
+    instruments = [estimate.instruments[rows] @ mixing @ to_asked for mixing in estimate.mixing]
+    targets = transform.annihilator(side_by_side([expansion.residuals[rows], *instruments]))
+    targets = targets[:, targets.any(axis=0)]
+
+    standardised = transform.weigh(targets / np.linalg.norm(targets, axis=0))
+    active = most_promising(variables, standardised, MOST_VARIABLES)
+    bends = (bend_candidates(variable, KNOTS) for variable in active)
+    probes = [each.probe for each in chain(*bends, product_candidates(active, MOST_TRIPLES))]
+    if not probes:
+        return np.zeros(len(names))
+    columns = side_by_side(probes)
+    net = transform(columns)
+    squared_t = (net.T @ targets) ** 2 / ((net**2).T @ targets**2 + 1e-300)
+    joint = squared_t[:, :q].max(axis=1) + squared_t[:, q:].max(axis=1, initial=0.0)
+    counts = joint > stats.chi2.isf(FALSE_TERMS / len(probes), 2)
+    if not counts.any():
+        return np.zeros(len(names))
+    span = independent_span(columns[:, counts], transform)
+    explained = span @ (span.T @ expansion.residuals[rows])
+    return np.sum([A.T @ r for A, r in zip(instruments, explained.T)], axis=0) * n / len(rows)
