@@ -8,12 +8,16 @@ from kmdstats.formula.expressions.functions import boxcox
 from kmdstats.model import KMD, kmd
 from kmdstats.model import _restore as _restore  # saved files call this name; it must never move
 from kmdstats.report.comparison import Comparison
+from kmdstats.report.compliers import Compliers
+from kmdstats.report.decomposition import Decomposition
+from kmdstats.report.direct_effect import DirectEffect
 from kmdstats.report.first_stage import FirstStage
 from kmdstats.report.margins import MarginalEffects
 from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest, Prediction
 from kmdstats.report.quantiles import QuantileProcess
 from kmdstats.report.sensitivity import Sensitivity
 from kmdstats.report.tables import TABLE_ROWS, table_rows
+from kmdstats.report.treatment_weights import TreatmentWeights
 from kmdstats.results import KMDResults
 
 # A t_test or delta_method result that release 0.1 pickled names its class by these modules.
@@ -25,7 +29,10 @@ __all__ = [
     "KMD",
     "TABLE_ROWS",
     "Comparison",
+    "Compliers",
     "ConfidenceSet",
+    "Decomposition",
+    "DirectEffect",
     "FirstStage",
     "HypothesisTest",
     "KMDError",
@@ -35,6 +42,7 @@ __all__ = [
     "Prediction",
     "QuantileProcess",
     "Sensitivity",
+    "TreatmentWeights",
     "boxcox",
     "kernels",
     "kmd",

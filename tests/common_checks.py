@@ -54,6 +54,12 @@ def diagnostics(res):
     return [*stage.diagnostics.loc["x"].drop("curvature_pvalue"), stage.kleibergen_paap]
 
 
+def groups(found):
+    table = found.table
+    ratios = table.estimate / table.std_error
+    return [*table.weight, *table.weight_error, *ratios, found.equality_test.statistic]
+
+
 def comparison(res):
     found = res.compare()
     return [*(each.tvalues["x"] for each in found.results.values()), *found.tests.statistic[:3]]
@@ -96,11 +102,17 @@ NUMBERS = {
     "weak_iv_test": Numbers(lambda res, data: res.weak_iv_test(null(res), **DRAWS).statistic),
     "wild_test": Numbers(lambda res, data: res.wild_test({"x": null(res)}, **DRAWS).statistic),
     "first_stage": Numbers(lambda res, data: diagnostics(res)),
+    "decompose": Numbers(lambda res, data: groups(res.decompose(data.z0[res.resid.index] > 0.3))),
+    "compliers": Numbers(lambda res, data: res.compliers("w").table),
     "plot_misfit": Numbers(lambda res, data: drawn(res.plot_misfit, "z")[::20]),
 }
 #: These refit the model many times, so each check runs them in few of its cases.
 SLOW_NUMBERS = {
     "compare": Numbers(lambda res, data: comparison(res)),
+    "treatment_weights": Numbers(lambda res, data: res.treatment_weights().table.iloc[:, :2]),
+    "plausibly_exogenous": Numbers(
+        lambda res, data: res.plausibly_exogenous(0.1, "z2").conf_int(), -1
+    ),
     "efficient": Numbers(lambda res, data: res.efficient().tvalues["x"]),
     "sensitivity": Numbers(
         lambda res, data: res.sensitivity(kernels="matern", bandwidths=2).table.std_error, -1

@@ -97,6 +97,10 @@ def refusals(case):
         refused.add("wild_test")
     if fit == "misspecified":
         refused.add("efficient")
+    if case[0] != "linear":
+        refused |= {"compliers", "treatment_weights", "plausibly_exogenous"}
+    if case[1] == "ols":
+        refused.add("plausibly_exogenous")
     return refused
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -68,6 +68,18 @@ class Estimate:
         """Aᵢ′ρᵢ for each row, (n, k); by default for the estimate's own residuals."""
         residuals = self.score_residuals if residuals is None else residuals
         return contract(self.instruments, self.mixing, residuals)
+
+    def scores_through_instruments(self, residuals: Array) -> Array:
+        """Each row's (n, k) effect on A′ρ through the instruments, which were fitted to it.
+
+        It vanishes in large samples if the (n, q) ``residuals`` have mean zero given the
+        conditioning variables, and not if effects vary.
+        """
+        raise NotImplementedError
+
+    def with_residuals(self, residuals: Array) -> Estimate:
+        """The same instruments, for an outcome that leaves these (n, q) ``residuals``."""
+        return replace(self, expansion=replace(self.expansion, residuals=residuals))
 
 
 def contract(columns: Array, mixing: Array, residuals: Array) -> Array:

@@ -89,6 +89,19 @@ class KernelEstimate(Estimate):
         is_clear = null_mean > MIN_SAMPLED_SHARE * diagonal_form
         return null_mean * self.n / SAMPLED_ROWS if is_clear else None
 
+    def scores_through_instruments(self, residuals: Array) -> Array:
+        """gᵢ′(Kρ)ᵢ; a projection's own sampling error takes Gᵢ′(Kρ)ᵢ off, as in Lee (2018)."""
+        gram = self.problem.gram
+        is_own = residuals is self.expansion.residuals
+        smoothed = self.smoothed_residuals if is_own else gram.apply(residuals)
+        slopes = self.expansion.basis - gram.is_projection * self.instruments
+        return contract(slopes, self.expansion.loadings, smoothed)
+
+    def with_residuals(self, residuals: Array) -> KernelEstimate:
+        expansion = replace(self.expansion, residuals=residuals)
+        smoothed = self.problem.gram.apply(residuals)
+        return replace(self, expansion=expansion, smoothed_residuals=smoothed)
+
     def minimised(self) -> KernelEstimate:
         """Take the Newton step −(g′Kg)⁻¹g′Kρ, which for a linear model reaches the minimum."""
         step = -self.bread @ self.moments(self.expansion.residuals)

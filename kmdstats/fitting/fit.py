@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from kmdstats._utils.arrays import Array
-from kmdstats.errors import NoDataError
+from kmdstats.errors import NoDataError, UnsupportedError
 from kmdstats.estimation.dependence.base import Independent
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.fitting.estimators import Estimator
@@ -15,6 +17,8 @@ from kmdstats.formula.specification import Specification
 from kmdstats.record import Record
 from kmdstats.report.outcomes import HypothesisTest
 
+#: An estimate that is computed again agrees with the stored one to this relative error.
+SAME_ESTIMATE = 1e-5
 #: For each absorbed effect: the sorted keys of its cells, and their (cells, slopes, q) values.
 #: One more column holds values that cancel on just those rows that the fit's data determine.
 EffectValues = list[tuple[Array, Array]]
@@ -52,6 +56,16 @@ class Fit:
     def estimate(self, what: str) -> Estimate:
         """The estimate with its rows' instruments and residuals, which ``what`` needs."""
         return self.estimator.solution(self.require_task(what)).estimate
+
+    def current_estimate(self, what: str) -> Estimate:
+        """`estimate`, unless the reported numbers were saved by a release that found others."""
+        estimate = self.estimate(what)
+        reported = [self.params[name] for name in estimate.params]
+        if not np.allclose(list(estimate.params.values()), reported, rtol=SAME_ESTIMATE):
+            raise UnsupportedError(
+                "An earlier release computed this estimate in another way. Refit it."
+            )
+        return estimate
 
 
 def fit_task(task: Task, estimator: Estimator) -> Fit:

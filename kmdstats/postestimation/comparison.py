@@ -1,4 +1,4 @@
-"""The four estimators on the same rows, and tests of the differences between them."""
+"""Several estimators on the same rows, and tests of the differences between them."""
 
 from __future__ import annotations
 
@@ -13,11 +13,12 @@ from scipy import stats
 
 from kmdstats._utils.arrays import Array
 from kmdstats._utils.progress import track
-from kmdstats.errors import DataError, IdentificationError, UnsupportedError, quietly
+from kmdstats._utils.validation import choice
+from kmdstats.errors import DataError, IdentificationError, OptionError, UnsupportedError, quietly
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.estimation.projection import independent_span
-from kmdstats.fitting.estimators import ESTIMATORS
+from kmdstats.fitting.estimators import ESTIMATORS, Estimator
 from kmdstats.fitting.estimators.two_stage import projection
 from kmdstats.fitting.fit import Fit, fit_task
 from kmdstats.fitting.task import Task
@@ -123,14 +124,24 @@ def _weakest(fit: Fit) -> float:
     return min(fit.record.strength.values(), default=np.inf)
 
 
-def compare(fit: Fit, as_result: Callable[[Fit], Any]) -> Comparison:
+def _estimators(names: Any) -> list[Estimator]:
+    if names is None:
+        return [estimator for estimator in ESTIMATORS.values() if estimator.is_compared]
+    listed = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
+    if not listed:
+        raise OptionError("estimators must name at least one, as in ['2sls', 'efficient'].")
+    known = dict.fromkeys(choice(name, "estimators", list(ESTIMATORS)) for name in listed)
+    return [ESTIMATORS[name] for name in known]
+
+
+def compare(fit: Fit, names: Any, as_result: Callable[[Fit], Any]) -> Comparison:
     """``as_result`` wraps a fit for the user."""
     task = fit.require_task("compare")
     fits: dict[str, Fit] = {}
     notes = []
     with_diagonal = replace(task, options=replace(task.options, statistic="V"), saved=None)
     with quietly():
-        estimators = [estimator for estimator in ESTIMATORS.values() if estimator.is_compared]
+        estimators = _estimators(names)
         for estimator in track(estimators, len(estimators)):
             can_share = task.options.statistic == "V" or estimator.allows_off_diagonal
             try:
@@ -138,7 +149,10 @@ def compare(fit: Fit, as_result: Callable[[Fit], Any]) -> Comparison:
             except (DataError, IdentificationError, UnsupportedError) as refusal:
                 label = estimator.headings(fit.specification, task.options)[0]
                 notes.append(f"{label} is left out. {refusal}")
-        instrumented = [fits[name] for name in ("2sls", "efficient", "kmd") if name in fits]
+        if not fits:
+            raise UnsupportedError(" ".join(notes))
+        order = dict.fromkeys(["2sls", "efficient", *fits])
+        instrumented = [fits[n] for n in order if n in fits and fits[n].estimator.uses_instruments]
         # OLS is tested against the first of these that is not weak, or else the strongest.
         best = max(instrumented, key=lambda candidate: min(_weakest(candidate), WEAK), default=None)
         endogenous = [] if best is None else list(best.record.strength)
@@ -152,7 +166,8 @@ def compare(fit: Fit, as_result: Callable[[Fit], Any]) -> Comparison:
                 each.default_test = known.get(each.record.cov_description)
                 results[name]._test_if_possible()
                 known[each.record.cov_description] = each.default_test
-        test = fits["kmd"].default_test if "kmd" in fits else None
+        tested = fits.get("kmd", best)
+        test = tested and tested.default_test
         notes += _about_efficient(fits.get("efficient"))
         tests = {
             "endogeneity": _hausman(

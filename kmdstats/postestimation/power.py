@@ -11,38 +11,22 @@ import pandas as pd
 
 from kmdstats._utils.arrays import Array, side_by_side
 from kmdstats.data.columns import is_numeric, missing_rows
-from kmdstats.data.frames import find_column
 from kmdstats.data.sample import Columns, Sample
 from kmdstats.errors import DataError, UnsupportedError
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.fit import Fit
-from kmdstats.formula.expressions.learning import missing_values
-from kmdstats.formula.names import trace
-from kmdstats.formula.specification import Parameters
-from kmdstats.formula.split import normalise
+from kmdstats.formula.expressions.factors import Factor
 from kmdstats.inference.specification.bootstrap import nothing_to_test
 from kmdstats.inference.specification.spectral import Spectrum
+from kmdstats.postestimation.columns import UserData
 from kmdstats.postestimation.specification_test import require_testable
 
 
-def _drift_expression(
-    code: str, dataset: Dataset, frame: pd.DataFrame, caller: Mapping[str, Any]
-) -> Array:
-    """Evaluate ``code`` on the rows used. It may name columns that the model does not use."""
-    sample = dataset.sample
-    clock = dataset.specification.clock
-    model_columns = sample.columns.values
-    columns = sample.columns
-    known = frame.assign(**{name: 0 for name in model_columns if find_column(frame, name) is None})
-    factor, raw = trace(code, known, Parameters(), caller, clock)
-    others = {
-        name: values[sample.in_subset] for name, values in raw.items() if name not in model_columns
-    }
-    columns = Columns(model_columns | Columns.read(others, columns.index).values, columns.index)
-    gaps, factor = missing_values(factor, columns, sample.used, {})
-    if count := np.count_nonzero(gaps & sample.used):
+def _drift_expression(code: str, dataset: Dataset, data: UserData) -> Array:
+    values = data.expression(code, dataset)
+    if count := np.count_nonzero(values.is_missing):
         raise DataError(f"drift is missing in {count:,} of the rows used. Fill those values.")
-    return factor.numbers(factor.on_rows(columns, sample.rows, {}).column)
+    return Factor(code, ()).numbers(values.column)
 
 
 def _drift_function(function: Callable[..., Any], sample: Sample) -> Any:
@@ -68,7 +52,7 @@ def _drift_values(
     """(n, q) values from an array, an expression in the data's columns, or a function of them."""
     sample = dataset.sample
     if isinstance(drift, str):
-        drift = _drift_expression(normalise(drift), dataset, frame, caller)
+        drift = _drift_expression(drift, dataset, UserData(frame, caller))
     elif callable(drift):
         drift = _drift_function(drift, sample)
     table = pd.DataFrame(drift if np.ndim(drift) else np.full(len(sample), drift))

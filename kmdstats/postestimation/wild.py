@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from kmdstats.errors import OptionError, UnsupportedError, listing
 from kmdstats.fitting.fit import Fit
 from kmdstats.formula.restrictions import linear_restrictions
@@ -13,9 +11,6 @@ from kmdstats.inference import wild
 from kmdstats.inference.covariances.sandwich import parameter_counts, small_sample_factor
 from kmdstats.options import DrawOptions
 from kmdstats.report.outcomes import HypothesisTest
-
-#: An estimate that is computed again agrees with the stored one to this relative error.
-SAME_ESTIMATE = 1e-5
 
 
 def wild_test(fit: Fit, restriction: Any, draws: DrawOptions) -> HypothesisTest:
@@ -35,15 +30,7 @@ def wild_test(fit: Fit, restriction: Any, draws: DrawOptions) -> HypothesisTest:
         raise OptionError(f"{listing(held)} is fixed or on a bound, so it cannot be tested.")
     if not record.converged:
         raise UnsupportedError("The fit did not converge, so it cannot be tested. Refit it first.")
-    estimate = fit.estimate("wild_test")
-    if not np.allclose(
-        list(estimate.params.values()),
-        [fit.params[name] for name in estimate.params],
-        rtol=SAME_ESTIMATE,
-    ):
-        raise UnsupportedError(
-            "An earlier release computed this estimate in another way. Refit it."
-        )
+    estimate = fit.current_estimate("wild_test")
     estimated = [*estimate.problem.model.names, *fit.specification.control_names]
     combination = matrix[0, [record.names.index(name) for name in estimated]]
     used = parameter_counts(estimate.expansion, task.n_unnested)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from kmdstats.errors import OptionError, listing, suggestion
+from kmdstats.errors import OptionError, listing, quietly, suggestion
+from kmdstats.formula.names import visible_names
+from kmdstats.report.decomposition import Decomposition
 from kmdstats.report.labels import Labels
 from kmdstats.report.outcomes import ConfidenceSet, PrintsAsSummary
 from kmdstats.report.plots import plot_intervals
@@ -21,6 +24,7 @@ from kmdstats.report.render import (
     format_strength,
     format_together,
 )
+from kmdstats.report.treatment_weights import TreatmentWeights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,8 +54,7 @@ class Comparison(PrintsAsSummary):
     Attributes
     ----------
     results : dict of KMDResults
-        Under "ols", "2sls", "kmd" and "efficient". An estimator that the model refuses is left
-        out, and the summary says why.
+        By the estimator's name. One that the model refuses is left out, and the summary says why.
     tests : DataFrame
         The ``statistic``, ``pvalue`` and ``df`` of five tests, missing where there is nothing to
         test: ``endogeneity`` (OLS against IV), ``curvature`` (KMD equals 2SLS), ``efficient``
@@ -75,6 +78,62 @@ class Comparison(PrintsAsSummary):
     def _first(self) -> Any:
         return next(iter(self.results.values()))
 
+    @property
+    def steps(self) -> pd.DataFrame:
+        """The way from 2SLS to the efficient estimate of a linear model.
+
+        The rows are 2SLS, leaving rows out, the curve and variance weights; with several endogenous
+        parameters, those for each. Each has the ``estimate`` and ``std_error`` after that step, its
+        ``change`` and the ``pvalue`` of the change, whether it was ``taken``, and the ``reason``.
+        """
+        efficient = self.results.get("efficient")
+        if efficient is None:
+            with quietly():
+                efficient = self._first.efficient()
+        return efficient._steps()
+
+    def decompose(self, by: Any, bins: int = 5, param: str | None = None) -> Decomposition:
+        """Set the estimators' weights and their groups' own estimates side by side.
+
+        Parameters
+        ----------
+        by, bins, param
+            As for `KMDResults.decompose`.
+
+        Returns
+        -------
+        Decomposition
+            Its summary says in which groups the weights differ most from those of 2SLS.
+
+        Examples
+        --------
+        >>> list(res.compare(["2sls", "kmd"]).decompose("fatheduc").equality_test)
+        ['2sls', 'kmd']
+        """
+        caller = visible_names(sys._getframe(1))
+        parts = [each._decompose(by, bins, param, caller) for each in self.results.values()]
+        return Decomposition._joined(parts)
+
+    def treatment_weights(self, param: str | None = None) -> TreatmentWeights:
+        """Set the estimators' weights on the steps of the treatment side by side.
+
+        Parameters
+        ----------
+        param : str, optional
+            As for `KMDResults.treatment_weights`.
+
+        Returns
+        -------
+        TreatmentWeights
+            With a column for each estimator.
+
+        Examples
+        --------
+        >>> figure = res.compare().treatment_weights().plot()
+        """
+        parts = [each.treatment_weights(param) for each in self.results.values()]
+        return TreatmentWeights._joined(parts)
+
     def _coefficients(
         self, labels: Labels, controls: bool, digits: int, stars: list[float]
     ) -> list[list[str]]:
@@ -91,6 +150,7 @@ class Comparison(PrintsAsSummary):
     def _statistics(self, labels: Labels, controls: bool) -> list[list[str]]:
         sample = self._first._record.sample
         pvalues = self.tests["pvalue"].map(format_pvalue)
+        tested = "kmd" if "kmd" in self.results else self._instrumented
         everywhere = {
             "N": f"{sample.nobs:,}",
             "Controls": "Yes" if self._controls and not controls else "",
@@ -105,7 +165,7 @@ class Comparison(PrintsAsSummary):
             "Hansen J p-value": {"2sls": pvalues["hansen"]},
             "Equals 2SLS p-value": {"kmd": pvalues["curvature"]},
             "Equals linear IV p-value": {"efficient": pvalues.get("efficient", "")},
-            "Specification p-value": {"kmd": pvalues["specification"]},
+            "Specification p-value": {tested: pvalues["specification"]},
         }
         return [
             [label, *(cells.get(name, "") for name in self.results)]
@@ -143,7 +203,9 @@ class Comparison(PrintsAsSummary):
             note += " Sampling weights are used."
         is_tested = self.tests["pvalue"].notna()
         if is_tested["endogeneity"]:
-            note += " Endogeneity tests its column against the first."
+            note += (
+                f" Endogeneity tests its column against {self.results['ols']._record.estimator}."
+            )
         if is_tested.get("efficient", False):
             note += " Equals linear IV tests the efficient estimator's curve or weights."
         warned = []

@@ -18,6 +18,8 @@ from kmdstats.report.render import Summary, Table, format_pvalue, format_set
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+#: This many quantiles stand for a known null distribution in a plot.
+QUANTILES = 999
 SPECIFICATION = (
     "Specification test",
     "the residuals have mean zero given the conditioning variables",
@@ -48,7 +50,9 @@ class HypothesisTest(PrintsAsSummary):
     critical_values : dict
         By level: 0.10, 0.05 and 0.01.
     null_distribution : ndarray
-        Draws of the statistic under the null.
+        Draws of the statistic under the null, or evenly spaced quantiles of its ``law``.
+    law : str
+        The null distribution with its degrees of freedom, if the test needs no draws.
     components : dict
         For the adaptive test, each kernel's own p-value, strongest first.
     equation : str or None
@@ -70,6 +74,7 @@ class HypothesisTest(PrintsAsSummary):
     components: dict[str, float] = field(default_factory=dict)
     equation: str | None = None
     note: str = ""
+    law: str = ""
 
     @classmethod
     def _of(cls, heading: tuple[str, str], method: str, found: Any, **more: Any) -> HypothesisTest:
@@ -79,6 +84,18 @@ class HypothesisTest(PrintsAsSummary):
             return cls(*heading, method, np.nan, np.nan, {}, np.empty(0), note=note)
         numbers = (found.statistic, found.pvalue, found.critical_values, found.null_distribution)
         return cls(*heading, method, *numbers, components=found.components, **more)
+
+    @classmethod
+    def _from_law(
+        cls, heading: tuple[str, str], method: str, statistic: float, law: Any, **more: Any
+    ) -> HypothesisTest:
+        """From a statistic whose null distribution is scipy's frozen ``law``."""
+        critical = {size: float(law.isf(size)) for size in (0.10, 0.05, 0.01)}
+        quantiles = law.ppf((np.arange(QUANTILES) + 0.5) / QUANTILES)
+        name = "χ²" if law.dist.name == "chi2" else "F"
+        pvalue = float(law.sf(statistic))
+        described = f"{name}({', '.join(f'{df:,}' for df in law.args)})"
+        return cls(*heading, method, statistic, pvalue, critical, quantiles, law=described, **more)
 
     @property
     def driver(self) -> str | None:
@@ -104,7 +121,7 @@ class HypothesisTest(PrintsAsSummary):
                 f"{value:.4g} at {size:.0%}" for size, value in self.critical_values.items()
             )
             rows += [
-                ("Method:", self.method + draws),
+                ("Method:", self.method + (f", {self.law}" if self.law else draws)),
                 ("Statistic:", f"{self.statistic:.6g}"),
                 ("P-value:", f"{self.pvalue:.3g}"),
                 ("Critical values:", ", ".join(critical)),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +19,14 @@ if TYPE_CHECKING:
 INK = "#16365c"
 ACCENT = "#b5451b"
 GREY = "0.6"
+#: A colour, a marker and a line for each estimator, which also differ in print without colour.
+STYLES = {
+    "2sls": (INK, "o", "-"),
+    "efficient": (ACCENT, "s", "--"),
+    "kmd": ("#3f8f6b", "^", "-."),
+    "ols": (GREY, "D", ":"),
+}
+SPARE_STYLES = [("#c9962c", "v", "--"), ("#7a5195", "P", "-."), ("#4ba3c7", "X", ":")]
 #: Values that span more than this ratio would hide the minimum on a linear axis.
 LOG_AXIS_RATIO = 1e3
 
@@ -38,6 +47,14 @@ class Curves:
 def plain_text(name: str) -> str:
     """Escape dollar signs, which matplotlib would read as the start of mathematics."""
     return name.replace("$", r"\$")
+
+
+def styles_for(estimators: list[str]) -> list[tuple[str, str, str]]:
+    """An estimator looks the same in every comparison; alone, it is drawn in ink."""
+    if len(estimators) == 1:
+        return [STYLES["2sls"]]
+    spare = cycle(SPARE_STYLES)
+    return [STYLES.get(name) or next(spare) for name in estimators]
 
 
 def panels(ax: Any, count: int) -> tuple[Figure, list[Any]]:

@@ -232,6 +232,12 @@ def format_together(values: Sequence[float], digits: int) -> list[str]:
     return ["" if math.isnan(value) else format(value, style) for value in values]
 
 
+def format_with_error(estimate: float, error: float, digits: int = 3) -> str:
+    """An estimate, followed by its standard error in parentheses; empty if it is missing."""
+    shown, spread = format_together([estimate, error], digits)
+    return f"{shown} ({spread})" if spread else shown
+
+
 def format_set(intervals: Sequence[tuple[float, float]], digits: int | None = None) -> str:
     """Intervals with ``digits`` decimals or more, or by default with four significant digits."""
     pieces = []

@@ -27,6 +27,7 @@ from kmdstats.report.comparison import Comparison
 from kmdstats.report.render import Summary
 from kmdstats.report.sensitivity import Sensitivity
 from kmdstats.report.summary import summarise
+from kmdstats.results.averages import Averages
 from kmdstats.results.checks import Checks
 from kmdstats.results.predictions import Predictions
 from kmdstats.storage import files
@@ -34,7 +35,7 @@ from kmdstats.storage.format import pack, storable
 from kmdstats.storage.privacy import without_rows
 
 
-class KMDResults(Checks, Predictions):
+class KMDResults(Checks, Averages, Predictions):
     """What `KMD.fit` returns: estimates, tests, predictions and plots, labelled with pandas.
 
     Attributes
@@ -134,19 +135,26 @@ class KMDResults(Checks, Predictions):
         sibling.use_t = self.use_t
         return sibling
 
-    def compare(self) -> Comparison:
-        """Fit OLS, 2SLS, KMD and efficient KMD with this fit's options, and test their differences.
+    def compare(self, estimators: Sequence[str] | None = None) -> Comparison:
+        """Fit several estimators with this fit's options, and test their differences.
 
         The tests use the estimators' joint influence, so they hold under the fit's clusters or
         lags. Each fit's warnings are named under the table, and are not raised again.
 
+        Parameters
+        ----------
+        estimators : sequence of str, optional
+            Values of ``estimator=``; by default "ols", "2sls", "kmd" and "efficient".
+
         Returns
         -------
         Comparison
-            The four results and tests, a table for a paper, and a plot.
+            The results and tests, a table for a paper, and why the estimates differ.
 
         Raises
         ------
+        OptionError
+            For an unknown estimator.
         UnsupportedError
             Without the rows.
 
@@ -163,7 +171,7 @@ class KMDResults(Checks, Predictions):
         0.109
         """
         with reporting("Comparing"):
-            return compare(self._fit, self._sibling)
+            return compare(self._fit, estimators, self._sibling)
 
     @known_keywords
     def sensitivity(

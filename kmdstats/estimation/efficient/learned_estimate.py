@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,11 +21,13 @@ from kmdstats.partialling.annihilator import Annihilator
 class LearnedEstimate(Estimate):
     """The orthonormal propensity ``curves`` count among the controls, and leave the residuals.
 
-    ``indirect_scores`` is each row's (n, k) effect on A′ρ through the other rows' instruments.
+    ``indirect_scores`` is each row's (n, k) effect on A′ρ through the other rows' instruments, as
+    far as the standard errors count it. ``relearn`` gives all of it, for any residuals.
     """
 
     curves: Array
     indirect_scores: Array | float = 0.0
+    relearn: Callable[[Array], Array] | None = None
 
     @property
     def nuisance(self) -> Array:
@@ -36,6 +39,11 @@ class LearnedEstimate(Estimate):
 
     def scores(self, residuals: Array | None = None) -> Array:
         return super().scores(residuals) + self.indirect_scores
+
+    def scores_through_instruments(self, residuals: Array) -> Array:
+        if self.relearn is None:
+            return np.zeros((self.n, len(self.bread)))
+        return self.relearn(residuals)
 
     @property
     def by_equation(self) -> list[Array]:

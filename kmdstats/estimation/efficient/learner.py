@@ -88,13 +88,13 @@ class Learner:
         return expected, stages
 
     def indirect_scores(self, stages: Stages, residuals: Array) -> Array:
-        """`LearnedEstimate.indirect_scores`, for (n, q) ``residuals`` weighted like instruments."""
+        """`FirstStage.indirect_scores` as (n, k), for (n, q) weighted ``residuals``."""
         total = np.zeros((len(residuals), len(self.exogenous)))
         for e, stage in enumerate(stages):
             if stage is not None:
                 unknown = self.expansion.slopes[e].any(axis=0) & ~self.exogenous
                 root = self.problem.equation_roots[e]
-                total[:, unknown] += root * stage.indirect_scores(residuals[:, [e]]) / 2
+                total[:, unknown] += root * stage.indirect_scores(residuals[:, [e]])
         return total
 
     def weights(self, residuals: Array) -> list[Array | None]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from kmdstats._utils.arrays import Array, row_dots
 from kmdstats.estimation.dependence.base import Dependence
-from kmdstats.estimation.estimate import Estimate, contract
+from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.estimation.problem import Tangent
 from kmdstats.inference.covariances.sandwich import Influence, influence_of
@@ -19,17 +19,12 @@ SECOND_DERIVATIVE_STEP = 30
 
 
 def misspecified_influence(estimate: Estimate, dependence: Dependence) -> Influence:
-    """Scores Gᵢ′ρᵢ + gᵢ′Mᵢ with M = Kρ, and the bread (g′Kg + Σᵢ Mᵢ∇²ρᵢ)⁻¹.
-
-    A projection's own sampling error takes Gᵢ′Mᵢ off the scores, as in Lee (2018) for 2SLS.
-    """
+    """Scores Gᵢ′ρᵢ + gᵢ′Mᵢ with M = Kρ, and the bread (g′Kg + Σᵢ Mᵢ∇²ρᵢ)⁻¹."""
     assert isinstance(estimate, KernelEstimate)  # as `Estimator.allows_wrong_model` promises
     if estimate.problem.tangent is not None:
         return _index_influence(estimate, estimate.problem.tangent)
     expansion = estimate.expansion
-    scores = estimate.scores()
-    slopes = expansion.basis - estimate.problem.gram.is_projection * estimate.instruments
-    scores = scores + contract(slopes, expansion.loadings, estimate.smoothed_residuals)
+    scores = estimate.scores() + estimate.scores_through_instruments(expansion.residuals)
     second = expansion.to_params.T @ _weighted_hessian(estimate) @ expansion.to_params
     bread = np.linalg.solve(np.eye(len(second)) + estimate.bread @ second, estimate.bread)
     return influence_of(replace(estimate, bread=bread), scores)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -42,8 +43,10 @@ class Unweighted:
         is_linear_model = convergence is None
         if is_linear_model:
             estimate = estimate.solved()
-        indirect = learner.indirect_scores(stages, estimate.score_residuals)
-        return cls(learner, stages, replace(estimate, indirect_scores=indirect), is_linear_model)
+        relearn = partial(learner.indirect_scores, stages)
+        indirect = relearn(estimate.score_residuals) / 2
+        estimate = replace(estimate, indirect_scores=indirect, relearn=relearn)
+        return cls(learner, stages, estimate, is_linear_model)
 
     @property
     def is_curved(self) -> bool:
@@ -85,8 +88,13 @@ class Unweighted:
         instruments = [columns[:, :-1] for columns in weighted]
         weighted_residuals = side_by_side([columns[:, -1] for columns in weighted])
         estimate = with_instruments(at.problem, at.expansion, instruments, curves, at.convergence)
-        indirect = self.learner.indirect_scores(self.stages, weighted_residuals)
-        estimate = replace(estimate, indirect_scores=indirect)
+        indirect = self.learner.indirect_scores(self.stages, weighted_residuals) / 2
+
+        def relearn(others: Array) -> Array:
+            parts = self.learner.weighted(np.hsplit(others, others.shape[1]), residuals, weights)
+            return self.learner.indirect_scores(self.stages, np.hstack(parts))
+
+        estimate = replace(estimate, indirect_scores=indirect, relearn=relearn)
         return estimate.solved() if self.is_linear_model else estimate
 
     def with_learned_variances(self) -> LearnedEstimate | None:

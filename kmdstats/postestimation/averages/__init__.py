@@ -1,0 +1,1 @@
+"""What an estimate averages: groups of rows, steps of the treatment, and compliers."""
