@@ -25,7 +25,7 @@ from kmdstats.inference.covariances.sandwich import (
     per_equation_correction,
 )
 from kmdstats.options import FitOptions
-from kmdstats.record import Record, SampleRecord
+from kmdstats.record import ABOUT_ADDED, Record, SampleRecord
 
 SHARED = ""  # the key in Record.blocks of a system's named parameters
 
@@ -133,10 +133,7 @@ def _notes(specification: Specification, solution: Solution) -> list[str]:
     if (family := family_of(specification.link)) and family.endogeneity_note and solution.strength:
         notes.append(family.endogeneity_note)
     if specification.added_controls:
-        notes.append(
-            "The added controls' coefficients are not shown. Beside them, those of the other "
-            "controls are no effects; get_margeff() gives these."
-        )
+        notes.append(ABOUT_ADDED)
     if solution.estimate.expansion.is_exact_fit:
         notes.append("The model fits every row exactly, so the standard errors are rounding noise.")
     return notes

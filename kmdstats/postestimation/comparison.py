@@ -112,7 +112,7 @@ def _about_efficient(fit: Fit | None) -> list[str]:
         return []
     notes = []
     if steps.gain.df and not steps.are_taken:
-        notes.append("The efficient estimator declined its curve or weights, and is linear IV.")
+        notes.append("The efficient column is linear IV: it declined its curve or weights.")
     if len(fit.specification.conditioning) > len(fit.record.strength) > 0:
         notes.append(
             "The efficient estimator's F is that of one combined instrument, so is larger."

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from kmdstats.errors import OptionError, UnsupportedError, quietly
-from kmdstats.fitting.diagnostics.controls import DETERMINED_INSTRUMENT, NEARLY_DETERMINED, NO_ROOM
+from kmdstats.fitting.diagnostics.controls import DETERMINED_INSTRUMENT, NO_ROOM
 from kmdstats.fitting.diagnostics.rule import Rule
 from kmdstats.fitting.fit import Fit, fit_task
 from kmdstats.fitting.flexible.variables import control_codes
@@ -24,7 +24,7 @@ def _cautions(found: Widening) -> dict[Rule, str]:
         cause = "a function of them would absorb an instrument or a regressor, and was not added"
     else:
         cause = f"the added terms leave {found.instrument_share:.0%} of its variance"
-    if found.absorbs or found.instrument_share < NEARLY_DETERMINED:
+    if found.determines_instrument:
         cautions[DETERMINED_INSTRUMENT] = (
             f"The controls nearly determine the instrument: {cause}. The estimate therefore "
             "depends on the form that the controls are given."

@@ -99,6 +99,17 @@ def test_it_serves_every_kind_of_fit(options):
     assert_near_the_oracle(sample(mixed), **options)
 
 
+@pytest.mark.parametrize("place", [{"controls": "a + C(state)"}, {"absorb": "state"}])
+def test_slopes_that_vary_over_many_levels(place):
+    state = np.arange(1_500) % 25
+    data = sample(lambda d: np.cos(state) * 1.5 * d.a).assign(state=state)
+    with pytest.warns(InferenceWarning, match="Form of the controls"):
+        res = fitted(data, **{"controls": "a"} | place)
+    wide = res.flexible_controls()
+    assert "slope in a for each state" in described(wide)
+    assert abs(wide.params["x"] - 1) < 3 * wide.bse["x"] < abs(res.params["x"] - 1)
+
+
 def test_counts():
     data = sample(mixed)
     data["y"] = np.random.default_rng(1).poisson(np.exp(1 + 0.1 * data.x + 0.15 * data.f))

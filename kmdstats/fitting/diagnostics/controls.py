@@ -11,15 +11,13 @@ from kmdstats.errors import InferenceWarning, KMDError
 from kmdstats.fitting.diagnostics.rule import Evidence, Rule
 from kmdstats.fitting.flexible.screen import rough_moves
 from kmdstats.fitting.flexible.variables import control_codes
-from kmdstats.fitting.flexible.widening import move_errors, widening
+from kmdstats.fitting.flexible.widening import NEARLY_DETERMINED, move_errors, widening
 
 #: The move must be this many of the estimate's standard errors, beyond this many of its own.
 MATERIAL = 0.5
 NOISE = 2.0
 #: The quick look sees only part of a move, so the selection runs from this many standard errors.
 WORTH_A_LOOK = 0.35
-#: The added terms nearly determine an instrument if they leave under this share of its variance.
-NEARLY_DETERMINED = 0.1
 
 
 def _form_of_controls(evidence: Evidence) -> Iterator[str]:
@@ -36,7 +34,14 @@ def _form_of_controls(evidence: Evidence) -> Iterator[str]:
     if not (np.abs(rough_moves(task.dataset, estimate, names)) > WORTH_A_LOOK * errors).any():
         return
     with suppress(KMDError):
-        wider = evidence.estimator.solution(widening(task, evidence.estimator).task).estimate
+        found = widening(task, evidence.estimator)
+        advice = "Report flexible_controls()."
+        if found.determines_instrument:
+            advice = (
+                "The controls nearly determine the instrument, so flexible_controls() is only a "
+                "check; choose their form by the design."
+            )
+        wider = evidence.estimator.solution(found.task).estimate
         noise = move_errors(task, estimate, wider) if wider.convergence.converged else {}
         for name, error in zip(names, errors):
             move = abs(wider.params[name] - estimate.params[name])
@@ -44,7 +49,7 @@ def _form_of_controls(evidence: Evidence) -> Iterator[str]:
                 yield (
                     f"Form of the controls: with curves and products of them, {name!r} would be "
                     f"{wider.params[name]:.5g} and not {estimate.params[name]:.5g}, a move of "
-                    f"{move / error:.1f} standard errors. Report flexible_controls()."
+                    f"{move / error:.1f} standard errors. {advice}"
                 )
                 return
 

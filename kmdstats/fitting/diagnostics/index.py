@@ -104,7 +104,8 @@ def _rare_level(evidence: Evidence) -> Iterator[str]:
         *_rare_columns(specification.equations[0].design, regressors, least),
         *_rare_columns(specification.controls, evaluation.controls(), least),
     ]
-    if free := [name for name in rare if name not in specification.parameters.fixed]:
+    unreported = {*specification.parameters.fixed, *specification.added_names}
+    if free := [name for name in rare if name not in unreported]:
         yield (
             f"Rare level: too few rows have {listing(free, 3)}, or its reference level, for this "
             "quantile, so the standard errors of those coefficients are too small. Merge such "

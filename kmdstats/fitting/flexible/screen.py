@@ -12,8 +12,8 @@ from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.projection import independent_span
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.flexible.subsample import Subsample, spread_rows
-from kmdstats.fitting.flexible.terms import bend_candidates, product_candidates
-from kmdstats.fitting.flexible.variables import most_promising, variables_of
+from kmdstats.fitting.flexible.terms import bend_candidates, product_candidates, slope_candidates
+from kmdstats.fitting.flexible.variables import labels_of, most_promising, variables_of
 
 #: A term that moves the estimate by half a standard error has t ratios, for the residual and the
 #: instrument, whose product is m / 2√n on m rows. With m = 25√n that is 12, enough to see it.
@@ -50,7 +50,9 @@ def rough_moves(dataset: Dataset, estimate: Estimate, names: list[str]) -> Array
     standardised = transform.weigh(targets / np.linalg.norm(targets, axis=0))
     active = most_promising(variables, standardised, MOST_VARIABLES)
     bends = (bend_candidates(variable, KNOTS) for variable in active)
-    probes = [each.probe for each in chain(*bends, product_candidates(active, MOST_TRIPLES))]
+    slopes = slope_candidates(labels_of(dataset, rows), active, transform.unweigh(targets[:, -1:]))
+    products = product_candidates(active, MOST_TRIPLES)
+    probes = [each.probe for each in chain(*bends, products, slopes)]
     if not probes:
         return np.zeros(len(names))
     columns = side_by_side(probes)

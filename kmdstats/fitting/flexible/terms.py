@@ -7,22 +7,24 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
-from itertools import combinations, combinations_with_replacement
+from itertools import combinations, combinations_with_replacement, product
 from math import comb
 from typing import NamedTuple
 
 import numpy as np
 
 from kmdstats._utils.arrays import Array
-from kmdstats.fitting.flexible.variables import Variable, operand
+from kmdstats.fitting.flexible.variables import Label, Variable, operand
 from kmdstats.formula.expressions.splines import KNOTS, bend_columns, knots_of
 
-HIGHEST_DEGREE = 4
-POWERS = {1: "", 2: "²", 3: "³", 4: "⁴"}
+HIGHEST_DEGREE = 3
+POWERS = {1: "", 2: "²", 3: "³"}
 #: The knots of the spline that replaces one with `KNOTS`, if that leaves something.
 FINE_KNOTS = 15
 #: A step is first sought at this many quantiles.
 STEPS = 9
+#: A variable has slopes within levels only if this share of its variance lies within them.
+WITHIN_SHARE = 1e-6
 
 
 class Term(ABC):
@@ -131,6 +133,41 @@ class Step(Term):
         return {f"center({self.dummy.code})": f"step in {self.variable.label} at {self.cut:g}"}
 
 
+@dataclass(frozen=True)
+class Slopes(Term):
+    """A slope in ``variable`` for each level of ``label``."""
+
+    label: Label
+    variable: Variable
+
+    def columns(self) -> Array:
+        codes = self.label.codes
+        return (codes[:, None] == np.unique(codes)) * self.variable.z_scores[:, None]
+
+    def written(self) -> dict[str, str]:
+        code = f"C({self.label.subject}):center({self.variable.code})"
+        return {code: f"slope in {self.variable.label} for each {self.label.name}"}
+
+
+def slope_candidates(
+    labels: list[Label], variables: list[Variable], targets: Array
+) -> Iterator[Candidate]:
+    """For each of the (m, t) partialled ``targets``, the probe is its fit by the levels' slopes.
+
+    Each row's slope comes from the other rows of its level, so that one column tests them all.
+    """
+    for label, variable in product(labels, variables):
+        codes = label.codes
+        sizes = np.maximum(np.bincount(codes), 1)
+        z = variable.z_scores - (np.bincount(codes, variable.z_scores) / sizes)[codes]
+        if variable.source != label.name and z @ z > WITHIN_SHARE * len(z):
+            # One more row of average spread steadies the slope of a small level.
+            squares = np.bincount(codes, z**2)[codes] - z**2 + np.mean(z**2)
+            for target in targets.T:
+                products = np.bincount(codes, z * target)[codes] - z * target
+                yield Candidate(z * products / squares, Slopes(label, variable))
+
+
 def bend_candidates(variable: Variable, knots: int = KNOTS) -> Iterator[Candidate]:
     """The square and each bend, any of which brings in the whole spline.
 
@@ -156,8 +193,8 @@ def product_candidates(variables: list[Variable], most_triples: int) -> Iterator
     degrees = (2, 3) if comb(len(variables) + 2, 3) <= most_triples else (2,)
     for degree in degrees:
         for factors in combinations_with_replacement(variables, degree):
-            if len(set(factors)) > 1 and (product := Product(factors)).is_new:
-                yield Candidate(product.columns()[:, 0], product)
+            if len(set(factors)) > 1 and (term := Product(factors)).is_new:
+                yield Candidate(term.columns()[:, 0], term)
 
 
 def successors(term: Term, fitted: Array, variables: list[Variable]) -> Iterator[Candidate]:
@@ -175,5 +212,5 @@ def successors(term: Term, fitted: Array, variables: list[Variable]) -> Iterator
     elif isinstance(term, Product | Step):
         factors = term.factors if isinstance(term, Product) else (term.dummy,)
         for other in variables:
-            if (product := Product((*factors, other))).is_new:
-                yield Candidate(product.columns()[:, 0], product)
+            if (longer := Product((*factors, other))).is_new:
+                yield Candidate(longer.columns()[:, 0], longer)

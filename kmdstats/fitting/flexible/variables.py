@@ -19,6 +19,8 @@ from kmdstats.formula.expressions.factors import Factor
 
 #: A level gets a dummy to multiply if it has this share of the rows, so no label has over twelve.
 LEAST_SHARE = 0.08
+#: A label with rarer levels gets a slope for all its levels at once, if it has at most this many.
+MOST_LEVELS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,18 @@ class Variable:
         return bool(((self.values.min() < self.values) & (self.values < self.values.max())).any())
 
 
+@dataclass(frozen=True, eq=False)
+class Label:
+    """The (m,) level ``codes`` of the expression ``subject``."""
+
+    subject: str
+    codes: Array
+
+    @property
+    def name(self) -> str:
+        return _name(self.subject)
+
+
 def z_scores_of(variables: Sequence[Variable]) -> Array:
     return side_by_side([variable.z_scores for variable in variables])
 
@@ -54,11 +68,16 @@ def _name(code: str) -> str:
     return parse(code).column or code
 
 
-def _dummies(factor: Factor, positions: Array, rows: Array) -> Iterator[Variable]:
+def _subject(factor: Factor) -> str:
+    """A label's code, without the ``C(…)`` around it."""
     tree = parse(factor.code).tree
-    subject = factor.code
     if parse(factor.code).is_categorical and isinstance(tree, ast.Call) and tree.args:
-        subject = ast.unparse(tree.args[0])
+        return ast.unparse(tree.args[0])
+    return factor.code
+
+
+def _dummies(factor: Factor, positions: Array, rows: Array) -> Iterator[Variable]:
+    subject = _subject(factor)
     levels = factor.levels or ()
     shares = np.bincount(positions, minlength=len(levels)) / len(positions)
     # Of two levels, either dummy says all.
@@ -84,11 +103,28 @@ def control_codes(dataset: Dataset) -> list[str]:
     return [code for code in dict.fromkeys(codes) if not specification.factors[code].parameters]
 
 
-def _variables(dataset: Dataset, rows: Array) -> Iterator[Variable]:
+def _factors(dataset: Dataset) -> list[Factor]:
     specification = dataset.specification
     codes = control_codes(dataset)
     codes += [code for effect in specification.absorb for code in effect.cells]
-    factors = [specification.factors[code] for code in codes]
+    return [specification.factors[code] for code in codes]
+
+
+def labels_of(dataset: Dataset, rows: Array, chosen: Sequence[str] | None = None) -> list[Label]:
+    """The labels among the controls and effects that have levels too rare for a dummy."""
+    labels = {}
+    for factor in _factors(dataset):
+        if 2 < len(factor.levels or ()) <= MOST_LEVELS:
+            codes = dataset.evaluation.values(factor.code)
+            label = Label(_subject(factor), codes[rows])
+            is_chosen = chosen is None or not {label.name, factor.code}.isdisjoint(chosen)
+            if is_chosen and np.bincount(codes).min() < LEAST_SHARE * len(codes):
+                labels[label.subject] = label
+    return list(labels.values())
+
+
+def _variables(dataset: Dataset, rows: Array) -> Iterator[Variable]:
+    factors = _factors(dataset)
     plain = {factor.columns for factor in factors if factor.is_plain_number}
     for factor in factors:
         values = dataset.evaluation.values(factor.code)
@@ -111,8 +147,8 @@ def variables_of(
     """Those that vary on ``rows``, among the controls and effects, or just the ``chosen`` ones."""
     variables = list({each.code: each for each in _variables(dataset, rows)}.values())
     if chosen is not None:
-        factors = dataset.specification.factors
-        aliases = {code: _name(code) for code in control_codes(dataset)}
+        factors = {factor.code: factor for factor in _factors(dataset)}
+        aliases = {code: _name(_subject(factor)) for code, factor in factors.items()}
         for code, name in list(aliases.items()):
             if len(factors[code].columns) == 1:
                 aliases.setdefault(factors[code].columns[0], name)

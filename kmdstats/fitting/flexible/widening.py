@@ -19,7 +19,7 @@ from kmdstats.fitting.flexible.refining import linear_indices
 from kmdstats.fitting.flexible.selection import Selection
 from kmdstats.fitting.flexible.subsample import Subsample, spread_rows
 from kmdstats.fitting.flexible.targets import instruments_on, regressors_of
-from kmdstats.fitting.flexible.variables import most_promising, variables_of
+from kmdstats.fitting.flexible.variables import labels_of, most_promising, variables_of
 from kmdstats.fitting.task import Task
 from kmdstats.partialling.transform import Transform
 
@@ -32,6 +32,8 @@ MOST_VARIABLES = 20
 MOST_TRIPLES = 300
 #: An index model's residual is no linear function of a term, so it is refitted this many times.
 ROUNDS = 3
+#: The added terms nearly determine an instrument if they leave under this share of its variance.
+NEARLY_DETERMINED = 0.1
 
 
 @dataclass(frozen=True)
@@ -50,13 +52,18 @@ class Widening:
     absorbs: bool = False
     lacks_room: bool = False
 
+    @property
+    def determines_instrument(self) -> bool:
+        return self.absorbs or self.instrument_share < NEARLY_DETERMINED
+
 
 def _with_terms(task: Task, estimator: Estimator, added: dict[str, str]) -> Task:
     if not added:
         return task
     wider = replace(task, dataset=task.dataset.with_controls(added), saved=None)
-    if not (task.dataset.specification.link is None and task.dataset.model.is_linear()):
-        estimator.solution(wider)  # such a fit can fail because of a term
+    is_linear = task.dataset.specification.link is None and task.dataset.model.is_linear()
+    if not (is_linear or estimator.solution(wider).estimate.convergence.converged):
+        raise IdentificationError("The search fails with these terms.")
     return wider
 
 
@@ -120,6 +127,8 @@ def _widening(task: Task, estimator: Estimator, chosen: Sequence[str] | None) ->
         selection.offer(terms.bend_candidates(variable))
     selection.offer(c for variable in active for c in terms.step_candidates(variable))
     selection.offer(terms.product_candidates(active, MOST_TRIPLES))
+    ends = subsample.transform.unweigh(subsample.transform(targets[:, [0, -1]]))
+    selection.offer(terms.slope_candidates(labels_of(dataset, rows, chosen), active, ends))
 
     is_index = dataset.specification.link is not None
     selection.run(protected if is_index else targets)
