@@ -55,10 +55,11 @@ def remedies(study, model, res, messages):
         return result.weak_iv_test({name: truth}, n_boot=199).pvalue > 0.05
 
     actions = {
-        "Leave out maxlags, and report": lambda: robust(model.fit(**fit | {"cov_kwds": None})),
+        "the rest. Then report": lambda: robust(model.fit(**fit | {"cov_kwds": None})),
         "weak_iv_conf_set": lambda: robust(one_way()),
         "wild_test": lambda: one_way().wild_test(f"{name} = {truth}", n_boot=399).pvalue > 0.05,
         "'efficient'": lambda: refit(estimator="efficient"),
+        "flexible_controls": lambda: covers(res.flexible_controls().conf_int().loc[name], truth),
         "'HC3'": lambda: refit(cov_type="HC3"),
         "'HC1'": lambda: refit(cov_type="HC1"),
         "Leave out maxlags, and the": lambda: refit(cov_kwds=None),

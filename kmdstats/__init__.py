@@ -16,6 +16,7 @@ from kmdstats.report.margins import MarginalEffects
 from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest, Prediction
 from kmdstats.report.quantiles import QuantileProcess
 from kmdstats.report.sensitivity import Sensitivity
+from kmdstats.report.side_by_side import table
 from kmdstats.report.tables import TABLE_ROWS, table_rows
 from kmdstats.report.treatment_weights import TreatmentWeights
 from kmdstats.results import KMDResults
@@ -46,5 +47,6 @@ __all__ = [
     "boxcox",
     "kernels",
     "kmd",
+    "table",
     "table_rows",
 ]

@@ -358,18 +358,21 @@ class KMD(GenericLikelihoodModel):
 
         Parameters
         ----------
-        estimator : {"kmd", "efficient", "2sls", "ols"}
+        estimator : {"kmd", "efficient", "2sls", "ols", "liml", "fuller", "gmm"}
             "kmd" is the paper's. "efficient" learns the first stage, and is as precise as 2SLS
             where that is linear. "2sls" takes the conditioning terms as instruments, and "ols"
-            treats every regressor as exogenous. All use the same rows, weights and covariances.
+            treats every regressor as exogenous. "liml", "fuller" and two-step "gmm" have the
+            instruments of 2SLS. All use the same rows, weights and covariances.
         cov_type : str
-            "HC0", "HC1", "cluster", "HAC" or "misspecified"; the jackknives "HC3" and
-            "cluster-crv3"; or "hac-groupsum", which is Driscoll and Kraay's.
-            Tests and the strength follow the dependence that this states.
+            "HC0" to "HC3" or "nonrobust" for independent rows; "cluster" or its jackknife
+            "cluster-crv3"; "HAC", "hac-panel" or Driscoll and Kraay's "hac-groupsum"; "conley";
+            or "misspecified". Tests and the strength follow the dependence that this states.
         cov_kwds : dict, optional
             ``{"groups": name, array or a list of two}`` for clusters, or
             ``{"maxlags": m}`` for HAC; either may go with "misspecified". Without
             ``maxlags``, HAC chooses it, corrects for what it leaves out, and uses the t law.
+            "conley" takes ``{"coordinates": ["lat", "lon"], "cutoff": kilometres}``, and
+            optionally ``"kernel": "bartlett"``, ``"distance": "euclidean"`` and ``"maxlags"``.
             ``"use_correction"`` switches the small-sample factor, as in statsmodels.
         use_t : bool
             Use t and F distributions. A HAC fit that chooses its lags always does.

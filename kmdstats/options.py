@@ -173,8 +173,8 @@ class FitOptions:
             if keywords.get(key) is None:
                 raise OptionError(f"cov_type={cov_type!r} needs cov_kwds={{{key!r}: …}}.")
         has_groups = keywords.get("groups") is not None
-        if has_groups and keywords.get("maxlags") is not None:
-            raise OptionError("cov_kwds takes 'groups' or 'maxlags', not both.")
+        if keywords.get("use_correction") == "hac":  # statsmodels' word for n / (n − k)
+            keywords["use_correction"] = True
         corrects = has_groups if kind.corrects is None else kind.corrects
         options = cls(
             cov_type,
@@ -230,3 +230,9 @@ class DrawOptions:
                 f"rng must be a seed, a NumPy Generator or None, not {rng!r}."
             ) from None
         return cls(count, choice(multiplier, "multiplier", MULTIPLIERS), generator)
+
+    def require_level(self, alpha: float) -> None:
+        if alpha < 1 / (self.count + 1):
+            raise OptionError(
+                f"With n_boot={self.count} no p-value can reach alpha={alpha}. Raise n_boot."
+            )

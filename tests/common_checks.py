@@ -57,7 +57,12 @@ def diagnostics(res):
 def groups(found):
     table = found.table
     ratios = table.estimate / table.std_error
-    return [*table.weight, *table.weight_error, *ratios, found.equality_test.statistic]
+    return [
+        *table.weight,
+        *table.weight_error,
+        *ratios,
+        np.nan_to_num(found.equality_test.statistic),
+    ]
 
 
 def comparison(res):
@@ -100,6 +105,9 @@ NUMBERS = {
     ),
     "local_power": Numbers(lambda res, data: res.local_power(np.cos(data.z0[res.resid.index]))),
     "weak_iv_test": Numbers(lambda res, data: res.weak_iv_test(null(res), **DRAWS).statistic),
+    "weak_iv_test analytic": Numbers(
+        lambda res, data: res.weak_iv_test(null(res), method="analytic").statistic
+    ),
     "wild_test": Numbers(lambda res, data: res.wild_test({"x": null(res)}, **DRAWS).statistic),
     "first_stage": Numbers(lambda res, data: diagnostics(res)),
     "decompose": Numbers(lambda res, data: groups(res.decompose(data.z0[res.resid.index] > 0.3))),
@@ -112,6 +120,9 @@ SLOW_NUMBERS = {
     "treatment_weights": Numbers(lambda res, data: res.treatment_weights().table.iloc[:, :2]),
     "plausibly_exogenous": Numbers(
         lambda res, data: res.plausibly_exogenous(0.1, "z2").conf_int(), -1
+    ),
+    "wild_conf_int": Numbers(
+        lambda res, data: res.wild_conf_int("x", **DRAWS), -1, uses_draws=True
     ),
     "efficient": Numbers(lambda res, data: res.efficient().tvalues["x"]),
     "sensitivity": Numbers(
@@ -135,6 +146,7 @@ EXEMPT = {
         ["flexible_controls", "added_controls"],
         "curves of each control depend on their basis; test_flexible_controls.py has the rest",
     ),
+    "tf_conf_int": "it needs one instrument, and has a test of its own",
     "t_test_pairwise": "it is refused",
     "normalized_cov_params": "it is cov_params",
     "rank": "it counts landmarks, and is None at this size",

@@ -9,8 +9,8 @@ def assert_same_fit(found, expected, rtol=1e-6):
     assert_allclose([found.params, found.bse], [expected.params, expected.bse], rtol=rtol)
 
 
-def clustered(groups):
-    return {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+def clustered(groups, **more):
+    return {"cov_type": "cluster", "cov_kwds": {"groups": groups, **more}}
 
 
 def linearmodels_options(data, kind):

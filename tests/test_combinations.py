@@ -102,7 +102,9 @@ METHODS = {
 def refusal(method, case):
     """The option that the manual says ``method`` is refused for, if any."""
     _, kernel, _, partial, _, covariance, _ = case
-    if method in TESTS and covariance == "two-way":
+    is_system = case[0] in ("system", "shared")
+    draws_multipliers = method in ("bootstrap", "corrected", "adaptive")
+    if covariance == "two-way" and (draws_multipliers or (method == "weak_iv_test" and is_system)):
         return "two-way"
     if method == "wild_test" and covariance not in ("HC0", "HC1", "HC3", "cluster", "crv3"):
         return "independent rows or one-way"

@@ -29,20 +29,28 @@ MODELS = {
 FITS = {
     "HC0": {},
     "HC1": {"cov_type": "HC1", "use_t": True},
+    "HC2": {"cov_type": "HC2"},
     "HC3": {"cov_type": "HC3"},
+    "nonrobust": {"cov_type": "nonrobust"},
     "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": "unit"}},
     "two-way": {"cov_type": "cluster", "cov_kwds": {"groups": ["unit", "t"]}},
     "crv3": {"cov_type": "cluster-crv3", "cov_kwds": {"groups": "unit"}},
     "HAC": {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}},
     "chosen": {"cov_type": "HAC"},
     "groupsum": {"cov_type": "hac-groupsum"},
+    "hac-panel": {"cov_type": "hac-panel", "cov_kwds": {"groups": "unit", "maxlags": 1}},
+    "conley": {
+        "cov_type": "conley",
+        "cov_kwds": {"coordinates": ["lat", "lon"], "cutoff": 150, "maxlags": 1},
+    },
     "misspecified": {"cov_type": "misspecified"},
 }
+LINEAR_ONLY = ("liml", "fuller")
 # A Latin rectangle: every estimator meets every covariance, and both meet every model.
 CASES = [
-    (list(MODELS)[(i + j) % len(MODELS)], estimator, fit)
+    ("linear" if estimator in LINEAR_ONLY else list(MODELS)[(i + j) % len(MODELS)], estimator, fit)
     for (i, estimator), (j, fit) in product(enumerate(ESTIMATORS), enumerate(FITS))
-    if (estimator, fit) != ("efficient", "misspecified")
+    if fit != "misspecified" or ESTIMATORS[estimator].allows_wrong_model
 ]
 #: The cases that also run the slow methods: a different estimator and covariance for each model.
 SLOW_CASES = [[case for case in CASES if case[0] == model][3 * j] for j, model in enumerate(MODELS)]
@@ -63,7 +71,7 @@ def panel():
     columns = {"x": x, "z": z, "z0": z, "z2": z2, "w": w, "w2": w2, "g": g, "unit": unit, "t": t}
     columns["y"] = 10 + 3 * index + 0.4 * v + 0.7 * e * np.exp(0.3 * z)
     columns["count"] = rng.poisson(np.exp(1 + index + 0.1 * v))
-    return pd.DataFrame(columns).assign(wt=rng.integers(1, 3, n))
+    return pd.DataFrame(columns).assign(wt=rng.integers(1, 3, n), lat=unit % 5, lon=3 * (unit // 5))
 
 
 def fitted(case, data, instruments="z + z2", **options):
@@ -90,15 +98,17 @@ def refusals(case):
     """The methods that the manual says are refused."""
     fit = case[2]
     refused = set()
-    if fit == "two-way":
-        refused |= {"local_power", "weak_iv_test", "weak_iv_conf_set"}
-        refused |= {name for name in NUMBERS if name.startswith("spec_test")}
-    if fit in ("two-way", "HAC", "chosen", "groupsum", "misspecified"):
-        refused.add("wild_test")
+    if fit in ("two-way", "HAC", "chosen", "groupsum", "hac-panel", "conley", "misspecified"):
+        refused |= {"wild_test", "wild_conf_int"}
     if fit == "misspecified":
         refused.add("efficient")
     if case[0] != "linear":
-        refused |= {"compliers", "treatment_weights", "plausibly_exogenous"}
+        refused |= {
+            "compliers",
+            "treatment_weights",
+            "plausibly_exogenous",
+            "weak_iv_test analytic",
+        }
     if case[1] == "ols":
         refused.add("plausibly_exogenous")
     return refused
@@ -176,6 +186,15 @@ def test_what_must_not_change_a_result(case):
         change(case, expected)
 
 
+@pytest.mark.parametrize("fit", FITS)
+def test_tf_does_not_depend_on_units_order_or_absorbing(fit):
+    case = ("linear", "2sls", fit)
+    expected = fitted(case, panel(), "z").tf_conf_int()
+    data = panel().eval("x = 1e4 * x + 3e4").eval("z = z / 1e3 - 5").sample(frac=1, random_state=0)
+    res = pickle.loads(pickle.dumps(fitted(case, data, "z", controls="w + w2", absorb="g")))
+    assert_allclose(np.multiply(res.tf_conf_int(), 1e4), expected, rtol=1e-5)
+
+
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_another_basis_of_two_endogenous_regressors(estimator):
     data = panel().eval("x2 = z2**2 + w2").eval("sum = x + x2")
@@ -215,4 +234,4 @@ def test_every_pair_of_registry_entries_is_checked():
     assert {fit.get("cov_type", "HC0") for fit in FITS.values()} == set(COVARIANCES)
     for (i, first), (j, second) in combinations(enumerate([MODELS, ESTIMATORS, FITS]), 2):
         missing = set(product(first, second)) - {(case[i], case[j]) for case in CASES}
-        assert len(missing) <= 1 and all("misspecified" in pair for pair in missing)
+        assert all({"misspecified", *LINEAR_ONLY} & set(pair) for pair in missing)

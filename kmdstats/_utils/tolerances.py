@@ -21,3 +21,5 @@ PARTIALLED_OUT = 1e-8
 DERIVATIVE_NOISE = 1e-7
 #: Keeps a divisor positive without changing any number that matters.
 TINY = 1e-300
+#: An eigenvalue of a correlation matrix that is this far below zero is no rounding error.
+INDEFINITE = 1e-3

@@ -77,6 +77,11 @@ class Estimate:
         """
         raise NotImplementedError
 
+    def instrument_products(self) -> Array:
+        """The (m, m) covariance of ``instruments``′ρ, if the scaled residuals have variance one."""
+        scaled = self.instruments * self.problem.spread
+        return scaled.T @ scaled
+
     def with_residuals(self, residuals: Array) -> Estimate:
         """The same instruments, for an outcome that leaves these (n, q) ``residuals``."""
         return replace(self, expansion=replace(self.expansion, residuals=residuals))

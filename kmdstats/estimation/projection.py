@@ -97,3 +97,20 @@ class Projection(Gram):
 
     def features(self) -> Features:
         return Features.of(np.hstack(list(self.batches())))
+
+
+class WeightedMoments(Gram):
+    """K = QRR′Q′, for the orthonormal instruments Q of a ``projection`` and a ``root`` R."""
+
+    def __init__(self, projection: Projection, root: Array) -> None:
+        self.n = projection.n
+        self._factor = np.hstack(list(projection.batches())) @ root
+
+    def apply(self, columns: Array) -> Array:
+        return self._factor @ (self._factor.T @ columns)
+
+    def diagonal(self) -> Array:
+        return row_dots(self._factor, self._factor)
+
+    def features(self) -> Features:
+        return Features.of(self._factor)

@@ -1,4 +1,4 @@
-"""Look up each row's cluster and time, for a kind of dependence that asks."""
+"""Look up each row's cluster, time and place, for a kind of dependence that asks."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ import pandas as pd
 
 from kmdstats._utils.arrays import Array
 from kmdstats.data.clusters import cluster_codes, cluster_parts, require_clusters
+from kmdstats.data.columns import is_numeric, missing_rows, refuse_misread
+from kmdstats.data.coordinates import coordinate_pair, require_degrees
 from kmdstats.data.neighbours import in_common_steps, neighbour_cautions
 from kmdstats.data.time import dated_levels
 from kmdstats.errors import DataError, OptionError, listing
@@ -52,6 +54,39 @@ class FrameLookup:
             self.columns.extend(given for given in parts.values() if isinstance(given, str))
             self.cautions.extend(cautions)
         return clusterings
+
+    @property
+    def has_time(self) -> bool:
+        return self.dataset.specification.clock.time is not None
+
+    def caution(self, message: str) -> None:
+        self.cautions.append(message)
+
+    def numbers(self, given: Any, what: str) -> Array:
+        column = self.dataset.sample.aligned(given, self.frame, what)
+        name = given if isinstance(given, str) else what
+        if count := np.count_nonzero(missing_rows(column)):
+            raise DataError(
+                f"{name!r} is missing in {count:,} of the rows used, and the covariance "
+                "needs it in all. Fill it in, or drop those rows."
+            )
+        if not is_numeric(column):
+            refuse_misread(column, name)
+        if not is_numeric(column) or np.ndim(column) > 1 or not np.isfinite(column).all():
+            raise DataError(f"{name!r} must be one column of finite numbers. Convert it.")
+        self.columns.extend([given] if isinstance(given, str) else [])
+        return np.asarray(column, dtype=float)
+
+    def coordinates(self, given: Any, are_degrees: bool) -> Array:
+        pair = coordinate_pair(given)
+        coordinates = np.column_stack([self.numbers(each, "coordinates") for each in pair])
+        if are_degrees:
+            names = [
+                each if isinstance(each, str) else getattr(each, "name", None) for each in pair
+            ]
+            places = ["the first", "the second"]
+            require_degrees(coordinates, [str(name or place) for name, place in zip(names, places)])
+        return coordinates
 
     def _check_row_order(self) -> None:
         """Without a time, the rows' order stands for it, which an index of dates can contradict."""

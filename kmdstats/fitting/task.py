@@ -22,7 +22,10 @@ from kmdstats.inference.covariances.sandwich import (
     Covariance,
     Influence,
     covariance_of,
+    influence_map,
     parameter_counts,
+    sandwich,
+    small_sample_factor,
 )
 from kmdstats.options import FitOptions
 from kmdstats.partialling.effects import Cells, FixedEffects
@@ -79,14 +82,25 @@ class Task:
     def influence(self, estimate: Estimate) -> Influence:
         return self.options.covariance.influence(estimate, self.dependence)
 
+    def _counted_parameters(self, estimate: Estimate) -> int | None:
+        """Those of the small-sample factor; None if there is to be none."""
+        if not self.options.small_sample:
+            return None
+        return int(parameter_counts(estimate.expansion, self.n_unnested).max())
+
+    def small_sample_factor(self, estimate: Estimate) -> float:
+        """For independent rows."""
+        k = self._counted_parameters(estimate)
+        return 1.0 if k is None else small_sample_factor(None, self.dependence.n, k)
+
     def covariance(self, estimate: Estimate, influence: Influence | None = None) -> Covariance:
         """Under this task's options: of ``estimate``, or of another ``influence`` like its own."""
-        n_parameters = int(parameter_counts(estimate.expansion, self.n_unnested).max())
-        return covariance_of(
-            influence or self.influence(estimate),
-            self.dependence,
-            n_parameters if self.options.small_sample else None,
-        )
+        pooled_meat = self.options.covariance.pooled_meat
+        if influence is None and pooled_meat is not None:
+            meat = self.small_sample_factor(estimate) * pooled_meat(estimate)
+            return sandwich(influence_map(estimate), meat)
+        influence = influence or self.influence(estimate)
+        return covariance_of(influence, self.dependence, self._counted_parameters(estimate))
 
     def effective_clusters(self, estimate: Estimate) -> Array:
         return effective_clusters(estimate, self.dependence)

@@ -124,6 +124,16 @@ class Coverage:
         )
 
 
+def columns_with_error(specification: Specification) -> set[str]:
+    """The columns that hold the current error: the outcomes and the endogenous regressors."""
+    coverage = Coverage(specification)
+    codes = [equation.outcome for equation in specification.equations if equation.outcome]
+    for equation in specification.equations:
+        terms = (term for term in equation.design.column_terms if not coverage.covers(term))
+        codes += [code for term in terms for code in term]
+    return set(specification.columns_of(codes)) - set(specification.clock.names) - coverage.columns
+
+
 def functions_of(columns: Array, values: Array, categorical: Array) -> Array:
     """Mark which (n, k) ``columns`` are polynomials of low degree in the (n, d) ``values``.
 

@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from kmdstats._utils.arrays import Array, Rows
-from kmdstats.estimation.dependence.base import Dependence
+from kmdstats.estimation.dependence.base import Dependence, Products
 from kmdstats.gram.features import Features
 
 #: The most cluster sums that are held at once, which is 240 MB of doubles.
@@ -28,7 +28,7 @@ def cluster_sums(features: Features, columns: Array, dependence: Dependence) -> 
 
 
 def _sum_over_units(
-    products: Callable[[Array], Array], features: Features, columns: Array, dependence: Dependence
+    products: Products, features: Features, columns: Array, summed: Callable[..., Array]
 ) -> Array:
     """Σ ``products`` of the (count, m, width) sums of F∘v whose squares make the covariance."""
     m = columns.shape[1]
@@ -37,7 +37,7 @@ def _sum_over_units(
     def blocks(rows: Rows) -> Array:
         return (columns[rows][:, :, None] * features.raw(rows)[:, None, :]).reshape(-1, m * width)
 
-    return dependence.summed(lambda sums: products(sums.reshape(-1, m, width)), blocks, m * width)
+    return summed(lambda sums: products(sums.reshape(-1, m, width)), blocks, m * width)
 
 
 def _cross_product(sums: Array) -> Array:
@@ -62,7 +62,7 @@ def feature_covariance(features: Features, columns: Array, dependence: Dependenc
         for a, b in combinations_with_replacement(range(m), 2):
             raw[a, :, b] = raw[b, :, a] = features.moments(columns[:, a] * columns[:, b])
     else:
-        raw = _sum_over_units(_cross_product, features, columns, dependence).reshape(
+        raw = _sum_over_units(_cross_product, features, columns, dependence.summed).reshape(
             m, width, m, width
         )
     both = features.mixed(features.mixed(raw).transpose(2, 3, 0, 1))
@@ -81,7 +81,7 @@ def feature_traces(features: Features, columns: Array, dependence: Dependence) -
 
     sums = cluster_sums(features, columns, dependence)
     return (
-        _sum_over_units(mixed_traces, features, columns, dependence)
+        _sum_over_units(mixed_traces, features, columns, dependence.roughly_summed)
         if sums is None
         else traces(sums)
     )

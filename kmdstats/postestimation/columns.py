@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from kmdstats.data.frames import find_column
 from kmdstats.data.sample import Columns
 from kmdstats.errors import DataError
 from kmdstats.fitting.dataset import Dataset
-from kmdstats.formula.expressions.expression import column_code
+from kmdstats.formula.expressions.expression import column_code, names_outside, parse
 from kmdstats.formula.expressions.learning import missing_values
 from kmdstats.formula.names import trace
 from kmdstats.formula.specification import Parameters
@@ -24,12 +24,16 @@ from kmdstats.formula.split import normalise
 
 @dataclass(frozen=True)
 class Values:
-    """A ``column`` on the rows used. ``is_label`` if ``C(…)`` declared it to hold labels."""
+    """A ``column`` on the rows used. ``is_label`` if ``C(…)`` declared it to hold labels.
+
+    ``sources`` are the data columns that it reads in the same row.
+    """
 
     name: str
     column: Column
     is_missing: Array
     is_label: bool = False
+    sources: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,9 @@ class UserData:
         columns = Columns(model_columns | Columns.read(others, index).values, index)
         gaps, factor = missing_values(factor, columns, sample.used, {})
         value = factor.on_rows(columns, sample.rows, {})
-        return Values(text, value.column, gaps[sample.used], value.coding is not None)
+        names = names_outside(parse(factor.code).tree, (), {"lag", "lead", "shift"})
+        sources = frozenset(name for name, is_moved in names if not is_moved)
+        return Values(text, value.column, gaps[sample.used], value.coding is not None, sources)
 
     def one_column(self, given: Any, dataset: Dataset, what: str) -> Values:
         """The argument ``what``, as a name, an expression, or a value for each row."""
@@ -61,10 +67,11 @@ class UserData:
             values = self.expression(given, dataset)
         else:
             column = dataset.sample.aligned(given, self.frame, what)
-            values = Values(str(getattr(given, "name", None) or what), column, missing_rows(column))
+            name = str(getattr(given, "name", None) or what)
+            values = Values(name, column, missing_rows(column), sources=frozenset([name]))
         if np.ndim(values.column) != 1:
             raise DataError(f"{values.name!r} has several columns, and {what} takes one. Pick one.")
         is_missing = values.is_missing | missing_rows(values.column)
         if is_missing.all():
             raise DataError(f"{values.name!r} is missing in every row used. Check the column.")
-        return Values(values.name, values.column, is_missing, values.is_label)
+        return replace(values, is_missing=is_missing)

@@ -14,7 +14,7 @@ from kmdstats.estimation.accuracy import allows_shortcuts, until_accurate
 from kmdstats.estimation.kernel_estimate import KernelEstimate, estimate_at
 from kmdstats.estimation.problem import KernelProblem, Problem
 from kmdstats.estimation.projection import Identity, independent_span
-from kmdstats.fitting.diagnostics.precision import NEGATIVE_VARIANCE, REPAIRED
+from kmdstats.fitting.diagnostics.precision import NEGATIVE_VARIANCE, repaired
 from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.stages import Stage, stages_of
 from kmdstats.fitting.task import Task
@@ -70,7 +70,7 @@ def _least_squares(task: Task, outcome: Array, regressors: Array) -> KernelEstim
 def _covariance(task: Task, estimate: KernelEstimate) -> Array:
     matrix, is_repaired = task.covariance(estimate)
     if is_repaired:
-        NEGATIVE_VARIANCE.warn(REPAIRED)
+        NEGATIVE_VARIANCE.warn(repaired(task.dependence))
     return matrix
 
 
@@ -106,7 +106,6 @@ def _learned(task: Task, stage: Stage, excluded: Array, regressors: Array) -> Ar
 def _curvature_pvalue(task: Task, column: Array, instruments: Array) -> float:
     """The specification test of the linear first stage; NaN if there is none."""
     with suppress(UnsupportedError, IdentificationError):
-        task.dependence.require_testable()
         problem = _problem(task, column, instruments)
         estimate = until_accurate(
             task.dataset.backend,
@@ -116,7 +115,7 @@ def _curvature_pvalue(task: Task, column: Array, instruments: Array) -> float:
         )[0]
         if not nothing_to_test(estimate):
             resampler = Resampler(task.dependence, np.random.default_rng(0), 999)
-            if estimate.n > BOOTSTRAP_ROWS:
+            if estimate.n > BOOTSTRAP_ROWS or not task.dependence.has_multipliers:
                 return spectral_test(estimate, resampler, False).pvalue
             return corrected_test(estimate, np.ones(instruments.shape[1], bool), resampler).pvalue
     return np.nan

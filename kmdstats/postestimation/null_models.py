@@ -25,10 +25,13 @@ class NullModels:
     problem: KernelProblem
 
     @classmethod
-    def of(cls, fit: Fit, what: str) -> NullModels:
-        """A fit with linear instruments is tested under its own assumption, through those."""
+    def of(cls, fit: Fit, what: str, is_linear: bool = False) -> NullModels:
+        """A fit with linear instruments is tested under its own assumption, through those.
+
+        Any other is, too, if the test ``is_linear`` in the instruments.
+        """
         task = fit.require_task(what)
-        if not fit.estimator.has_linear_instruments:
+        if not (is_linear or fit.estimator.has_linear_instruments):
             return cls(task.dataset, task.dependence, task.minimum, task.kernel_minimum.problem)
         minimum = TwoStage().solution(task).estimate
         assert isinstance(minimum, KernelEstimate)

@@ -20,12 +20,13 @@ METHODS = ("auto", "bootstrap", "spectral", "corrected", "adaptive")
 BOOTSTRAP_ROWS = 50_000
 
 
-def choose_method(method: str, n: int, multiplier: str, statistic: str) -> str:
+def choose_method(method: str, fit: Fit, multiplier: str, statistic: str) -> str:
     """Resolve ``"auto"``, and refuse options that the method would ignore."""
     if method == "auto" and multiplier != "mammen":
         return "bootstrap"
     if method == "auto":
-        if n > BOOTSTRAP_ROWS:
+        can_draw = fit.task is None or fit.task.dependence.has_multipliers
+        if fit.record.sample.nobs > BOOTSTRAP_ROWS or not can_draw:
             return "spectral"
         return "bootstrap" if statistic == "U" else "corrected"
     uses_random_signs = method in ("corrected", "adaptive")
@@ -46,7 +47,6 @@ def choose_method(method: str, n: int, multiplier: str, statistic: str) -> str:
 
 
 def require_testable(task: Task) -> None:
-    task.dependence.require_testable()
     if not task.minimum.convergence.converged:
         raise UnsupportedError("The fit did not converge, so it cannot be tested. Refit it first.")
 

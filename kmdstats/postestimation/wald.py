@@ -7,13 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from kmdstats._utils.arrays import Array, nonzero_or_one
-from kmdstats._utils.tolerances import SUM_ROUNDING
+from kmdstats._utils.tolerances import INDEFINITE, SUM_ROUNDING
 from kmdstats.errors import FormulaError
 from kmdstats.fitting.diagnostics.methods import FEWER_RESTRICTIONS, LOST_VARIANCE
 from kmdstats.residuals.derivatives import derivative
-
-#: An eigenvalue of a correlation matrix that is this far below zero is no rounding error.
-INDEFINITE = 1e-3
 
 
 def trusted_variances(variances: Array, weights: Array, covariance: Array) -> Array:

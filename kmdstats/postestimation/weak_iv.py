@@ -30,13 +30,13 @@ from kmdstats.inference.identification.subvector import (
 )
 from kmdstats.inference.resampling import Resampler, TestResult
 from kmdstats.options import DrawOptions
+from kmdstats.postestimation.analytic import NOTE, AndersonRubin, has_few_units, why_not_analytic
 from kmdstats.postestimation.null_models import NullModels
 from kmdstats.report.outcomes import HypothesisTest
 
 
 def require_endogenous(nulls: NullModels) -> list[str]:
     """Return the endogenous parameters' names, or raise if there can be no robust test."""
-    nulls.dependence.require_testable()
     if not (names := nulls.endogenous):
         raise UnsupportedError("The model has no endogenous regressor. Use t_test or conf_int.")
     return names
@@ -127,21 +127,41 @@ def null_imposed_test(nulls: NullModels, held: dict[str, float], draws: DrawOpti
     return TestResult.from_draws(values[0], values[1:])
 
 
+def is_analytic(fit: Fit, nulls: NullModels, names: list[str], method: str) -> bool:
+    """Whether the test of ``names`` is to be Anderson and Rubin's, without draws."""
+    if method == "bootstrap":
+        return False
+    nuisance = [name for name in nulls.endogenous if name not in names]
+    reason = why_not_analytic(fit.require_task("weak_iv_test"), nuisance)
+    if method == "analytic" and reason:
+        raise UnsupportedError(f"There is no analytic test, as {reason}. Use method='bootstrap'.")
+    if method == "analytic":
+        return True
+    return fit.estimator.has_linear_instruments and not reason and not has_few_units(fit, names)
+
+
+def anderson_rubin(fit: Fit, names: list[str]) -> AndersonRubin:
+    nulls = NullModels.of(fit, "weak_iv_test", is_linear=True)
+    fitted = nulls.minimum.params
+    restricted = restricted_model(nulls, True, {name: fitted[name] for name in names}, fitted)
+    return AndersonRubin(fit.require_task("weak_iv_test"), restricted, names)
+
+
 def instruments_note(fit: Fit) -> str:
-    if fit.estimator.has_linear_instruments:
-        return "It uses the instruments linearly, as Anderson and Rubin do."
-    return ""
+    return NOTE if fit.estimator.has_linear_instruments else ""
 
 
 def nuisance_note(others: list[str]) -> str:
     return f"It holds whatever the values and strength of {listing(others)}." if others else ""
 
 
-def weak_iv_test(fit: Fit, value: Any, draws: DrawOptions) -> HypothesisTest:
-    nulls = NullModels.of(fit, "weak_iv_test")
+def weak_iv_test(fit: Fit, value: Any, method: str, draws: DrawOptions) -> HypothesisTest:
+    nulls = NullModels.of(fit, "weak_iv_test", method == "analytic")
     held = _hypothesis(fit, nulls, value)
     null = ", ".join(f"{name} = {number:g}" for name, number in held.items())
     heading = ("Weak-instrument-robust test", f"{null}, and the model holds")
+    if is_analytic(fit, nulls, list(held), method):
+        return anderson_rubin(fit, list(held)).test(fit, heading, held)
     test = null_imposed_test(nulls, held, draws)
     note = nuisance_note(nuisance_and_equations(nulls, held)[0])
     return HypothesisTest._of(

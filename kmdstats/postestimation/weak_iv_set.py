@@ -29,9 +29,12 @@ from kmdstats.inference.identification.subvector import (
 )
 from kmdstats.inference.resampling import Resampler
 from kmdstats.options import DrawOptions
+from kmdstats.postestimation.analytic import tf_interval
 from kmdstats.postestimation.null_models import NullModels
 from kmdstats.postestimation.weak_iv import (
+    anderson_rubin,
     instruments_note,
+    is_analytic,
     nuisance_and_equations,
     nuisance_note,
     null_imposed_test,
@@ -53,29 +56,47 @@ LINEAR_GRID = np.sinh(np.linspace(-16, 16, 641))
 NONLINEAR_GRID = np.sinh(np.linspace(-5.3, 5.3, 41))
 
 
-def weak_iv_conf_set(fit: Fit, param: Any, alpha: float, draws: DrawOptions) -> ConfidenceSet:
-    """The values of one parameter at which the robust test has p > ``alpha``."""
-    nulls = NullModels.of(fit, "weak_iv_conf_set")
-    record = fit.record
+def _one_parameter(fit: Fit, nulls: NullModels, param: Any, what: str) -> str:
     names = require_endogenous(nulls)
     if param is None and len(names) > 1:
         raise UnsupportedError(
-            f"weak_iv_conf_set is for one endogenous parameter, and {listing(names)} all are. "
-            f"Name it, as in param={names[0]!r}."
+            f"{what} is for one endogenous parameter, and {listing(names)} all are. Name it, as in "
+            f"param={names[0]!r}."
         )
-    if draws.count > MAX_SET_DRAWS:
-        raise OptionError(
-            f"The work for a set grows with n_boot squared. Use at most {MAX_SET_DRAWS:,}."
+    return names[0] if param is None else testable_name(fit, nulls, param)
+
+
+def tf_conf_int(fit: Fit, param: Any) -> tuple[float, float]:
+    nulls = NullModels.of(fit, "tf_conf_int", is_linear=True)
+    names = require_endogenous(nulls)
+    if len(names) > 1 or not nulls.is_linear or fit.specification.is_system:
+        raise UnsupportedError(
+            "tf_conf_int is for one linear equation with one endogenous regressor. Use "
+            "weak_iv_conf_set()."
         )
-    if alpha < 1 / (draws.count + 1):
-        raise OptionError(
-            f"With n_boot={draws.count} no p-value can reach alpha={alpha}. Raise n_boot."
-        )
-    name = names[0] if param is None else testable_name(fit, nulls, param)
+    if _one_parameter(fit, nulls, param, "tf_conf_int") != names[0]:
+        raise OptionError(f"{param!r} is exogenous, so use conf_int. tF is for {names[0]!r}.")
+    return tf_interval(fit, anderson_rubin(fit, names))
+
+
+def weak_iv_conf_set(
+    fit: Fit, param: Any, alpha: float, method: str, draws: DrawOptions
+) -> ConfidenceSet:
+    """The values of one parameter at which the robust test has p > ``alpha``."""
+    nulls = NullModels.of(fit, "weak_iv_conf_set", method == "analytic")
+    record = fit.record
+    name = _one_parameter(fit, nulls, param, "weak_iv_conf_set")
     position = record.names.index(name)
     # The standard error only scales the search; the set does not rely on it.
     unit = np.sqrt(record.covariance[position, position])
     unit = float(unit) if unit > 0 else FALLBACK_UNIT * max(abs(nulls.minimum.params[name]), 1.0)
+    if is_analytic(fit, nulls, [name], method):
+        return anderson_rubin(fit, [name]).conf_set(fit, alpha, unit)
+    if draws.count > MAX_SET_DRAWS:
+        raise OptionError(
+            f"The work for a set grows with n_boot squared. Use at most {MAX_SET_DRAWS:,}."
+        )
+    draws.require_level(alpha)
     invert = _linear_set if nulls.is_linear else _set_on_grid
     conf_set, scanned = invert(nulls, name, alpha, unit, draws)
     notes = [
@@ -143,10 +164,7 @@ def _linear_set(
         intervals = curve.accepted(alpha)
         pvalues = curve.pvalues
         scanned = curve.pvalues(line)
-    # The grid for plotting covers the estimate and every finite end, with room on both sides.
-    marks = [centre - 3 * unit, centre + 3 * unit, *filter(np.isfinite, np.ravel(intervals))]
-    margin = 0.3 * np.ptp(marks)
-    grid = np.linspace(min(marks) - margin, max(marks) + margin, 400)
+    grid = ConfidenceSet._grid(intervals, centre, unit)
     return ConfidenceSet(name, alpha, intervals, centre, grid, pvalues(grid)), scanned
 
 

@@ -84,7 +84,7 @@ def _contrast(first: Groups, second: Groups) -> str:
     return (
         f"Beside {first.label}, {second.label} puts less weight on {less}, and more on {more}. "
         f"{first.label} is {abs(gap):.3g} {'higher' if gap > 0 else 'lower'}, and the group "
-        f"{group} alone accounts for {abs(parts[group]):.3g}: {own}."
+        f"{group} adds most to that gap, {abs(parts[group]):.3g}: {own}."
     )
 
 
@@ -120,8 +120,8 @@ class Decomposition(PrintsAsSummary):
         """A row for each group; in a comparison, with the columns under each estimator's name.
 
         They are the ``share`` of the rows (under sampling weights), the ``weight``, the group's
-        own ``estimate`` with its ``std_error``, the weight's error ``weight_error``, and the
-        ``strength``, which is the F of the group's own first stage.
+        own ``estimate`` with its ``std_error``, the weight's error ``weight_error``, the
+        ``strength``, which is the F of the group's own first stage, and its ``effective_clusters``.
         """
         tables = {name: each.table.copy() for name, each in self._groups.items()}
         return pd.concat(tables, axis=1) if self._is_comparison else next(iter(tables.values()))
@@ -152,6 +152,10 @@ class Decomposition(PrintsAsSummary):
         if (linear := self._groups.get("2sls")) is not None:
             others = (each for name, each in self._groups.items() if name not in ("ols", "2sls"))
             notes += [_contrast(linear, each) for each in others]
+        if len(every) > 1:
+            notes.append(
+                "Own estimates differ since estimators also weight the rows within a group."
+            )
         if not all(each.is_informative.all() for each in every):
             notes.append("A weak group has next to no first stage, so its estimate says little.")
         if any(each.is_negative.any() for each in every):
@@ -182,6 +186,7 @@ class Decomposition(PrintsAsSummary):
         every = list(self._groups.values())
         first = every[0].table
         figure, (left, right) = panels(ax, 2)
+        from matplotlib.lines import Line2D
         from matplotlib.patches import Patch
 
         if ax is None:
@@ -197,6 +202,9 @@ class Decomposition(PrintsAsSummary):
             shown = each.table[each.is_informative]
             margins = self._critical * shown.std_error
             right.errorbar(shown.estimate, at[each.is_informative], None, margins, marker, c=colour)
+            for place in at[~each.is_informative]:
+                style = {"color": colour, "fontsize": "x-small", "va": "center"}
+                right.text(0.02, place, "weak", transform=right.get_yaxis_transform(), **style)
             right.axvline(each.estimate, color=colour, linewidth=0.8, linestyle="--")
         left.vlines(first.share, places - 0.45, places + 0.45, "black", label="share of rows")
         left.axvline(0, color=GREY, linewidth=0.8)
@@ -206,10 +214,14 @@ class Decomposition(PrintsAsSummary):
         right.set_xlabel(f"own estimate of {plain_text(self.parameter)}, 95% interval")
         for panel in (left, right):
             panel.set_ylim(len(places) - 0.5, -0.5)
-        handles = [Patch(color=colour, label=e.label) for e, (colour, *_) in zip(every, styles)]
-        handles.append(left.collections[-1])
+        handles: list[Any] = [
+            Patch(color=colour, label=e.label) for e, (colour, *_) in zip(every, styles)
+        ]
+        handles += [left.collections[-1], Line2D([], [], color=GREY, ls="--", label="estimate")]
+        if any(each.is_negative.any() for each in every):
+            handles.append(Patch(facecolor="white", edgecolor=GREY, hatch="////", label="negative"))
         if ax is None:
-            figure.legend(handles=handles, loc="outside upper center", ncols=5, frameon=False)
+            figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False)
         else:
             left.legend(handles=handles, frameon=False, fontsize="small")
         return figure

@@ -92,6 +92,8 @@ class DirectEffect(PrintsAsSummary):
             overturned = "none is needed, as the interval includes zero already"
         elif np.isinf(self.breakdown):
             overturned = "none, as the estimate does not depend on it"
+        elif self.breakdown_share > 1:
+            overturned = f"{self._overturning:.4g}, which exceeds the linear reduced form"
         else:
             overturned = (
                 f"{self._overturning:.4g}, which in size is {self.breakdown_share:.0%} of the "

@@ -118,7 +118,7 @@ class FirstStage(PrintsAsSummary):
                 "An F is blank where instruments are too few, or too many for the clusters."
             )
         if self.diagnostics["curvature_pvalue"].isna().any():
-            notes.append("Whether it is linear has no test for dummies, or under two-way clusters.")
+            notes.append("Whether it is linear has no test where the instruments are dummies.")
         return Summary("First stage and reduced form", parts, notes)
 
     def plot(self, ax: Any = None) -> Figure:

@@ -94,7 +94,9 @@ class HypothesisTest(PrintsAsSummary):
         quantiles = law.ppf((np.arange(QUANTILES) + 0.5) / QUANTILES)
         name = "χ²" if law.dist.name == "chi2" else "F"
         pvalue = float(law.sf(statistic))
-        described = f"{name}({', '.join(f'{df:,}' for df in law.args)})"
+        described = f"{name}({', '.join(map(str, law.args))})"
+        if (scale := law.kwds.get("scale", 1)) != 1:
+            described = f"{scale} × {described}"
         return cls(*heading, method, statistic, pvalue, critical, quantiles, law=described, **more)
 
     @property
@@ -192,6 +194,13 @@ class ConfidenceSet(PrintsAsSummary):
     grid: Array
     pvalues: Array
     note: str = ""
+
+    @staticmethod
+    def _grid(intervals: list[tuple[float, float]], centre: float, unit: float) -> Array:
+        """Values to plot: around the estimate and every finite end, with room on both sides."""
+        marks = [centre - 3 * unit, centre + 3 * unit, *filter(np.isfinite, np.ravel(intervals))]
+        margin = 0.3 * np.ptp(marks)
+        return np.linspace(min(marks) - margin, max(marks) + margin, 400)
 
     def __contains__(self, value: float) -> bool:
         return any(low <= value <= high for low, high in self.intervals)

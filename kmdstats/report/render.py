@@ -20,9 +20,14 @@ from kmdstats.report.escaping import escape_csv, escape_latex
 SCIENTIFIC_FROM = 1e6
 
 WIDTH = 78
+#: In characters: a table that LaTeX sets in smaller type, and labels that it then breaks.
+WIDE_TABLE = 80
+WIDE_LABEL = 16
 #: Beyond these, a number is easier to read with an exponent.
 MOST_DECIMALS = 6
 LARGEST_PLAIN = 1e9
+#: From this size on, a standard error's decimals say nothing.
+MANY_DIGITS = 100
 
 
 def _text(cell: Any) -> str:
@@ -33,12 +38,13 @@ def _text(cell: Any) -> str:
 class Table:
     """Rows of text. With a ``header`` it has one label column; without, label–value pairs.
 
-    A ``rule`` is drawn after that many rows.
+    A ``rule`` is drawn after that many rows, and ``subheaders`` stand under the header.
     """
 
     rows: Sequence[Sequence[str]]
     header: Sequence[str] | None = None
     rule: int = 0
+    subheaders: Sequence[Sequence[str]] = ()
 
     @classmethod
     def of(cls, table: SimpleTable) -> Table:
@@ -48,11 +54,25 @@ class Table:
         lines = [line + [""] * (width - len(line)) for line in lines]
         if table[0].datatype != "header":
             return cls(lines)
-        return cls(lines[1:], lines[0], getattr(table, "rule", 0))
+        top = 1 + getattr(table, "n_subheaders", 0)
+        return cls(lines[top:], lines[0], getattr(table, "rule", 0), lines[1:top])
+
+    @property
+    def headers(self) -> list[Sequence[str]]:
+        return [self.header, *self.subheaders] if self.header else []
 
     @property
     def lines(self) -> list[Sequence[str]]:
-        return [*([self.header] if self.header else []), *self.rows]
+        return [*self.headers, *self.rows]
+
+    def _with_rules(self, lines: list[str], rule: str) -> list[str]:
+        """The rendered ``lines``, with a ``rule`` after the headers and after `rule` rows."""
+        top = len(self.headers)
+        if self.rule:
+            lines.insert(top + self.rule, rule)
+        if top:
+            lines.insert(top, rule)
+        return lines
 
     @property
     def alignment(self) -> str:
@@ -67,6 +87,11 @@ class Table:
     @property
     def widths(self) -> list[int]:
         return [max(map(len, column)) + 2 * (j > 0) for j, column in enumerate(zip(*self.lines))]
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it would overrun a page of LaTeX in the usual type."""
+        return bool(self.header) and sum(self.widths) > WIDE_TABLE
 
     def as_text(self, width: int, widths: list[int]) -> list[str]:
         if self.alignment == "ll":
@@ -91,9 +116,7 @@ class Table:
             ).rstrip()
             for row in self.lines
         ]
-        if self.rule:
-            lines.insert(self.rule + 1, "-" * width)
-        return [lines[0], "-" * width, *lines[1:]] if self.header else lines
+        return self._with_rules(lines, "-" * width)
 
     def as_html(self) -> str:
         def cells(row: Sequence[str], tag: str) -> str:
@@ -103,20 +126,20 @@ class Table:
                 f'<{tag} style="{style}{s}">{html.escape(c)}</{tag}>' for c, s in zip(row, sides)
             )
 
-        head = f"<tr>{cells(self.header, 'th')}</tr>\n" if self.header else ""
+        head = "".join(f"<tr>{cells(line, 'th')}</tr>\n" for line in self.headers)
         body = "".join(f"<tr>{cells(row, 'td')}</tr>\n" for row in self.rows)
         style = "width: 100%; border-top: 1px solid; margin: 0 0 0.4em"
         return f'<table class="simpletable" style="{style}">\n{head}{body}</table>'
 
     def as_latex(self) -> str:
         lines = [" & ".join(map(escape_latex, row)) + r" \\" for row in self.lines]
-        if self.rule:
-            lines.insert(self.rule + 1, r"\hline")
-        if self.header:
-            lines.insert(1, r"\hline")
+        lines = self._with_rules(lines, r"\hline")
         columns = r"lp{0.7\linewidth}" if self.alignment == "ll" else self.alignment
         if self.rule:
             columns += r"@{\qquad}"  # room for stars, which hang outside their column
+        if self.is_wide and self.widths[0] > WIDE_LABEL:
+            columns = r"p{0.2\linewidth}" + columns[1:]
+            lines = [line if line == r"\hline" else r"\raggedright " + line for line in lines]
         begin = r"\begin{tabular*}{\linewidth}{@{\extracolsep{\fill}}" + columns + "@{}}"
         return "\n".join([begin, r"\hline", *lines, r"\end{tabular*}\par"])
 
@@ -140,11 +163,15 @@ class Summary(BaseSummary):
         self._given_notes = list(notes)
         self._alerts = [f"WARNING: {alert}" for alert in alerts]
         self.tables = [
-            SimpleTable([list(row) for row in part.rows], part.header and list(part.header))
+            SimpleTable(
+                [list(row) for row in part.lines[bool(part.header) :]],
+                part.header and list(part.header),
+            )
             for part in parts
         ]
         for table, part in zip(self.tables, parts):
             table.rule = part.rule
+            table.n_subheaders = len(part.subheaders)
 
     @property
     def _parts(self) -> list[Table]:
@@ -191,9 +218,14 @@ class Summary(BaseSummary):
     def as_latex(self) -> str:
         pieces = [r"\centerline{\textbf{" + escape_latex(self._title) + r"}}\smallskip"]
         pieces += [r"\textbf{" + escape_latex(alert) + r"}\par\smallskip" for alert in self._alerts]
-        pieces += [*(part.as_latex() for part in self._parts), r"\hrule\smallskip\footnotesize"]
+        pieces += [*(part.as_latex() for part in self._parts), r"\hrule\smallskip"]
+        pieces += [] if any(part.is_wide for part in self._parts) else [r"\footnotesize"]
         pieces += [escape_latex(note) + r"\par" for note in self._notes]
-        opening = r"\par\begingroup\small\setlength{\parindent}{0pt}\setlength{\tabcolsep}{3pt}"
+        size = r"\scriptsize" if any(part.is_wide for part in self._parts) else r"\small"
+        opening = (
+            rf"\par\begingroup{size}\setlength{{\parindent}}{{0pt}}\setlength{{\tabcolsep}}{{3pt}}"
+            r"\renewcommand{\arraystretch}{1.15}"
+        )
         return "\n".join([opening, *pieces, r"\endgroup", ""])
 
     def as_csv(self) -> str:
@@ -220,11 +252,14 @@ def format_together(values: Sequence[float], digits: int) -> list[str]:
     """Numbers in one notation, such as an estimate and its error; empty where missing.
 
     They get ``digits`` decimals, or more if the largest or the last would show under two digits.
+    If even the last is large, each of its whole digits beyond the first costs a decimal.
     """
     finite = [abs(value) for value in values if math.isfinite(value) and value]
     # An estimate may well be zero to the digits of its error, which comes last.
     scale = min(max(finite), finite[-1]) if finite else 1.0
     needed = 1 - math.floor(math.log10(scale)) if scale < 0.5 * 10.0 ** (1 - digits) else digits
+    if scale >= MANY_DIGITS:
+        needed = max(digits - math.floor(math.log10(scale)), 0)
     if needed > max(digits, MOST_DECIMALS) or max(finite, default=0) >= LARGEST_PLAIN:
         style = ".2e"
     else:

@@ -96,7 +96,9 @@ class TreatmentWeights(PrintsAsSummary):
         return Summary(title, [table], [note, *self._notes])
 
     def plot(self, ax: Any = None) -> Figure:
-        """Draw the weight for each unit of the treatment, and for one estimator a 95% band.
+        """Draw the weights, and for one estimator a 95% band.
+
+        Steps of unequal length are drawn equally wide, so that each one's area is its weight.
 
         Parameters
         ----------
@@ -114,19 +116,25 @@ class TreatmentWeights(PrintsAsSummary):
         """
         figure, (panel,) = panels(ax, 1)
         panel.use_sticky_edges = False
+        first = next(iter(self._steps.values())).table
+        values = np.append(first.start.iloc[0], first.index)
+        is_even = np.allclose(np.diff(values), values[1] - values[0])
+        edges = values if is_even else np.arange(len(values))
         for each, (colour, _, dashes) in zip(self._steps.values(), styles_for(list(self._steps))):
-            table = each.table
-            edges = np.append(table.start.iloc[0], table.index)
-            density = table.weight / np.diff(edges)
-            panel.stairs(
-                density, edges, baseline=None, color=colour, lw=1.6, ls=dashes, label=each.label
-            )
+            weights = each.table.weight
+            style = {"color": colour, "lw": 1.6, "ls": dashes, "label": each.label}
+            panel.stairs(weights, edges, baseline=None, **style)
             if len(self._steps) == 1:
-                margin = self._critical * table.std_error / np.diff(edges)
+                margin = self._critical * each.table.std_error
                 style = {"color": colour, "alpha": 0.2, "lw": 0, "label": "95% band"}
-                panel.stairs(density + margin, edges, baseline=density - margin, fill=True, **style)
+                panel.stairs(weights + margin, edges, baseline=weights - margin, fill=True, **style)
         panel.axhline(0, color=GREY, linewidth=0.8)
-        panel.locator_params(axis="x", integer=not (edges % 1).any())
-        panel.set(xlabel=plain_text(str(table.index.name)), ylabel="weight for each unit")
+        if is_even:
+            panel.locator_params(axis="x", integer=not (edges % 1).any())
+        else:
+            ticks = np.unique(np.linspace(0, len(values) - 1, 6).round().astype(int))
+            panel.set_xticks(ticks, [f"{value:.3g}" for value in values[ticks]])
+        scale = "" if is_even else ", in steps of unequal length"
+        panel.set(xlabel=plain_text(str(first.index.name)) + scale, ylabel="weight of the step")
         panel.legend(frameon=False, fontsize="small")
         return figure

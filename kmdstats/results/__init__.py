@@ -30,12 +30,13 @@ from kmdstats.report.summary import summarise
 from kmdstats.results.averages import Averages
 from kmdstats.results.checks import Checks
 from kmdstats.results.predictions import Predictions
+from kmdstats.results.robust import Robust
 from kmdstats.storage import files
 from kmdstats.storage.format import pack, storable
 from kmdstats.storage.privacy import without_rows
 
 
-class KMDResults(Checks, Averages, Predictions):
+class KMDResults(Checks, Robust, Averages, Predictions):
     """What `KMD.fit` returns: estimates, tests, predictions and plots, labelled with pandas.
 
     Attributes

@@ -15,7 +15,7 @@ from kmdstats.fitting.diagnostics.methods import with_rejection
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.names import visible_names
 from kmdstats.options import DrawOptions, known_keywords
-from kmdstats.postestimation import curves, weak_iv, weak_iv_set, wild
+from kmdstats.postestimation import curves
 from kmdstats.postestimation.first_stage import first_stage
 from kmdstats.postestimation.objective import kernel_view, objective_curves, objective_interval
 from kmdstats.postestimation.power import local_power
@@ -23,7 +23,7 @@ from kmdstats.postestimation.specification_test import METHODS, choose_method, s
 from kmdstats.record import Record
 from kmdstats.report import plots
 from kmdstats.report.first_stage import FirstStage
-from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest
+from kmdstats.report.outcomes import HypothesisTest
 from kmdstats.results.coefficients import Coefficients
 
 if TYPE_CHECKING:
@@ -82,7 +82,8 @@ class Checks(Coefficients):
             "bootstrap" is the paper's test and "spectral" its limit, which needs no
             draws. "corrected" keeps its size with many regressors. "adaptive" adds
             narrower and one-variable kernels, and says which one sees most. "auto"
-            is "corrected" up to 50,000 rows and "spectral" above.
+            is "corrected" up to 50,000 rows, and "spectral" above that, under two-way clusters
+            and with Conley's errors.
         n_boot : int
         multiplier : {"mammen", "rademacher", "normal"}
             For the bootstrap, which "auto" picks when this is changed.
@@ -101,8 +102,8 @@ class Checks(Coefficients):
         Raises
         ------
         UnsupportedError
-            Under two-way clusters, after a failed search, and for options that the method would
-            ignore.
+            After a failed search, for options that the method would ignore, and for any but the
+            spectral test under two-way clusters or Conley's errors.
 
         References
         ----------
@@ -125,7 +126,7 @@ class Checks(Coefficients):
         stored = self._fit.default_test
         if is_default and stored and method in ("auto", stored.method):
             return stored
-        chosen = choose_method(method, self.nobs, draws.multiplier, statistic)
+        chosen = choose_method(method, self._fit, draws.multiplier, statistic)
         with reporting("Testing", progress):
             test = specification_test(self._fit, chosen, draws, statistic)
         if is_default and method == "auto":
@@ -153,119 +154,6 @@ class Checks(Coefficients):
         """The record, with a note if the ``test`` rejects; by default it is the reported one."""
         pvalue = getattr(test or self._reported_test(), "pvalue", np.nan)
         return with_rejection(self._record, pvalue, self._fit.estimator.has_linear_instruments)
-
-    @known_keywords
-    def weak_iv_test(self, value: Any, *, n_boot: int = 999, rng: Any = 0) -> HypothesisTest:
-        """Test endogenous parameters at ``value``, whatever the instruments' strength.
-
-        A 2SLS fit gets Anderson and Rubin's test, and any other fit its kernel form.
-
-        Parameters
-        ----------
-        value : float, sequence or dict
-            A number for each endogenous parameter in the order of `strength`, or a dict with
-            some of them. The test then holds whatever the values of the others.
-        n_boot : int
-            The number of draws.
-        rng : int, Generator or None
-            The fixed default makes a rerun give the same p-value.
-
-        Returns
-        -------
-        HypothesisTest
-            Its null hypothesis is that the model holds at ``value``.
-
-        Raises
-        ------
-        UnsupportedError
-            Without an endogenous parameter, under two-way clusters, and without the rows.
-
-        References
-        ----------
-        Anderson, T. W. and Rubin, H. (1949). Estimation of the parameters of a single equation in a
-        complete system of stochastic equations. Annals of Mathematical Statistics 20.
-
-        Examples
-        --------
-        >>> res.weak_iv_test({"educ": 0.3}).pvalue < 0.05
-        True
-        """
-        with reporting("Testing"):
-            return weak_iv.weak_iv_test(self._fit, value, DrawOptions.checked(n_boot, rng))
-
-    @known_keywords
-    def weak_iv_conf_set(
-        self, alpha: float = 0.05, *, param: str | None = None, n_boot: int = 999, rng: Any = 0
-    ) -> ConfidenceSet:
-        """The values of one parameter that `weak_iv_test` does not reject.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the coverage.
-        param : str, optional
-            The parameter, which must be named if several are endogenous.
-        n_boot, rng
-            As for `weak_iv_test`.
-
-        Returns
-        -------
-        ConfidenceSet
-            It may be unbounded, split or empty, and its ``note`` says if that depends on the draws.
-
-        Raises
-        ------
-        UnsupportedError
-            As for `weak_iv_test`.
-
-        Examples
-        --------
-        >>> 0.08 in res.weak_iv_conf_set()
-        True
-        """
-        with reporting("Inverting the test"):
-            return weak_iv_set.weak_iv_conf_set(
-                self._fit, param, level(alpha), DrawOptions.checked(n_boot, rng)
-            )
-
-    @known_keywords
-    def wild_test(self, r_matrix: Any, *, n_boot: int = 9_999, rng: Any = 0) -> HypothesisTest:
-        """The wild (cluster) bootstrap of one linear restriction, with the null imposed.
-
-        It keeps its size with few or unequal clusters, and with rows of high leverage. The
-        instruments are held fixed, so it is no remedy for weak ones.
-
-        Parameters
-        ----------
-        r_matrix : str or array_like
-            One restriction as for `t_test`, such as ``"x = 0"``.
-        n_boot : int
-            The number of draws.
-        rng : int, Generator or None
-            The fixed default makes a rerun give the same p-value.
-
-        Returns
-        -------
-        HypothesisTest
-            Its statistic is the absolute t ratio with HC1 or clustered errors.
-
-        Raises
-        ------
-        UnsupportedError
-            Under two-way clusters, HAC or ``"misspecified"``, and without the rows.
-
-        References
-        ----------
-        Cameron, A. C., Gelbach, J. B. and Miller, D. L. (2008). Bootstrap-based improvements for
-        inference with clustered errors. Review of Economics and Statistics 90.
-
-        Examples
-        --------
-        >>> res.wild_test("educ = 0").pvalue < 0.05
-        True
-        """
-        with reporting("Testing"):
-            return wild.wild_test(self._fit, r_matrix, DrawOptions.checked(n_boot, rng))
 
     @known_keywords
     def objective_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:

@@ -49,6 +49,8 @@ def evidence_of(estimator="kmd", covariance="HC0", formula="y ~ x | z", **option
     fit = {"cluster": clustered("firm")}.get(covariance, {"cov_type": covariance})
     if covariance == "HAC":
         fit["cov_kwds"] = {"maxlags": 2}
+    if covariance == "conley":
+        fit["cov_kwds"] = {"coordinates": ["z2", "w"], "cutoff": 50}
     with patch.object(recording, "diagnosed", wraps=diagnosed) as spy:
         kmd(formula, DATA, time="t", unit="unit", **options).fit(estimator=estimator, **fit)
     return spy.call_args.args[0]
@@ -308,6 +310,11 @@ def _(past):
 @case("few effective periods")
 def _(past):
     return with_effective("hac-groupsum", under(12, past))
+
+
+@case("few effective places")
+def _(past):
+    return with_effective("conley", under(12, past))
 
 
 @case("few effective rows")

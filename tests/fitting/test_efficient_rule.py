@@ -35,15 +35,17 @@ def described(res):
     ("changes", "reason"),
     [
         ({}, None),
-        ({"gain": Gain(0.68, 0, 0.5, 1)}, "less than a third"),
-        ({"raises_error": True}, "less than a third"),
-        ({"gain": Gain(0.1, 0, 0.049, 1)}, "change the answer"),
-        ({"gain": Gain(0.1, 0, 0.049, 1), "linear_strength": 9.9}, None),
+        ({"gain": Gain(0.61, 0, 0.5, 1)}, "less than two fifths"),
+        ({"raises_error": True}, "less than two fifths"),
+        ({"gain": Gain(0.34, 0, 0.099, 1)}, "change the answer"),
+        ({"gain": Gain(0.33, 0, 0.021, 1)}, None),
+        ({"gain": Gain(0.33, 0, 0.019, 1)}, "change the answer"),
+        ({"gain": Gain(0.1, 0, 0.001, 1), "linear_strength": 9.9}, None),
         ({"leaking": ["z"], "linear_strength": 1.0}, "gives away"),
     ],
 )
 def test_each_threshold(changes, reason):
-    steps = Steps("an estimate", 10.1, gain=Gain(0.66, 0, 0.051, 1))
+    steps = Steps("an estimate", 10.1, gain=Gain(0.59, 0, 0.101, 1))
     found = reason_to_decline(replace(steps, **changes))
     assert found is None if reason is None else reason in found
 
@@ -58,7 +60,7 @@ def test_a_clear_bend_is_taken_for_the_gain_that_theory_gives():
 
 def test_a_slight_bend_is_found_and_declined():
     res, linear = both(sample(bend=0.2))
-    assert "Curve: declined, as it would cut the variance by less than a third" in described(res)
+    assert "Curve: declined, as it would cut the variance by less than two fifths" in described(res)
     assert_same_fit(res, linear)
 
 
@@ -135,7 +137,8 @@ def test_the_weak_instrument_warning_cannot_be_shopped_away():
 def test_a_rejection_is_a_numbered_note_that_tables_name():
     res = kmd("y ~ x | z", sample().eval("y = y + z**2"), controls="w").fit()
     assert "[1] Model rejected" in described(res) and "effect varies" in described(res)
-    assert res.compare().summary().as_latex().count("model rejected") == 3
+    assert "2SLS, KMD: model rejected" in described(res.compare())
+    assert "model rejected" in described(res.compare(["efficient"]))
     assert "rejected" not in described(kmd("y ~ x | z", sample(), controls="w").fit())
 
 

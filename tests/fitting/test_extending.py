@@ -49,8 +49,8 @@ def test_a_new_estimator(data, monkeypatch):
     assert counts.fit(estimator="quadratic").params.x == pytest.approx(0.3, abs=0.1)
     assert "Anderson" not in res.weak_iv_conf_set().note
     estimator.has_linear_instruments = True
-    assert (
-        res.weak_iv_conf_set().intervals == model.fit(estimator="2sls").weak_iv_conf_set().intervals
+    assert np.allclose(
+        res.weak_iv_conf_set().intervals, model.fit(estimator="2sls").weak_iv_conf_set().intervals
     )
     with pytest.raises(UnsupportedError, match="estimator='quadratic' is not supported on a Dask"):
         kmd("y ~ x | z", dd.from_pandas(data, npartitions=2)).fit(estimator="quadratic")
@@ -80,7 +80,7 @@ def test_a_new_warning(data, request):
     with pytest.warns(InferenceWarning, match="only 300 rows"):
         res = kmd("y ~ x | z", data).fit()
     assert "[1] Small sample" in str(res.summary())
-    assert "Warning for KMD: small sample" in str(res.compare())
+    assert "KMD, Efficient KMD: small sample" in str(res.compare())
     assert "There are under 500 rows." in in_the_manual("warnings")
 
 

@@ -76,12 +76,12 @@ def test_misspecified_matches_the_formula(data):
 
 
 @pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
-def test_few_clusters_warn_and_two_way_tests_are_refused(data):
+def test_few_clusters_warn_and_two_way_multipliers_are_refused(data):
     model = kmd("y ~ x | z", data)
     with pytest.warns(InferenceWarning, match="Few effective clusters.* of 3 for"):
         model.fit(cov_type="cluster", cov_kwds={"groups": "g"})
     res = model.fit(cov_type="cluster", cov_kwds={"groups": ["firm", "year"]})
-    for action in (res.spec_test, res.weak_iv_conf_set):
+    for method in ("bootstrap", "corrected", "adaptive"):
         with pytest.raises(UnsupportedError, match="two-way"):
-            action()
-    assert "not available" in str(res.summary())
+            res.spec_test(method)
+    assert "(spectral;" in str(res.summary())

@@ -98,7 +98,7 @@ def test_the_advice_fits_the_call(data):
     two_way = {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "year"]}}
     assert "controls=" not in advice("y ~ x | wt", data)
     assert "controls=" in advice("y ~ x + z2 | wt + z2", data.assign(z2=data.year))
-    assert "Cluster one way" in advice("y ~ x | wt", data, **two_way)
+    assert "Report weak_iv_conf_set()" in advice("y ~ x | wt", data, **two_way)
     assert "in memory" in advice("y ~ x | wt", dd.from_pandas(data, npartitions=2))
 
 

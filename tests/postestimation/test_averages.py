@@ -149,6 +149,21 @@ def test_a_first_stage_that_rises_and_falls_gives_only_2sls_negative_weights():
     assert (table["efficient"].weight > 0).all()
 
 
+def test_a_group_of_few_clusters_gets_no_error_and_one_of_outcomes_no_test():
+    res = kmd("y ~ x | z", sample(), controls="w").fit(estimator="2sls", **clustered("firm"))
+    found = res.decompose("1 * (firm > 1) + (firm > 9)")
+    assert list(found.table.std_error.isna()) == [True, False, False]
+    assert "effective clusters carry '0', '1'" in " ".join(str(found).split())
+    assert "holds the error" in res.decompose("x > 0").equality_test.note
+
+
+def test_compliers_do_not_depend_on_the_effects_in_the_treatment():
+    def table(data):
+        return kmd("y ~ x | z", data, absorb="firm").fit(estimator="2sls").compliers("w").table
+
+    assert_allclose(table(sample().eval("x = x + 5 * firm")), table(sample()))
+
+
 def test_the_test_finds_groups_that_disagree():
     data = sample(3_000)
     res = kmd("y ~ x | z", data, controls="w").fit(estimator="2sls")

@@ -166,7 +166,7 @@ def answers(name, res, data, has_rows):
         found["resid"] = np.asarray(res.resid)[:5]
         found["spectral_test"] = res.spec_test("spectral").pvalue
         value = res.params[res.strength.index] if len(res.strength) else 1.0
-        found["weak_iv_test"] = res.weak_iv_test(value).statistic
+        found["weak_iv_test"] = res.weak_iv_test(value, n_boot=99).statistic
     return {key: np.ravel(value).tolist() for key, value in found.items()}
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from kmdstats._utils.arrays import Array, Rows
 from kmdstats._utils.parallel import sum_over_rows
 from kmdstats._utils.tolerances import FITTED_EXACTLY
+from kmdstats.errors import UnsupportedError
 from kmdstats.estimation.dependence.multipliers import draw_multipliers
 from kmdstats.partialling.annihilator import Annihilator
 
@@ -39,6 +40,18 @@ class RowLookup(Protocol):
 
     def times(self, pooled: bool, maxlags: int | None) -> tuple[Array, Array] | None:
         """Each row's unit and period; None if the model has neither. ``pooled`` units are one."""
+
+    @property
+    def has_time(self) -> bool: ...
+
+    def numbers(self, given: Any, what: str) -> Array:
+        """The complete numeric column that a name or an array gives. ``what`` is for messages."""
+
+    def coordinates(self, given: Any, are_degrees: bool) -> Array:
+        """The (n, 2) coordinates; if they ``are_degrees``, checked latitudes and longitudes."""
+
+    def caution(self, message: str) -> None:
+        """Have the fit warn of a doubt about the data."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +77,9 @@ class Dependence(ABC):
     tag : the kind's name in saved files
     is_independent : whether wᵢⱼ is zero for any two rows
     remedy : what to use when few rows or clusters carry an estimate; None if nothing helps
-    precondition : what must change before the bootstrap tests can run, to start a sentence
+    precondition : what must change before the wild bootstrap can run, to start a sentence
+    has_multipliers : False if wᵢⱼ is no covariance. Tests then draw from the sums' normal limit.
+    indefinite : why a variance can be negative, and what to do about it
     """
 
     n: int
@@ -72,6 +87,8 @@ class Dependence(ABC):
     is_independent: ClassVar[bool] = False
     remedy: ClassVar[str | None] = None
     precondition: ClassVar[str | None] = None
+    has_multipliers: ClassVar[bool] = True
+    indefinite: ClassVar[str] = ""
 
     def __init_subclass__(cls) -> None:
         DEPENDENCES[cls.tag] = cls
@@ -135,6 +152,10 @@ class Dependence(ABC):
     def summed(self, products: Products, blocks: Blocks, width: int) -> Array:
         """Σᵢⱼ wᵢⱼ sᵢsⱼ′ in any bilinear form ``products``, for scores of that ``width``."""
 
+    def roughly_summed(self, products: Products, blocks: Blocks, width: int) -> Array:
+        """`summed` to within a few percent, for a kind that can then save time."""
+        return self.summed(products, blocks, width)
+
     def meats(self, scores: Array) -> list[Meat]:
         """`covariance` in the terms that each take a small-sample factor of their own."""
         return [Meat(self.summed(lambda sums: sums.T @ sums, scores.__getitem__, scores.shape[1]))]
@@ -157,12 +178,16 @@ class Dependence(ABC):
         """
         return np.ones(len(to_params))
 
-    @abstractmethod
+    @property
+    def advice_for_shortfall(self) -> str:
+        return "Leave out maxlags, and the fit chooses it and corrects for the rest."
+
     def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
         """(n, draws) multipliers with the covariance wᵢⱼ."""
-
-    def require_testable(self) -> None:  # noqa: B027 (most kinds have nothing to refuse)
-        """Refuse where no valid multiplier test is known."""
+        raise UnsupportedError(
+            "This test draws a multiplier for each row, and none have the covariance of two-way "
+            "clusters or Conley's weights. Use the default test, which is then the spectral one."
+        )
 
     # Leaving out a row's neighbours.
 

@@ -12,7 +12,6 @@ from scipy import sparse
 
 from kmdstats._utils.arrays import Array, renumbered, spans
 from kmdstats._utils.parallel import map_jobs
-from kmdstats.errors import UnsupportedError
 from kmdstats.estimation.dependence.base import (
     Blocks,
     Dependence,
@@ -25,10 +24,6 @@ from kmdstats.estimation.dependence.base import (
 from kmdstats.estimation.dependence.multipliers import draw_multipliers
 from kmdstats.partialling.annihilator import Annihilator
 
-NO_TWO_WAY_TEST = (
-    "No valid version of this test is known under two-way clustering. Refit with one-way "
-    "clusters that are coarse enough to hold all the dependence."
-)
 #: Scores are summed in chunks of about this many numbers, and never of fewer rows than this.
 CHUNK_ENTRIES = 1_000_000
 FEWEST_CHUNK_ROWS = 512
@@ -191,6 +186,8 @@ class TwoWayClustered(Dependence):
     tag = "two_way"
     remedy = Clustered.remedy
     precondition = "Cluster one way, by the coarser of the two"
+    has_multipliers = False
+    indefinite = "Two-way clustering does that with few clusters; consider one-way clusters."
 
     @classmethod
     def of(cls, rows: RowLookup, keywords: Mapping[str, Any]) -> Dependence:
@@ -227,12 +224,6 @@ class TwoWayClustered(Dependence):
 
     def meats(self, scores: Array) -> list[Meat]:
         return [replace(part.meats(scores)[0], sign=sign) for sign, part in self._signed_parts]
-
-    def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
-        raise UnsupportedError(NO_TWO_WAY_TEST)
-
-    def require_testable(self) -> None:
-        raise UnsupportedError(NO_TWO_WAY_TEST)
 
     def neighbourhood_sums(self, values: Array) -> Array:
         first, second, both = (part.neighbourhood_sums(values) for _, part in self._signed_parts)

@@ -53,6 +53,34 @@ class Serial(Dependence):
             raise OptionError(f"maxlags={maxlags} must be less than the {rows.n:,} rows used.")
         return cls(rows.n, maxlags, times) if maxlags or times else Independent(rows.n)
 
+    @classmethod
+    def of_panel(cls, rows: RowLookup, keywords: Mapping[str, Any]) -> Dependence:
+        """statsmodels' units: by ``groups``, or a new one wherever ``time`` falls.
+
+        The periods are the model's if it has any, and otherwise the rows' order in each unit.
+        """
+        maxlags = whole_number(keywords["maxlags"], "maxlags", 0)
+        time = keywords.get("time")
+        periods = None if time is None else rows.numbers(time, "time")
+        if keywords.get("groups") is not None:
+            units = rows.clusterings([keywords["groups"]])[0]
+        elif rows.has_time:
+            return cls.of(rows, keywords)
+        elif periods is not None:
+            units = np.cumsum(np.diff(periods, prepend=periods[0]) < 0)
+        else:
+            raise OptionError(
+                "cov_type='hac-panel' needs cov_kwds={'groups': …, 'maxlags': …}, or a model with "
+                "time= and unit=."
+            )
+        if periods is not None:
+            periods = renumbered(periods)[1]
+        elif rows.has_time and (times := rows.times(True, 0)) is not None:
+            periods = times[1]
+        else:
+            periods = units.argsort(kind="stable").argsort()
+        return cls(rows.n, min(maxlags, rows.n), (units, periods))
+
     @cached_property
     def line(self) -> Timeline:
         return Timeline(self.n, self.maxlags, self.times)

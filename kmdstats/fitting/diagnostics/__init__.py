@@ -50,6 +50,7 @@ RULES: list[Rule] = [
     precision.TRUNCATED_KERNEL,
     precision.FEW_CLUSTERS,
     precision.FEW_PERIODS,
+    precision.FEW_PLACES,
     precision.FEW_ROWS,
     precision.UNSUITABLE_LAGS,
     precision.NEGATIVE_VARIANCE,

@@ -9,7 +9,7 @@ from kmdstats.errors import InferenceWarning, KMDError, WeakInstrumentWarning, l
 from kmdstats.estimation.efficient.leakage import LEAST_EXCESS
 from kmdstats.fitting.diagnostics.precision import shortfalls
 from kmdstats.fitting.diagnostics.rule import Evidence, Rule
-from kmdstats.fitting.estimators.efficient.choice import FINAL_RATIO, LEVEL
+from kmdstats.fitting.estimators.efficient.choice import FINAL_RATIO
 from kmdstats.fitting.estimators.two_stage import TwoStage
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.inference.identification.strength import WEAK, Strength
@@ -25,6 +25,8 @@ ENDOGENEITY = 120.0
 #: The standard error from the excluded instruments alone over the fit's, at which the covariates
 #: give over half of the information.
 BORROWED = 1.5
+#: The level at which a gap between the efficient estimator's candidates is reported.
+DISAGREEMENT = 0.05
 RESTS = (
     "so the estimate rests on functions of the covariates right of the bar, and on their entering "
     "the model exactly as written."
@@ -53,10 +55,8 @@ def _report_robust_set(evidence: Evidence) -> str:
     call = "weak_iv_conf_set()" if is_one else "weak_iv_conf_set(param=name)"
     if evidence.task is None:
         return f"Fit the rows in memory, and report {call}."
-    if evidence.dependence.precondition:
-        return f"{evidence.dependence.precondition}, and report {call}."
     if shortfalls(evidence):
-        return f"Leave out maxlags, and report {call}."
+        return f"{evidence.dependence.advice_for_shortfall} Then report {call}."
     return f"Report {call}."
 
 
@@ -196,7 +196,7 @@ def _nothing_excluded(evidence: Evidence) -> Iterator[str]:
 
 def _differs_from_linear(evidence: Evidence) -> Iterator[str]:
     steps = evidence.solution.steps
-    if steps is None or steps.leaking or not steps.gain.pvalue < LEVEL:
+    if steps is None or steps.leaking or not steps.gain.pvalue < DISAGREEMENT:
         return
     if not (steps.are_taken or steps.gain.variance_ratio <= FINAL_RATIO):
         return  # the step was not worth taking anyway, and the estimate does not depend on the test
@@ -325,9 +325,8 @@ DIFFERS_FROM_LINEAR = Rule(
     "differs from linear IV",
     InferenceWarning,
     "A curve or variance weights would make the efficient estimator more precise, but give another "
-    f"answer than the linear instruments, at the {LEVEL:.0%} level. The effect varies, or some "
-    "function of the instruments is invalid. The linear estimate is reported, unless it is weak or "
-    "the model is nonlinear.",
+    f"answer than the linear instruments, at the {DISAGREEMENT:.0%} level. The effect varies, "
+    "or some function of the instruments is invalid. The summary says which is reported.",
     "Report the estimate as an average of effects, beside 2SLS.",
     _differs_from_linear,
 )

@@ -11,7 +11,7 @@ from kmdstats.errors import InferenceWarning, listing
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.diagnostics.rule import Evidence, Rule
 from kmdstats.fitting.dummies import dummy_cells
-from kmdstats.formula.exogeneity import Coverage
+from kmdstats.formula.exogeneity import columns_with_error
 from kmdstats.formula.expressions.expression import names_outside, parse
 from kmdstats.formula.specification import Specification
 from kmdstats.partialling.effects import Cells
@@ -21,16 +21,6 @@ UNITS_A_PERIOD = 0.09
 #: A column that the user lagged beforehand is looked for this many periods back.
 LAGS_TRIED = (1, 2)
 LAG_CALLS = {"lag", "shift"}
-
-
-def _own_columns(specification: Specification) -> set[str]:
-    """The columns that hold the current error: the outcomes and the endogenous regressors."""
-    coverage = Coverage(specification)
-    codes = [equation.outcome for equation in specification.equations if equation.outcome]
-    for equation in specification.equations:
-        terms = (term for term in equation.design.column_terms if not coverage.covers(term))
-        codes += [code for term in terms for code in term]
-    return set(specification.columns_of(codes)) - set(specification.clock.names) - coverage.columns
 
 
 def _lagged_column(dataset: Dataset, code: str, own: set[str]) -> str | None:
@@ -93,7 +83,7 @@ def _own_lag(evidence: Evidence) -> Iterator[str]:
     effect = _unit_effect(dataset)
     if effect is None or effect.count**2 < UNITS_A_PERIOD * len(effect.codes):
         return
-    own = _own_columns(specification)
+    own = columns_with_error(specification)
     exogenous = [code for term in specification.conditioning for code in term]
     if not evidence.estimator.uses_instruments:
         own = set(specification.columns_of(eq.outcome for eq in specification.equations))

@@ -7,7 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from kmdstats._utils.arrays import nonzero_or_one
+from kmdstats._utils.tolerances import INDEFINITE
 from kmdstats.errors import ApproximationWarning, InferenceWarning, listing
+from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.fitting.diagnostics.rule import Evidence, Rule
 from kmdstats.inference.covariances.sandwich import influence_map
 from kmdstats.report.render import format_share
@@ -82,7 +85,7 @@ def shortfalls(evidence: Evidence) -> dict[str, float]:
 def _unsuitable_lags(evidence: Evidence) -> Iterator[str]:
     if not (short := shortfalls(evidence)):
         return
-    advice = "Leave out maxlags, and the fit chooses it and corrects for the rest."
+    advice = evidence.dependence.advice_for_shortfall
     if evidence.options.covariance.allows_wrong_model:
         advice = "cov_type='HAC' without maxlags suggests a number."
     yield (
@@ -123,10 +126,26 @@ def _truncated_kernel(evidence: Evidence) -> Iterator[str]:
         )
 
 
-REPAIRED = (
-    "Two-way clustering gave a negative variance, so negative eigenvalues were set to zero. This "
-    "happens with few clusters; consider one-way clusters."
-)
+def repaired(dependence: Dependence) -> str:
+    remedy = dependence.indefinite
+    return f"There was a negative variance, so negative eigenvalues were set to zero. {remedy}"
+
+
+def _negative_variance(evidence: Evidence) -> Iterator[str]:
+    if evidence.is_repaired:
+        yield repaired(evidence.dependence)
+    elif evidence.dependence.indefinite and evidence.has_errors:
+        record = evidence.record
+        free = [record.names.index(name) for name in evidence.solution.estimate.problem.model.names]
+        covariance = record.covariance[np.ix_(free, free)]
+        scale = nonzero_or_one(np.sqrt(covariance.diagonal()))
+        if np.linalg.eigvalsh(covariance / scale / scale[:, None])[0] < -INDEFINITE:
+            yield (
+                "The covariance is indefinite, so some combination of the estimates has a negative "
+                f"variance. {evidence.dependence.indefinite}"
+            )
+
+
 FEW = (
     f"Fewer than {FEWEST_CLUSTERS:g} effective {{}} carry the estimate, or with a jackknife "
     f"{FEWEST_FOR_JACKKNIFE:g}. A 95% interval then covers under about 92%."
@@ -170,6 +189,13 @@ FEW_PERIODS = Rule(
     "Cluster by unit if the units are independent.",
     partial(_few_effective, "periods"),
 )
+FEW_PLACES = Rule(
+    "few effective places",
+    InferenceWarning,
+    f"Conley's errors rest on fewer than {FEWEST_CLUSTERS:g} separate neighbourhoods.",
+    "Use a smaller cutoff, and `use_t=True`.",
+    partial(_few_effective, "places"),
+)
 FEW_ROWS = Rule(
     "few effective rows",
     InferenceWarning,
@@ -182,13 +208,14 @@ UNSUITABLE_LAGS = Rule(
     InferenceWarning,
     f"The given `maxlags` misses so much serial correlation that a variance should be "
     f"{SHORTFALL - 1:.0%} larger. A 95% interval then covers 92%.",
-    "Leave `maxlags` out, so that the fit chooses it.",
+    "Leave `maxlags` out, so that the fit chooses it. For Conley's errors set it to `'all'`.",
     _unsuitable_lags,
 )
 NEGATIVE_VARIANCE = Rule(
     "negative variance",
     InferenceWarning,
-    "Two-way clusters gave a negative variance, so negative eigenvalues were set to zero.",
-    "Cluster one way.",
-    lambda evidence: [REPAIRED] if evidence.is_repaired else [],
+    "Two-way clusters or Conley's weights gave an indefinite covariance. If a variance was "
+    "negative, negative eigenvalues were set to zero.",
+    "Cluster one way, or use the Bartlett kernel or a smaller cutoff.",
+    _negative_variance,
 )

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kmdstats.errors import UnsupportedError
+from kmdstats.errors import UnsupportedError, listing
 from kmdstats.estimation.dictionary import LinearTerms
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.projection import Projection
@@ -99,6 +99,17 @@ class Estimator(ABC):
             )
         if options.covariance.allows_wrong_model and self.uses_kernel:
             model.require_fixed_kernel(f"cov_type={options.cov_type!r}")
+
+
+def require_within_bounds(estimate: Estimate, who: str) -> None:
+    """Refuse an ``estimate`` from a free step that leaves the bounds."""
+    model = estimate.problem.model
+    theta = model.split(estimate.expansion.params)[1]
+    if (outside := (theta < model.lower) | (theta > model.upper)).any():
+        raise UnsupportedError(
+            f"{who} would take {listing(np.array(model.theta_names)[outside])} outside its bounds. "
+            "Keep the default estimate, or widen them."
+        )
 
 
 def projection_on(task: Task, estimate: Estimate) -> Projection:

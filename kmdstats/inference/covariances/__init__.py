@@ -6,11 +6,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from kmdstats._utils.arrays import Array
+from kmdstats.errors import OptionError
 from kmdstats.estimation.dependence.base import Dependence, Independent, RowLookup
 from kmdstats.estimation.dependence.clustered import Clustered
 from kmdstats.estimation.dependence.serial import DriscollKraay, Serial
+from kmdstats.estimation.dependence.spatial import Spatial
 from kmdstats.estimation.estimate import Estimate
-from kmdstats.inference.covariances.jackknife import jackknife_influence
+from kmdstats.inference.covariances.classical import classical_meat
+from kmdstats.inference.covariances.jackknife import jackknife_influence, leverage_influence
 from kmdstats.inference.covariances.misspecified import misspecified_influence
 from kmdstats.inference.covariances.sandwich import Influence, plain_influence
 
@@ -29,6 +33,7 @@ class CovarianceType:
     corrects : the default of ``use_correction``; for None, whether ``groups`` is given
     is_jackknife : whether the scores allow for leverage
     allows_wrong_model : whether it holds if the model does not, which needs a fixed kernel
+    pooled_meat : the scores' covariance, if it comes from one error variance and not row by row
     """
 
     influence: Callable[[Estimate, Dependence], Influence]
@@ -39,11 +44,14 @@ class CovarianceType:
     corrects: bool | None = None
     is_jackknife: bool = False
     allows_wrong_model: bool = False
+    pooled_meat: Callable[[Estimate], Array] | None = None
 
 
 def _as_stated(rows: RowLookup, keywords: Mapping[str, Any]) -> Dependence:
     """Clusters or lags if ``cov_kwds`` gives either, and otherwise independent rows."""
     if keywords.get("groups") is not None:
+        if keywords.get("maxlags") is not None:
+            raise OptionError("cov_kwds takes 'groups' or 'maxlags', not both.")
         return Clustered.of(rows, keywords)
     if keywords.get("maxlags") is not None:
         return Serial.of(rows, keywords)
@@ -55,8 +63,22 @@ COVARIANCES = {
     "HC1": CovarianceType(
         plain_influence, Independent.of, "the same, times n / (n − k)", corrects=True
     ),
+    "HC2": CovarianceType(
+        leverage_influence,
+        Independent.of,
+        "White's, with each squared residual over one minus its leverage",
+        is_jackknife=True,
+    ),
     "HC3": CovarianceType(
         jackknife_influence, Independent.of, "the jackknife over rows", is_jackknife=True
+    ),
+    "nonrobust": CovarianceType(
+        plain_influence,
+        Independent.of,
+        "the classical one, for independent rows with one error variance",
+        keys=("use_correction",),
+        corrects=True,
+        pooled_meat=classical_meat,
     ),
     "cluster": CovarianceType(
         plain_influence,
@@ -80,12 +102,27 @@ COVARIANCES = {
         "Newey and West's, within each unit",
         keys=("maxlags", "use_correction"),
     ),
+    "hac-panel": CovarianceType(
+        plain_influence,
+        Serial.of_panel,
+        "the same, with the units given as in statsmodels",
+        keys=("maxlags", "groups", "time", "use_correction"),
+        required=("maxlags",),
+        corrects=True,
+    ),
     "hac-groupsum": CovarianceType(
         plain_influence,
         DriscollKraay.of,
         "Driscoll and Kraay's, across units",
         keys=("maxlags", "use_correction"),
         corrects=True,
+    ),
+    "conley": CovarianceType(
+        plain_influence,
+        Spatial.of,
+        "Conley's, for rows within a distance of each other",
+        keys=("coordinates", "cutoff", "kernel", "distance", "maxlags", "use_correction"),
+        required=("coordinates", "cutoff"),
     ),
     "misspecified": CovarianceType(
         misspecified_influence,

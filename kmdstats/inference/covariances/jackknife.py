@@ -95,8 +95,8 @@ def _prediction_errors(
     return errors.reshape(count, q, size).transpose(0, 2, 1)
 
 
-def jackknife_influence(estimate: Estimate, dependence: Dependence) -> Influence:
-    """HC3 as in statsmodels, or for G clusters CRV3 with its factor (G − 1) / G."""
+def _left_out_errors(estimate: Estimate, dependence: Dependence) -> tuple[Array, Array]:
+    """The (n, q) prediction errors for the parameters' scores, and those for the controls'."""
     transform = estimate.problem.transform
     n = estimate.n
     controls = transform.annihilator.basis
@@ -107,11 +107,9 @@ def jackknife_influence(estimate: Estimate, dependence: Dependence) -> Influence
         )
     groups = partition.by_size()
     if partition.is_independent:
-        factor = 1.0
         crossed = controls[:, :0]
         effect_leverage = np.zeros(n) if effects is None else effects.leverage
     else:
-        factor = 1 - 1 / partition.count
         crossed = _crossed_effects(transform, partition.codes)
         effect_leverage = np.zeros(n)
 
@@ -133,6 +131,25 @@ def jackknife_influence(estimate: Estimate, dependence: Dependence) -> Influence
     errors = whole = left_out(estimate.score_residuals, estimate.nuisance)
     if estimate.nuisance.shape != controls.shape:  # no propensity curves for the controls
         whole = left_out(estimate.expansion.residuals, controls)
-    root = np.sqrt(factor)
+    return errors, whole
+
+
+def _influence_from(
+    estimate: Estimate, errors: Array, whole: Array, root: float = 1.0
+) -> Influence:
     for_controls = replace(estimate, expansion=replace(estimate.expansion, residuals=root * whole))
     return influence_of(for_controls, root * estimate.scores(errors))
+
+
+def jackknife_influence(estimate: Estimate, dependence: Dependence) -> Influence:
+    """HC3 as in statsmodels, or for G clusters CRV3 with its factor (G − 1) / G."""
+    errors, whole = _left_out_errors(estimate, dependence)
+    factor = 1 - 1 / dependence.clusters[0] if dependence.clusters else 1.0
+    return _influence_from(estimate, errors, whole, np.sqrt(factor))
+
+
+def leverage_influence(estimate: Estimate, dependence: Dependence) -> Influence:
+    """HC2, whose ρ / √(1 − h) is the geometric mean of the residual and the prediction error."""
+    plain = (estimate.score_residuals, estimate.expansion.residuals)
+    pairs = zip(plain, _left_out_errors(estimate, dependence))
+    return _influence_from(estimate, *(np.copysign(np.abs(r * e) ** 0.5, r) for r, e in pairs))

@@ -12,14 +12,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kmdstats._utils.arrays import Array, side_by_side, spans
-from kmdstats.errors import DataError, IdentificationError
+from kmdstats.errors import DataError, IdentificationError, UnsupportedError
 from kmdstats.estimation.expansion import expand
 from kmdstats.estimation.problem import KernelProblem
 from kmdstats.gram.base import Gram
 from kmdstats.gram.wrappers import Partialled
 from kmdstats.inference.feature_sums import feature_covariance
 from kmdstats.inference.resampling import Resampler
-from kmdstats.inference.specification.spectral import gaussian_features
+from kmdstats.inference.specification.spectral import MAX_FEATURES, gaussian_features
 from kmdstats.partialling.annihilator import Annihilator
 from kmdstats.residuals.derivatives import derivative
 
@@ -57,7 +57,7 @@ class Restricted:
 
     def forms(self, free: Sequence[str], resampler: Resampler) -> Array:
         """`null_imposed` for the residuals and their slope in each of the parameters ``free``."""
-        variants = [variant * self.tested for variant in (self.residuals, *self._slopes(free))]
+        variants = [variant * self.tested for variant in (self.residuals, *self.slopes(free))]
         return null_imposed(self.problem, self.annihilators, variants, resampler)
 
     @property
@@ -67,7 +67,7 @@ class Restricted:
         squares = (residuals / np.abs(residuals).max()) ** 2
         return float(squares.sum() ** 2 / np.sum(squares**2))
 
-    def _slopes(self, names: Sequence[str]) -> list[Array]:
+    def slopes(self, names: Sequence[str]) -> list[Array]:
         """Return M ∂ρ/∂θ as an (n, q) array, for each of the named parameters θ."""
         problem = self.problem
         model = self.problem.model
@@ -151,7 +151,20 @@ def null_imposed(
     def statistics(signs: Array) -> Array:
         return np.sum([forms(gram, block, signs) for gram, block in zip(grams, restored)], axis=0)
 
-    if n > MULTIPLIER_ROWS and len(grams) == 1 and (features := grams[0].features()).complete:
+    features = None
+    if not dependence.has_multipliers:
+        if len(grams) > 1:
+            raise UnsupportedError(
+                "A system has no kernel or subvector test under two-way clusters or Conley's "
+                "errors. Fit each equation on its own, or cluster one way."
+            )
+        features = grams[0].features()
+        if features.rank * m > MAX_FEATURES:
+            features = features.leading(MAX_FEATURES // m)
+        observed = features.project(columns[0]).T @ features.project(columns[0])
+    elif n > MULTIPLIER_ROWS and len(grams) == 1 and grams[0].features().complete:
+        features = grams[0].features()
+    if features is not None:
         sums = gaussian_features(feature_covariance(features, restored[0], dependence), resampler)
         draws = np.einsum("ard,brd->abd", *[sums.reshape(m, features.rank, -1)] * 2)
     else:
@@ -195,10 +208,10 @@ class QuadraticCurve:
             [[2 * roots[0] - 1], (roots[:-1] + roots[1:]) / 2, [2 * roots[-1] + 1]]
         )
         edges = self.centre + self.unit * np.concatenate([[-np.inf], roots, [np.inf]])
-        return _runs(self.pvalues(self.centre + self.unit * inner) > alpha, edges)
+        return accepted_runs(self.pvalues(self.centre + self.unit * inner) > alpha, edges)
 
 
-def _runs(accepted: Array, edges: Array) -> Intervals:
+def accepted_runs(accepted: Array, edges: Array) -> Intervals:
     """Merge the accepted cells between consecutive ``edges``."""
     changes = np.flatnonzero(np.diff(np.concatenate([[0], accepted, [0]])))
     return [(float(edges[a]), float(edges[b])) for a, b in changes.reshape(-1, 2)]
@@ -220,4 +233,4 @@ def accepted_on_grid(
             else:
                 high = middle
         edges[cell + 1] = (low + high) / 2
-    return _runs(accepted, edges)
+    return accepted_runs(accepted, edges)

@@ -77,7 +77,7 @@ class Spectrum:
         jacobian = feature_jacobian(estimate, features)
         law = null_law(covariance, jacobian, estimate.n)
         spectrum = cls(law, features, covariance, jacobian)
-        if features.complete:
+        if features.complete or not dependence.has_multipliers:
             return spectrum
         # The many tiny eigenvalues beyond the factor add up to nearly a constant.
         signs = dependence.multipliers(np.random.default_rng(0), "rademacher", TAIL_PROBES)
@@ -98,6 +98,11 @@ class Spectrum:
         whole = projected_quadratic(estimate, equations) / estimate.n
         return coordinates, whole - column_dots(coordinates, coordinates)
 
+    def beyond(self, estimate: KernelEstimate) -> float:
+        """The part of the statistic that the factor does not see."""
+        equations = [column[:, None] for column in estimate.expansion.residuals.T]
+        return float(self._decompose(estimate, equations)[1][0])
+
     def power(self, estimate: KernelEstimate, drift: Array, alpha: float) -> float:
         """The rejection probability when E[ρ | X] is the (n, q) ``drift`` / √n."""
         mean = estimate.problem.carried(drift) / np.sqrt(estimate.n)
@@ -116,8 +121,12 @@ def spectral_result(statistic: float, law: SquaredNormals, resampler: Resampler)
 
 def spectral_test(estimate: KernelEstimate, resampler: Resampler, off_diagonal: bool) -> TestResult:
     """T against Σλₖχ²₁, with λ the eigenvalues of diag(ρ)Kᵖdiag(ρ) / n."""
-    law = Spectrum.of(estimate, resampler.dependence).law
+    spectrum = Spectrum.of(estimate, resampler.dependence)
+    law = spectrum.law
     n = estimate.n
+    if not (spectrum.features.complete or resampler.dependence.has_multipliers):
+        # What lies beyond the factor cannot be drawn, so the test is that of the factor's kernel.
+        law = replace(law, shift=spectrum.beyond(estimate))
     if off_diagonal:
         law = SquaredNormals(
             law.weights * n / (n - 1), (law.shift * n - estimate.diagonal_form) / (n - 1)

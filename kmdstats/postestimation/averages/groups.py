@@ -15,8 +15,10 @@ from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK
 from kmdstats._utils.validation import whole_number
 from kmdstats.data.columns import is_numeric, take_rows
 from kmdstats.data.labels import levels_of
-from kmdstats.errors import DataError, OptionError
+from kmdstats.errors import DataError, OptionError, listing
+from kmdstats.fitting.diagnostics.precision import FEWEST_CLUSTERS
 from kmdstats.fitting.fit import Fit
+from kmdstats.formula.exogeneity import columns_with_error
 from kmdstats.postestimation.averages.subject import Subject
 from kmdstats.postestimation.columns import UserData, Values
 from kmdstats.report.decomposition import Decomposition, Groups
@@ -27,6 +29,8 @@ MOST_GROUPS = 200
 NO_WEIGHT = 1e-10
 #: The test needs this many clusters for each restriction, or it has next to no power.
 CLUSTERS_A_RESTRICTION = 2
+#: A group with fewer effective clusters, or rows, gets no standard error: it would cover under 80%.
+FEWEST_FOR_AN_ERROR = 3.5
 
 
 def _bin_labels(values: Array, codes: Array) -> list[str]:
@@ -44,6 +48,7 @@ def _groups(by: Values, bins: int) -> tuple[Array, list[Any]]:
     """Each row's group and the groups' labels. Missing values make a group of their own."""
     present = take_rows(by.column, np.flatnonzero(~by.is_missing))
     codes, labels = levels_of(present)
+    labels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in labels]
     if len(labels) > bins and not by.is_label:
         if is_numeric(present):
             values = np.asarray(present, dtype=float)
@@ -61,19 +66,27 @@ def _groups(by: Values, bins: int) -> tuple[Array, list[Any]]:
     return everyone, labels + ["missing"] * bool(by.is_missing.any())
 
 
-def _agreement(subject: Subject, codes: Array, name: str) -> HypothesisTest:
+def _agreement(subject: Subject, codes: Array, by: Values) -> HypothesisTest:
     """The score test that Σ aᵢρᵢ has mean zero in every group.
 
     Unlike a Wald test on the groups' estimates, it needs no first stage within each group.
     """
-    heading = ("Test that the groups agree", f"every group of {name} estimates the same number")
+    heading = ("Test that the groups agree", f"every group of {by.name} estimates the same number")
+    if own := by.sources & columns_with_error(subject.fit.specification):
+        reason = (
+            f"the groups are made from {listing(sorted(own))}, which holds the error, so their own "
+            "estimates are biased even in a correct model"
+        )
+        return HypothesisTest._of(heading, "score", reason)
     average = subject.average
     scores = side_by_side([average.agreement_scores(codes == j) for j in range(codes.max() + 1)])
     whole = np.sum((average.weights * average.residuals) ** 2)
     sizes, directions = np.linalg.eigh(scores.T @ scores)
     kept = sizes > CROSS_PRODUCT_RANK * whole
     if not (rank := int(kept.sum())):
-        return HypothesisTest._of(heading, "score", "the estimate is that of one group alone")
+        return HypothesisTest._of(
+            heading, "score", "the groups cannot differ, as with the two values of an instrument"
+        )
     dependence = subject.task.dependence
     if CLUSTERS_A_RESTRICTION * rank > (dependence.degrees_of_freedom or dependence.units[1]):
         reason = f"the {dependence.units[0]} are too few for so many groups"
@@ -83,6 +96,13 @@ def _agreement(subject: Subject, codes: Array, name: str) -> HypothesisTest:
     if np.isnan(statistic):
         return HypothesisTest._of(heading, "score", "the groups' covariance is not positive")
     return HypothesisTest._from_law(heading, "score", statistic, stats.chi2(rank))
+
+
+def _effective_clusters(subject: Subject, rows: Array) -> float:
+    """(Σs)² / Σs², for each cluster's sum s of squared row weights in the group."""
+    squares = rows * np.sum(subject.average.weights**2, axis=1)
+    shares = [way.totals(squares) for way in subject.task.dependence.partitions]
+    return min(float(s.sum() ** 2 / (s @ s or 1.0)) for s in shares)
 
 
 def _group_row(subject: Subject, rows: Array) -> dict[str, float]:
@@ -97,6 +117,7 @@ def _group_row(subject: Subject, rows: Array) -> dict[str, float]:
         "std_error": np.nan,
         "weight_error": subject.standard_error(influence),
         "strength": 0.0,
+        "effective_clusters": _effective_clusters(subject, rows),
     }
     if abs(weight) > NO_WEIGHT:
         gap = np.sum(rows[:, None] * average.weights * average.residuals) / weight
@@ -104,6 +125,8 @@ def _group_row(subject: Subject, rows: Array) -> dict[str, float]:
         row["estimate"] = subject.value + gap
         row["std_error"] = subject.standard_error(influence + average.through_others(rows))
         row["std_error"] /= abs(weight)
+        if row["effective_clusters"] < FEWEST_FOR_AN_ERROR:
+            row["std_error"] = np.nan
         row["strength"] = (weight / max(noise, NO_WEIGHT)) ** 2
     return row
 
@@ -127,9 +150,17 @@ def decompose(
         fit.record.estimator,
         subject.value,
         pd.DataFrame(rows, pd.Index(labels, name=values.name)),
-        _agreement(subject, codes, values.name),
+        _agreement(subject, codes, values),
     )
-    notes = [f"Standard errors in parentheses: {fit.record.cov_description}."]
+    notes = [subject.error_note]
+    if few := [
+        str(g) for g, row in zip(labels, rows) if row["effective_clusters"] < FEWEST_CLUSTERS
+    ]:
+        notes.append(
+            f"Under {fit.record.estimator}, fewer than {FEWEST_CLUSTERS:g} effective "
+            f"{subject.task.dependence.units[0]} carry {listing(few, 4)}, so those errors are too "
+            "small or left out."
+        )
     if fit.specification.link is not None or not subject.task.dataset.model.is_linear():
         notes.append("The model is linearised, so a group's estimate is one step from the fit's.")
     return Decomposition(subject.name, {fit.estimator.name: groups}, critical(0.05), notes)

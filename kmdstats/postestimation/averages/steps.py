@@ -51,7 +51,7 @@ def steps_of(fit: Fit) -> pd.DataFrame:
     if two_stage is not None and steps.linear is not None:
         names = list(fit.record.strength)
         if not gain_over(two_stage, steps.linear, names, task.dependence).df:
-            is_linear = "taken, and the same with so few instruments"
+            is_linear = "taken; it changes nothing in a just-identified model"
     stages = {
         "2SLS": (two_stage, "the start" if two_stage else "not identified"),
         "leaving rows out": (steps.linear, is_linear),

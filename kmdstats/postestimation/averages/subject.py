@@ -85,6 +85,14 @@ class Subject:
 
         return Average(estimate, self.position, exogenous, adjusted)
 
+    @property
+    def error_note(self) -> str:
+        is_pooled = self.task.options.covariance.pooled_meat is not None
+        kind = (
+            "robust, as no classical ones exist" if is_pooled else self.fit.record.cov_description
+        )
+        return f"Standard errors in parentheses: {kind}."
+
     def standard_error(self, influence: Array) -> float:
         """Under the fit's covariance type, with its small-sample factor."""
         own = Influence(influence[:, None], np.eye(1), 1, np.empty(0))

@@ -14,7 +14,11 @@ from kmdstats._utils.progress import track
 from kmdstats.data.columns import is_numeric, refuse_misread
 from kmdstats.data.labels import levels_of
 from kmdstats.errors import DataError, OptionError, UnsupportedError, listing
+from kmdstats.fitting.dataset import Dataset
+from kmdstats.fitting.dummies import dummy_cells
 from kmdstats.fitting.fit import Fit
+from kmdstats.partialling.effects import Cells
+from kmdstats.partialling.transform import Transform
 from kmdstats.postestimation.averages.subject import Subject, require_linear
 from kmdstats.postestimation.columns import UserData, Values
 from kmdstats.report.compliers import Compliers
@@ -48,7 +52,7 @@ def _treatment(subject: Subject, what: str) -> tuple[int, Array]:
 
 
 def _notes(subject: Subject) -> list[str]:
-    notes = [f"Standard errors in parentheses: {subject.fit.record.cov_description}."]
+    notes = [subject.error_note]
     enters = np.asarray(subject.estimate.expansion.slopes.any(axis=1))
     beside = enters[enters[:, subject.position]].any(axis=0) & ~subject.average.exogenous
     if beside.sum() > 1:
@@ -116,6 +120,15 @@ def _complier_row(
     }
 
 
+def _net_of_effects(dataset: Dataset, x: Array) -> Array:
+    """x less its fit on a constant and the fixed effects, absorbed or entered as dummies."""
+    absorbed = dataset.transform.annihilator.effects
+    cells = [*(absorbed.effects if absorbed else ()), *dummy_cells(dataset)]
+    constant = Cells(np.zeros(len(x), dtype=int))
+    within = Transform.of(dataset.sample.weights, cells or [constant], len(x))
+    return within.unweigh(within(x[:, None]))[:, 0]
+
+
 def compliers(
     fit: Fit, data: UserData, variables: Any, param: Any, tail: Callable[[float], float]
 ) -> Compliers:
@@ -124,10 +137,10 @@ def compliers(
     subject = Subject.of(fit, param, "compliers")
     equation, x = _treatment(subject, "compliers")
     dataset = subject.task.dataset
-    # A dummy counts from untreated. Any other origin is arbitrary, and the mean adds least noise.
+    # A dummy counts from untreated. Any other origin is arbitrary, and a mean adds least noise.
     is_dummy = np.isin(x, [x.min(), x.max()]).all()
     if dataset.spans_constant:
-        x = x - (x.min() if is_dummy else np.average(x, weights=dataset.transform.weights))
+        x = x - x.min() if is_dummy else _net_of_effects(dataset, x)
 
     if isinstance(variables, pd.DataFrame | Mapping):
         variables = [pd.Series(column, name=name) for name, column in variables.items()]

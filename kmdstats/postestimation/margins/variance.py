@@ -13,9 +13,24 @@ from kmdstats._utils.tolerances import FITTED_EXACTLY
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.task import Task
+from kmdstats.inference.covariances.effective import row_weights
 from kmdstats.inference.covariances.sandwich import Influence
 from kmdstats.partialling.effects import FixedEffects
 from kmdstats.postestimation.contrasts import contrast_covariance
+
+
+def _pooled_variance(
+    task: Task, estimate: Estimate, through_params: Array, on_effects: Array, equation: int
+) -> float:
+    """`_absorbed_variance` with one error variance, from the row weights of both parts."""
+    spread = estimate.problem.spread
+    residuals = estimate.score_residuals / spread
+    controls = estimate.problem.transform.annihilator.basis
+    weights = row_weights(estimate.mixing, estimate.instruments, controls, through_params[None])
+    products = 2 * np.hstack(weights).T @ (on_effects * spread**2)[:, 0]
+    products[equation] += np.sum((on_effects * spread) ** 2)
+    sigma = residuals.T @ residuals[:, equation] / estimate.n
+    return float(task.small_sample_factor(estimate) * sigma @ products)
 
 
 def _absorbed_variance(
@@ -29,8 +44,11 @@ def _absorbed_variance(
     if effects is None:
         return 0.0
     influence = task.influence(estimate)
-    scores = effects.fitted(exposure[:, None]) * influence.residuals[:, [equation]]
+    on_effects = effects.fitted(exposure[:, None])
     through_params = gradient @ influence.to_estimates
+    if task.options.covariance.pooled_meat is not None:
+        return _pooled_variance(task, estimate, through_params, on_effects, equation)
+    scores = on_effects * influence.residuals[:, [equation]]
     with_and_without = np.array([np.append(through_params, 1), np.append(through_params, 0)])
     joint = Influence(
         np.hstack([influence.scores, scores]),

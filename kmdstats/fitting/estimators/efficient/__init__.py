@@ -13,7 +13,12 @@ from kmdstats.estimation.efficient.learned_estimate import joint_covariance
 from kmdstats.estimation.efficient.learner import Learner
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.kernel_estimate import estimate_at
-from kmdstats.fitting.estimators.base import Estimator, on_instruments, projection_on
+from kmdstats.fitting.estimators.base import (
+    Estimator,
+    on_instruments,
+    projection_on,
+    require_within_bounds,
+)
 from kmdstats.fitting.estimators.efficient import nonlinear
 from kmdstats.fitting.estimators.efficient.candidates import Unweighted
 from kmdstats.fitting.estimators.efficient.choice import WEIGHTS_RATIO, describe, reason_to_decline
@@ -181,7 +186,7 @@ class Efficient(Estimator):
         if not task.dataset.model.is_linear():
             return _by_one_step(task)
         solution = _by_the_rule(task)
-        nonlinear.require_within_bounds(solution.estimate)
+        require_within_bounds(solution.estimate, "efficient()")
         return solution
 
     def solve_index(self, task: Task) -> Solution:

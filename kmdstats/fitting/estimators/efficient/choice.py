@@ -10,13 +10,20 @@ from __future__ import annotations
 from kmdstats.fitting.solution import Steps
 from kmdstats.inference.identification.strength import WEAK
 
-#: Variance weights must cut the variance by a fifth, and all steps together by a third. Smaller
+#: Variance weights must cut the variance by a fifth, and all steps together by two fifths. Smaller
 #: estimated gains are often noise.
 WEIGHTS_RATIO = 4 / 5
-FINAL_RATIO = 2 / 3
-#: The level of the test against the linear estimate. A higher one would lose more coverage to
-#: false alarms, after which the linear estimate is reported just when it is far off.
-LEVEL = 0.05
+FINAL_RATIO = 3 / 5
+#: The level of the test against the linear estimate. A false alarm reports that estimate just when
+#: it is far off, which costs more coverage the larger the gain was. So a step that cuts the
+#: variance by two thirds gets the second level.
+LEVEL = 0.10
+LARGE_GAIN_RATIO = 1 / 3
+LARGE_GAIN_LEVEL = 0.02
+
+
+def level_of(steps: Steps) -> float:
+    return LARGE_GAIN_LEVEL if steps.gain.variance_ratio < LARGE_GAIN_RATIO else LEVEL
 
 
 def reason_to_decline(steps: Steps) -> str | None:
@@ -28,8 +35,8 @@ def reason_to_decline(steps: Steps) -> str | None:
     is_weak = steps.linear_strength < WEAK
     # A weak estimate's own standard error says little, and neither does its value.
     if steps.gain.variance_ratio > FINAL_RATIO or (steps.raises_error and not is_weak):
-        return "it would cut the variance by less than a third"
-    if not is_weak and not steps.gain.pvalue >= LEVEL:
+        return "it would cut the variance by less than two fifths"
+    if not is_weak and not steps.gain.pvalue >= level_of(steps):
         return "it would change the answer"
     return None
 

@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from kmdstats._utils.arrays import Array, nonzero_or_one
-from kmdstats.errors import UnsupportedError, listing
+from kmdstats.errors import UnsupportedError
 from kmdstats.estimation.efficient.learned_estimate import (
     LearnedEstimate,
     joint_covariance,
     with_instruments,
 )
 from kmdstats.estimation.efficient.learner import Learner
-from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.expansion import expand
 from kmdstats.estimation.kernel_estimate import KernelEstimate
+from kmdstats.fitting.estimators.base import require_within_bounds
 from kmdstats.fitting.estimators.efficient.candidates import Unweighted
 from kmdstats.partialling.annihilator import Annihilator
 
@@ -75,20 +75,10 @@ def blended(first: KernelEstimate, learned: LearnedEstimate, learner: Learner) -
     return replace(blend, indirect_scores=np.asarray(learned.indirect_scores) @ to_learned)
 
 
-def require_within_bounds(estimate: Estimate) -> None:
-    model = estimate.problem.model
-    theta = model.split(estimate.expansion.params)[1]
-    if (outside := (theta < model.lower) | (theta > model.upper)).any():
-        raise UnsupportedError(
-            f"efficient() would take {listing(np.array(model.theta_names)[outside])} outside its "
-            "bounds. Keep the default estimate, or widen them."
-        )
-
-
 def stepped(estimate: LearnedEstimate) -> LearnedEstimate:
     """After one Newton step, which must stay where the model is defined."""
     solved = estimate.solved()
-    require_within_bounds(solved)
+    require_within_bounds(solved, "efficient()")
     params = solved.expansion.params
     with np.errstate(all="ignore"):
         if not np.isfinite(estimate.problem.model.residuals(params)).all():
