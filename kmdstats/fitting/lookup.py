@@ -80,6 +80,8 @@ class FrameLookup:
     def coordinates(self, given: Any, are_degrees: bool) -> Array:
         pair = coordinate_pair(given)
         coordinates = np.column_stack([self.numbers(each, "coordinates") for each in pair])
+        if np.array_equal(*coordinates.T) and np.ptp(coordinates):
+            raise DataError("The two coordinates are the same column. Give both of them.")
         if are_degrees:
             names = [
                 each if isinstance(each, str) else getattr(each, "name", None) for each in pair

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from kmdstats._utils.arrays import Array, side_by_side
+from kmdstats._utils.arrays import Array, row_dots, side_by_side
 from kmdstats.errors import IdentificationError, UnsupportedError, listing
 from kmdstats.estimation.kernel_estimate import KernelEstimate, estimate_at
 from kmdstats.estimation.problem import KernelProblem
 from kmdstats.estimation.projection import Identity, independent_span
-from kmdstats.fitting.diagnostics.precision import FEWEST_CLUSTERS
-from kmdstats.fitting.estimators.two_stage import TwoStage, projection
+from kmdstats.fitting.diagnostics.precision import FEW_CLUSTERS, FEWEST_CLUSTERS
+from kmdstats.fitting.estimators.two_stage import TwoStage, has_nested_instruments, projection
 from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.task import Task
 from kmdstats.inference.covariances.sandwich import Influence
@@ -27,6 +27,10 @@ from kmdstats.residuals.model import ResidualModel
 
 #: A robust Wald test of many instruments rejects too often without this many units for each.
 UNITS_AN_INSTRUMENT = 10
+#: Σhᵢ² over √L, at which a 5% test rejects in about 7%.
+MOST_LEVERAGE = 0.05
+#: Robust errors for more instruments than this are slow, and seldom pass that limit.
+MOST_INSTRUMENTS = 50
 #: An estimate is that of 2SLS if it lies within this many standard errors of it.
 SAME_AS_TWO_STAGE = 1e-3
 NOTE = "It uses the instruments linearly, as Anderson and Rubin do."
@@ -42,13 +46,41 @@ class AndersonRubin:
     restricted: Restricted
     names: list[str]
 
+    @cached_property
+    def _bases(self) -> list[tuple[Array, Array]]:
+        """For each equation, orthonormal excluded instruments and exogenous regressors."""
+        transform = self.task.dataset.transform
+        instruments = transform.unweigh(np.hstack(list(projection(self.task.dataset).batches())))
+        bases = []
+        for annihilator in self.restricted.annihilators:
+            known = annihilator.basis[:, transform.annihilator.basis.shape[1] :]
+            bases.append((independent_span(instruments, transform.including(known)), known))
+        return bases
+
+    @property
+    def is_reliable(self) -> bool:
+        """Whether the reduced form's covariance exists, and enough rows carry each instrument.
+
+        A robust Wald statistic's mean is too large by about 4Σhᵢ², for the leverages h of the L
+        instruments, beside a standard deviation of √(2L).
+        """
+        if self.task.options.covariance.pooled_meat is None:
+            for excluded, _ in self._bases:
+                leverages = row_dots(excluded, excluded)
+                if leverages @ leverages > MOST_LEVERAGE * excluded.shape[1] ** 0.5:
+                    return False
+        return not np.isnan(self.forms.statistic(np.zeros(len(self.names))))
+
+    @property
+    def _note(self) -> str:
+        if self.is_reliable:
+            return NOTE
+        return f"{NOTE} Few rows carry some of them, so it rejects too often; use the bootstrap."
+
     def _regressions(self, equation: int, columns: list[Array]) -> list[Regression]:
         """Least squares of each (n,) column on the excluded instruments, with those first."""
         transform = self.task.dataset.transform
-        annihilator = self.restricted.annihilators[equation]
-        known = annihilator.basis[:, transform.annihilator.basis.shape[1] :]
-        instruments = np.hstack(list(projection(self.task.dataset).batches()))
-        excluded = independent_span(transform.unweigh(instruments), transform.including(known))
+        excluded, known = self._bases[equation]
         regressors = transform.unweigh(side_by_side([excluded, known]))
         names = [f"instrument {j + 1}" for j in range(regressors.shape[1])]
         fits = []
@@ -107,14 +139,17 @@ class AndersonRubin:
         if np.isnan(statistic):
             raise UnsupportedError(
                 f"The covariance of the {self.forms.count} reduced-form coefficients is not "
-                "positive, as with too few clusters for them. Use method='bootstrap'."
+                "positive, as with too few rows or clusters for them. Use "
+                "method='bootstrap'."
             )
 
     def test(self, fit: Fit, heading: tuple[str, str], held: dict[str, float]) -> HypothesisTest:
         steps = np.array([held[name] - self.restricted.params[name] for name in self.names])
         statistic = self.forms.statistic(steps)
         self._require_defined(statistic)
-        return HypothesisTest._from_law(heading, "analytic", statistic, self.law(fit), note=NOTE)
+        return HypothesisTest._from_law(
+            heading, "analytic", statistic, self.law(fit), note=self._note
+        )
 
     def conf_set(self, fit: Fit, alpha: float, unit: float) -> ConfidenceSet:
         """``unit`` is about a standard error, by which the parameter is scaled for the solver."""
@@ -129,13 +164,15 @@ class AndersonRubin:
         intervals = [(centre + unit * low, centre + unit * high) for low, high in pieces]
         grid = ConfidenceSet._grid(intervals, centre, unit)
         pvalues = law.sf([forms.statistic((value - centre) / unit) for value in grid])
-        return ConfidenceSet(name, alpha, intervals, fit.params[name], grid, pvalues, NOTE)
+        return ConfidenceSet(name, alpha, intervals, fit.params[name], grid, pvalues, self._note)
 
 
 def why_not_analytic(task: Task, nuisance: list[str]) -> str | None:
     """The reason for which a model has no analytic test, if there is one."""
     if not task.dataset.solver.is_linear:
         return "it needs a linear model that is a sum of terms"
+    if task.dependence.clusters and has_nested_instruments(task):
+        return "instrument dummies lie within clusters"
     if nuisance:
         return f"it would need values for {listing(nuisance)} too"
     return None
@@ -152,7 +189,7 @@ def has_few_units(fit: Fit, names: list[str]) -> bool:
     count = projection(task.dataset).rank - len(task.dataset.model.names) + len(names)
     units = task.dependence.degrees_of_freedom or task.dependence.units[1]
     is_robust = task.options.covariance.pooled_meat is None
-    return is_robust and units < UNITS_AN_INSTRUMENT * count
+    return is_robust and (units < UNITS_AN_INSTRUMENT * count or count > MOST_INSTRUMENTS)
 
 
 def tf_interval(fit: Fit, test: AndersonRubin) -> tuple[float, float]:
@@ -169,6 +206,11 @@ def tf_interval(fit: Fit, test: AndersonRubin) -> tuple[float, float]:
         raise UnsupportedError(
             f"tf_conf_int adjusts the interval of 2SLS, and {fit.record.estimator} gives another "
             "estimate. Fit with estimator='2sls', or use weak_iv_conf_set()."
+        )
+    if has_few_units(fit, test.names):
+        FEW_CLUSTERS.warn(
+            f"The {test.task.dependence.units[0]} are too few for the F and the standard error "
+            "behind this interval. Report weak_iv_conf_set()."
         )
     first_stage_f = test.forms.moments[1, 0] ** 2 / test.forms.covariance[1, 0, 1, 0]
     margin = tf_critical_value(first_stage_f) * error

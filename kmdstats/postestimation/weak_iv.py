@@ -127,17 +127,20 @@ def null_imposed_test(nulls: NullModels, held: dict[str, float], draws: DrawOpti
     return TestResult.from_draws(values[0], values[1:])
 
 
-def is_analytic(fit: Fit, nulls: NullModels, names: list[str], method: str) -> bool:
-    """Whether the test of ``names`` is to be Anderson and Rubin's, without draws."""
-    if method == "bootstrap":
-        return False
+def analytic_test(
+    fit: Fit, nulls: NullModels, names: list[str], method: str
+) -> AndersonRubin | None:
+    """Anderson and Rubin's test of ``names`` without draws, if ``method`` comes to that."""
+    if method == "bootstrap" or (method == "auto" and not fit.estimator.has_linear_instruments):
+        return None
     nuisance = [name for name in nulls.endogenous if name not in names]
     reason = why_not_analytic(fit.require_task("weak_iv_test"), nuisance)
     if method == "analytic" and reason:
         raise UnsupportedError(f"There is no analytic test, as {reason}. Use method='bootstrap'.")
-    if method == "analytic":
-        return True
-    return fit.estimator.has_linear_instruments and not reason and not has_few_units(fit, names)
+    if method == "auto" and (reason or has_few_units(fit, names)):
+        return None
+    test = anderson_rubin(fit, names)
+    return test if method == "analytic" or test.is_reliable else None
 
 
 def anderson_rubin(fit: Fit, names: list[str]) -> AndersonRubin:
@@ -160,8 +163,8 @@ def weak_iv_test(fit: Fit, value: Any, method: str, draws: DrawOptions) -> Hypot
     held = _hypothesis(fit, nulls, value)
     null = ", ".join(f"{name} = {number:g}" for name, number in held.items())
     heading = ("Weak-instrument-robust test", f"{null}, and the model holds")
-    if is_analytic(fit, nulls, list(held), method):
-        return anderson_rubin(fit, list(held)).test(fit, heading, held)
+    if analytic := analytic_test(fit, nulls, list(held), method):
+        return analytic.test(fit, heading, held)
     test = null_imposed_test(nulls, held, draws)
     note = nuisance_note(nuisance_and_equations(nulls, held)[0])
     return HypothesisTest._of(

@@ -32,9 +32,9 @@ from kmdstats.options import DrawOptions
 from kmdstats.postestimation.analytic import tf_interval
 from kmdstats.postestimation.null_models import NullModels
 from kmdstats.postestimation.weak_iv import (
+    analytic_test,
     anderson_rubin,
     instruments_note,
-    is_analytic,
     nuisance_and_equations,
     nuisance_note,
     null_imposed_test,
@@ -90,8 +90,8 @@ def weak_iv_conf_set(
     # The standard error only scales the search; the set does not rely on it.
     unit = np.sqrt(record.covariance[position, position])
     unit = float(unit) if unit > 0 else FALLBACK_UNIT * max(abs(nulls.minimum.params[name]), 1.0)
-    if is_analytic(fit, nulls, [name], method):
-        return anderson_rubin(fit, [name]).conf_set(fit, alpha, unit)
+    if analytic := analytic_test(fit, nulls, [name], method):
+        return analytic.conf_set(fit, alpha, unit)
     if draws.count > MAX_SET_DRAWS:
         raise OptionError(
             f"The work for a set grows with n_boot squared. Use at most {MAX_SET_DRAWS:,}."

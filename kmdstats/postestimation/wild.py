@@ -23,8 +23,8 @@ def _wild_draws(fit: Fit, weights: Array, draws: DrawOptions) -> wild.WildDraws:
     clusters = task.dependence.one_way
     if clusters is None or task.options.covariance.allows_wrong_model:
         raise UnsupportedError(
-            f"wild_test needs independent rows or one-way clusters in a correct model, not "
-            f"{record.cov_description}. Refit with such a cov_type, or use t_test."
+            f"The wild bootstrap needs independent rows or one-way clusters in a correct model, "
+            f"not {record.cov_description}. Refit with such a cov_type, or use t_test."
         )
     if held := [name for name in record.held if weights[record.names.index(name)]]:
         raise OptionError(f"{listing(held)} is fixed or on a bound, so it cannot be tested.")

@@ -39,8 +39,8 @@ class Robust(Coefficients):
         method : {"auto", "analytic", "bootstrap"}
             "analytic" is the Wald test of the instruments in the reduced form of the residuals,
             under the fit's covariance type. "auto" takes it for an estimator with linear
-            instruments, unless the clusters are few, another endogenous parameter is left free,
-            the model is not linear, or ``n_boot`` or ``rng`` is changed.
+            instruments, unless few clusters or rows carry them, another endogenous parameter is
+            left free, the model is not linear, or ``n_boot`` or ``rng`` is changed.
         n_boot : int
             The number of draws.
         rng : int, Generator or None

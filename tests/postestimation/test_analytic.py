@@ -74,6 +74,15 @@ def test_which_method_is_the_default(data):
     assert methods == ["analytic"] * 2 + ["null-imposed"] * 3
 
 
+def test_small_cells_get_the_bootstrap(mroz):
+    model = kmd("lwage ~ educ | C(age)", mroz)
+    res = model.fit(estimator="2sls")
+    assert res.weak_iv_conf_set().intervals == [(-np.inf, np.inf)]
+    assert "rejects too often" in res.weak_iv_test(0.07, method="analytic").note
+    with pytest.raises(UnsupportedError, match="within clusters"):
+        model.fit(estimator="2sls", **clustered("age")).weak_iv_test(0, method="analytic")
+
+
 def test_tf_has_the_published_critical_values_and_its_size():
     found = [tf_critical_value(f) for f in (10, 20, 50, 200)]
     assert_allclose(found, [3.44, 2.61, 2.15, 1.96], atol=0.0101)

@@ -47,7 +47,7 @@ def _too_few(rank: int) -> IdentificationError:
     )
 
 
-def _has_nested_instruments(task: Task) -> bool:
+def has_nested_instruments(task: Task) -> bool:
     """Whether most rows have an instrument dummy that lies within one cluster.
 
     First-stage residuals sum to zero in such a dummy's cluster, so a clustered F is unbounded.
@@ -85,7 +85,7 @@ class TwoStage(Estimator):
         except SingularMomentsError:
             raise _too_few(gram.rank) from None
 
-        is_nested = _has_nested_instruments(task)
+        is_nested = has_nested_instruments(task)
         dependence = Independent(gram.n) if is_nested else task.dependence
         n_levels = transform.n_absorbed if is_nested else task.n_unnested
         exogenous = dataset.exogenous_at(estimate)
