@@ -9,11 +9,14 @@ import numpy as np
 from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one, row_dots, spans
 from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK, PARTIALLED_OUT, SOLVE_ROUNDING
 from kmdstats.estimation.dictionary import Dictionary, LinearTerms
+from kmdstats.estimation.kernel_estimate import KernelEstimate, estimate_at
+from kmdstats.estimation.problem import KernelProblem
 from kmdstats.gram.base import Gram
 from kmdstats.gram.cholesky import pivoted_factor
 from kmdstats.gram.features import Features
 from kmdstats.partialling.collinearity import orthonormalise, vanished
 from kmdstats.partialling.transform import Transform
+from kmdstats.residuals.model import ResidualModel
 
 #: A batch of dense columns holds at most this many numbers (128 MB).
 BATCH_ENTRIES = 16_000_000
@@ -35,6 +38,13 @@ class Identity(Gram):
 
     def features(self) -> Features:
         raise TypeError("The identity has a feature for each row.")
+
+
+def least_squares(outcome: Array, instruments: Array, transform: Transform) -> KernelEstimate:
+    """The regression of a plain (n,) ``outcome`` on plain (n, L) ``instruments``."""
+    names = [f"instrument {j + 1}" for j in range(instruments.shape[1])]
+    model = ResidualModel.linear(outcome, instruments, names)
+    return estimate_at(KernelProblem(model, transform, np.ones(1), Identity(len(outcome))))
 
 
 def independent_span(columns: Array, transform: Transform) -> Array:

@@ -7,6 +7,8 @@ from functools import cached_property
 from itertools import compress
 from typing import Any
 
+import numpy as np
+
 from kmdstats._utils.arrays import Array
 from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.estimate import Estimate
@@ -15,7 +17,7 @@ from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.dummies import dummy_cells
 from kmdstats.fitting.solution import Solution, kernel_record
 from kmdstats.fitting.solver import KernelMinimum, SavedMinimum
-from kmdstats.gram.backend import Backend
+from kmdstats.gram.backend import DENSE_ROWS, Backend
 from kmdstats.gram.base import Gram
 from kmdstats.inference.covariances.effective import effective_clusters
 from kmdstats.inference.covariances.sandwich import (
@@ -30,6 +32,10 @@ from kmdstats.inference.covariances.sandwich import (
 from kmdstats.options import FitOptions
 from kmdstats.partialling.effects import Cells, FixedEffects
 from kmdstats.record import KernelRecord
+
+#: A kernel in more continuous variables than this has no low rank. A test then takes a factor.
+LOW_RANK_VARIABLES = 3
+TEST_RANK = 150
 
 
 @dataclass(frozen=True)
@@ -155,6 +161,22 @@ class Task:
     def tested(self) -> KernelEstimate:
         """The V-statistic's arrays at `minimum`, which is where the model is tested."""
         return self.dataset.solver.tested(self.kernel_minimum)
+
+    @cached_property
+    def with_quick_kernel(self) -> Task:
+        """The task itself, or one with a factor in place of a kernel that has no low rank.
+
+        Any positive semidefinite kernel gives a valid test, so where no estimate depends on it, the
+        factor approximates nothing.
+        """
+        dataset = self.dataset
+        space = dataset.space
+        n_continuous = np.count_nonzero(~space.categorical & ~space.summary.two_valued)
+        is_free = dataset.options.approximation == "auto" and dataset.options.rank is None
+        if not is_free or n_continuous <= LOW_RANK_VARIABLES or len(space.values) <= DENSE_ROWS:
+            return self
+        options = replace(dataset.options, approximation="lowrank", rank=TEST_RANK)
+        return replace(self, dataset=dataset.with_kernel(options, dataset.kernel_map), saved=None)
 
     @property
     def kernel(self) -> KernelRecord:

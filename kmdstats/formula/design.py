@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import patsy
+from scipy import sparse
 
 from kmdstats._utils.arrays import Array, side_by_side
 from kmdstats.errors import DataError, FormulaError
@@ -79,6 +80,19 @@ class Design:
         """`matrix` with the omitted columns."""
         return side_by_side(self._full_parts(values, n))
 
+    def sparse_matrix(self, values: Callable[[str], Array], n: int) -> sparse.csr_array:
+        """`full_matrix`, without ever forming a dummy's zeros."""
+        parts = []
+        for block in self.blocks:
+            part = sparse.csr_array(np.ones((n, 1)))
+            for code, contrast in zip(block.codes, block.contrasts):
+                coded = sparse.csr_array(values(code) if contrast is None else contrast)
+                part = _sparse_row_products(
+                    part, coded if contrast is None else coded[values(code)]
+                )
+            parts.append(part)
+        return sparse.csr_array(sparse.hstack(parts))
+
     def parts(self, values: Callable[[str], Array], n: int) -> list[Array]:
         """`matrix` in pieces, for a caller that joins it to more columns."""
         return [self.matrix(values, n)] if self.omitted else self._full_parts(values, n)
@@ -99,6 +113,16 @@ def row_products(matrices: list[Array]) -> Array:
     for matrix in matrices[1:]:
         columns = (matrix[:, :, None] * columns[:, None, :]).reshape(len(matrix), -1)
     return columns
+
+
+def _sparse_row_products(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
+    """`row_products` of two sparse matrices."""
+    entries = first.tocoo()
+    repeated = second[entries.row].tocoo()  # a row of the second for each entry of the first
+    rows = entries.row[repeated.row]
+    columns = repeated.col.astype(np.int64) * first.shape[1] + entries.col[repeated.row]
+    shape = (first.shape[0], first.shape[1] * second.shape[1])
+    return sparse.csr_array((entries.data[repeated.row] * repeated.data, (rows, columns)), shape)
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,11 @@ class Features(ABC):
         """A factor that is held in memory."""
         return _Held(matrix, complete)
 
+    @staticmethod
+    def of_sparse(matrix: Any) -> Features:
+        """A factor that is a sparse ``matrix``, such as dummies."""
+        return _Sparse(sparse.csr_array(matrix))
+
     def mixed(self, rows: Array) -> Array:
         """Rows of F, or sums of them, as those of Φ."""
         return rows if self.mix is None else rows @ self.mix
@@ -147,6 +152,31 @@ class _Held(Features):
 
     def sums(self, matrix: Any) -> Array:
         return times(matrix, self._by_rows) if matrix.format == "csr" else matrix @ self._by_rows
+
+
+class _Sparse(Features):
+    """A factor whose (n, width) ``matrix`` is sparse, and stays so in every sum."""
+
+    has_quick_sums = True
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        super().__init__(*matrix.shape)
+        self.matrix = matrix
+
+    def raw(self, rows: Rows) -> Array:
+        return self.matrix[rows].toarray()
+
+    def products(self, columns: Array) -> Array:
+        return transposed_times(self.matrix, columns).T
+
+    def combined(self, coefficients: Array) -> Array:
+        return times(self.matrix, coefficients)
+
+    def sums(self, matrix: Any) -> Array:
+        return (sparse.csr_array(matrix) @ self.matrix).toarray()
+
+    def moments(self, weights: Array) -> Array:
+        return self.sums(scaled_columns(self.matrix.T, weights))
 
 
 class Mapped(Features):

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from kmdstats._utils.arrays import Array
 from kmdstats._utils.tolerances import SOLVE_ROUNDING
+from kmdstats.gram.cholesky import pivoted_factor
 
 
 def wald(gaps: Array, covariance: Array) -> float:
     """gaps′ covariance⁻¹ gaps; NaN where that is singular, as with more gaps than clusters."""
-    if not len(gaps) or not np.isfinite(covariance).all():
+    if not (len(gaps) and np.isfinite(covariance).all() and covariance.diagonal().min() > 0):
         return np.nan
-    values, vectors = np.linalg.eigh(covariance)
-    if values[0] <= SOLVE_ROUNDING * values[-1]:
+    factor, pivots = pivoted_factor(covariance, SOLVE_ROUNDING * covariance.diagonal().max())
+    if len(pivots) < len(gaps):
         return np.nan
-    return float(np.sum((gaps @ vectors) ** 2 / values))
+    return float(np.sum(solve_triangular(factor[pivots], gaps[pivots], lower=True) ** 2))

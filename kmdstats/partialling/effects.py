@@ -131,6 +131,7 @@ class FixedEffects:
 
     def __init__(self, effects: Sequence[Cells], root_weights: Array | None) -> None:
         self.effects = list(effects)
+        self._last_parts: tuple[Array | None, list[Any]] = (None, [])
         self._roots = np.ones(len(effects[0].codes)) if root_weights is None else root_weights
         values, self._to_slopes = zip(*(effect.orthogonalised(self._roots) for effect in effects))
         blocks = [effect.spread(columns) for effect, columns in zip(effects, values)]
@@ -165,20 +166,32 @@ class FixedEffects:
         (1 − s)^(−power). With a power of 1, each cell's mean then comes from the other clusters.
         A cell that lies in one cluster stays as it is.
         """
+        for parts, dummy, elsewhere, squares in self._cluster_parts(clusters):
+            stretch = np.where(elsewhere > FITTED_EXACTLY, elsewhere, 1.0) ** -power
+            sums = parts.spread(dummy[:, None]).T @ residuals
+            moves = ((stretch - 1) / squares)[:, None] * sums
+            residuals = residuals + dummy[:, None] * moves[parts.codes]
+        return residuals
+
+    def _cluster_parts(self, clusters: Array) -> list[tuple[Cells, Array, Array, Array]]:
+        """For each dummy that crosses the clusters: its parts in them, its (n,) values, and each
+        part's share of its cell that lies elsewhere and its sum of squares. The last are kept."""
+        last, found = self._last_parts
+        if last is clusters:
+            return found
+        found = []
         for cells in self.effects:
             if cells.is_nested_in(clusters):
                 continue
-            pairs = cells.codes.astype(np.int64) * (int(clusters.max()) + 1) + clusters
-            parts = Cells(renumbered(pairs)[1])
+            count = int(clusters.max()) + 1
+            keys, codes = renumbered(cells.codes.astype(np.int64) * count + clusters)
             for dummy in cells.orthogonalised(self._roots)[0].T:
-                cluster_squares = np.bincount(parts.codes, dummy**2)[parts.codes]
-                cell_squares = np.bincount(cells.codes, dummy**2)[cells.codes]
-                elsewhere = 1 - cluster_squares / nonzero_or_one(cell_squares)
-                stretch = np.where(elsewhere > FITTED_EXACTLY, elsewhere, 1.0) ** -power
-                sums = (parts.spread(dummy[:, None]).T @ residuals)[parts.codes]
-                loading = (stretch - 1) * dummy / nonzero_or_one(cluster_squares)
-                residuals = residuals + loading[:, None] * sums
-        return residuals
+                squares = np.bincount(codes, dummy**2)
+                of_cell = np.bincount(keys // count, squares)[keys // count]
+                elsewhere = 1 - squares / nonzero_or_one(of_cell)
+                found.append((Cells(codes), dummy, elsewhere, nonzero_or_one(squares)))
+        self._last_parts = (clusters, found)
+        return found
 
     @cached_property
     def n_parameters(self) -> int:

@@ -11,9 +11,8 @@ from scipy import stats
 
 from kmdstats._utils.arrays import Array, row_dots, side_by_side
 from kmdstats.errors import IdentificationError, UnsupportedError, listing
-from kmdstats.estimation.kernel_estimate import KernelEstimate, estimate_at
-from kmdstats.estimation.problem import KernelProblem
-from kmdstats.estimation.projection import Identity, independent_span
+from kmdstats.estimation.kernel_estimate import KernelEstimate
+from kmdstats.estimation.projection import independent_span, least_squares
 from kmdstats.fitting.diagnostics.precision import FEW_CLUSTERS, FEWEST_CLUSTERS
 from kmdstats.fitting.estimators.two_stage import TwoStage, has_nested_instruments, projection
 from kmdstats.fitting.fit import Fit
@@ -23,7 +22,6 @@ from kmdstats.inference.identification.anderson_rubin import ReducedForms
 from kmdstats.inference.identification.null_imposed import Restricted
 from kmdstats.inference.identification.tf import tf_critical_value
 from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest
-from kmdstats.residuals.model import ResidualModel
 
 #: A robust Wald test of many instruments rejects too often without this many units for each.
 UNITS_AN_INSTRUMENT = 10
@@ -82,15 +80,8 @@ class AndersonRubin:
         transform = self.task.dataset.transform
         excluded, known = self._bases[equation]
         regressors = transform.unweigh(side_by_side([excluded, known]))
-        names = [f"instrument {j + 1}" for j in range(regressors.shape[1])]
-        fits = []
-        for column in columns:
-            model = ResidualModel.linear(
-                transform.unweigh(column[:, None])[:, 0], regressors, names
-            )
-            fit = estimate_at(KernelProblem(model, transform, np.ones(1), Identity(len(column))))
-            fits.append((fit, excluded))
-        return fits
+        plain = transform.unweigh(side_by_side(columns)).T
+        return [(least_squares(column, regressors, transform), excluded) for column in plain]
 
     @cached_property
     def forms(self) -> ReducedForms:

@@ -120,6 +120,12 @@ def _about_efficient(fit: Fit | None) -> list[str]:
     return notes
 
 
+def _which_test(fit: Fit) -> tuple[str, bool]:
+    """Fits share a specification test unless they chose other lags, or use another kernel."""
+    task = fit.require_task("compare")
+    return fit.record.cov_description, fit.estimator.uses_kernel or task.with_quick_kernel is task
+
+
 def _weakest(fit: Fit) -> float:
     return min(fit.record.strength.values(), default=np.inf)
 
@@ -159,13 +165,12 @@ def compare(fit: Fit, names: Any, as_result: Callable[[Fit], Any]) -> Comparison
         if best is not None and _weakest(best) < WEAK:
             notes.append("With instruments this weak, the tests reject too often.")
         results = {name: as_result(candidate) for name, candidate in fits.items()}
-        # With chosen lags each estimator has its own, and so its own specification test.
-        known = {fit.record.cov_description: fit.default_test}
+        known = {_which_test(fit): fit.default_test}
         for name, each in fits.items():
             if each.estimator.uses_instruments:
-                each.default_test = known.get(each.record.cov_description)
+                each.default_test = known.get(_which_test(each))
                 results[name]._test_if_possible()
-                known[each.record.cov_description] = each.default_test
+                known[_which_test(each)] = each.default_test
         tested = fits.get("kmd", best)
         test = tested and tested.default_test
         notes += _about_efficient(fits.get("efficient"))

@@ -54,6 +54,9 @@ def require_testable(task: Task) -> None:
 def specification_test(fit: Fit, method: str, draws: DrawOptions, statistic: str) -> HypothesisTest:
     """The test by a ``method`` from `choose_method`, at the minimum of Q."""
     task = fit.require_task("A specification test other than the stored default")
+    whole = task
+    if not fit.estimator.uses_kernel and task.options.statistic == statistic == "V":
+        task = task.with_quick_kernel
     require_testable(task)
     estimate = task.tested
     dataset = task.dataset
@@ -73,11 +76,14 @@ def specification_test(fit: Fit, method: str, draws: DrawOptions, statistic: str
         test = adaptive_test(estimate, task.exogenous, dataset.space, dataset.kernel_map, resampler)
     regressors = int(estimate.expansion.slopes.any(axis=1).sum(axis=1).max())
     note = ""
+    if task is not whole:
+        note = f"The kernel is its leading factor, of rank {task.kernel.rank}."
     if method in ("bootstrap", "spectral") and regressors > CROWDED * estimate.n:
-        note = (
+        crowded = (
             f"With {regressors} parameters on {estimate.n} rows, the {method} test rejects true "
             "models too often. Use spec_test('corrected')."
         )
-        CROWDED_TEST.warn(note)
+        CROWDED_TEST.warn(crowded)
+        note = f"{note} {crowded}".strip()
     equation = None if test.equation is None else fit.record.outcomes[test.equation]
     return HypothesisTest._of(SPECIFICATION, method, test, equation=equation, note=note)

@@ -16,7 +16,7 @@ from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.names import visible_names
 from kmdstats.options import DrawOptions, known_keywords
 from kmdstats.postestimation import curves
-from kmdstats.postestimation.first_stage import first_stage
+from kmdstats.postestimation.first_stages.diagnostics import first_stage
 from kmdstats.postestimation.objective import kernel_view, objective_curves, objective_interval
 from kmdstats.postestimation.power import local_power
 from kmdstats.postestimation.specification_test import METHODS, choose_method, specification_test

@@ -18,8 +18,7 @@ from kmdstats.errors import (
 )
 from kmdstats.estimation import dictionary
 from kmdstats.estimation.dependence.clustered import Clustered
-from kmdstats.estimation.efficient import ridge, smoother
-from kmdstats.estimation.efficient.blocks import feature_blocks
+from kmdstats.estimation.efficient import blocks, ridge, smoother
 from kmdstats.kernels.space import Space
 from kmdstats.partialling.effects import Cells
 from kmdstats.partialling.transform import Transform
@@ -174,11 +173,11 @@ def test_a_prediction_that_runs_against_its_regressor_is_not_strong():
 def test_a_matched_pair_does_not_mirror_a_cluster_into_its_own_prediction():
     rng, village = np.random.default_rng(0), np.arange(200) // 5
     z, x = rng.standard_normal((40, 2))[village], rng.standard_normal((200, 1))
-    blocks = feature_blocks(
+    features = blocks.feature_blocks(
         dictionary.LinearTerms(z, []), Space.of(z, "ab", np.zeros(2, bool)), z[:, :0], None
     )
     within = Transform.of(None, [Cells(village // 2)], 200).annihilator
-    learner = smoother.Smoother.of(blocks, within, Clustered(200, village))
+    learner = smoother.Smoother.of(features, within, Clustered(200, village))
     fit = learner.linear_and_curved(x + z[:, :1] ** 2)[1]
     change = learner.left_out(fit, x + (village == 0)[:, None]) - learner.left_out(fit, x)
     assert np.abs(change[:10]).max() < 1e-10 < np.abs(change[10:]).max()
@@ -223,6 +222,26 @@ def test_the_paths_for_many_rows_agree(monkeypatch):
         [expected.params["x"], expected.bse["x"]],
         atol=0.02 * res.bse["x"],
     )
+
+
+@pytest.mark.parametrize("options", [{}, {"absorb": "firm", "weights": "wt"}])
+def test_curves_on_rounded_instruments_change_next_to_nothing(options, monkeypatch):
+    frame = sample(4_000, 1.0, 0.5).eval("high = z2 > 0")
+    expected = efficient(frame, "y ~ x | z + high + C(wt)", **options)
+    monkeypatch.setattr(blocks, "TABULATED_ROWS", 0)
+    res = efficient(frame, "y ~ x | z + high + C(wt)", **options)
+    assert 0 < abs(res.params["x"] - expected.params["x"]) < 0.05 * res.bse["x"]
+    assert res.bse["x"] == pytest.approx(expected.bse["x"], rel=1e-3)
+
+
+def test_other_estimators_test_with_a_factor_of_a_costly_kernel():
+    frame = sample(4_100).eval("wrong = y + 0.2 * z * w2").eval("square = z2**2")
+    right, wrong = (
+        kmd(f"{y} ~ x | z + z2 + w2 + square", frame, controls="w").fit(estimator="2sls")
+        for y in ("y", "wrong")
+    )
+    assert "of rank 150" in right.spec_test().note
+    assert wrong.spec_test().pvalue < 0.01 < right.spec_test().pvalue
 
 
 def test_it_warns_for_itself_and_not_for_the_default():

@@ -9,11 +9,13 @@ import pyfixest
 import pytest
 import statsmodels.formula.api as smf
 import statsmodels.sandbox.regression
+from comparing import clustered
 from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 
 from kmdstats import KMD, kmd
 from kmdstats.errors import UnsupportedError
+from kmdstats.postestimation.first_stages import regressions
 
 pytestmark = pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
 
@@ -110,3 +112,25 @@ def test_systems_arrays_and_nonlinear_models(data):
 def test_with_one_regressor_kleibergen_paap_is_the_f(data, cov_type):
     found = kmd("y ~ x | z + z2", data, absorb="firm").fit(cov_type=cov_type).first_stage()
     assert found.kleibergen_paap == pytest.approx(found.diagnostics.loc["x", "F"])
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.KMDWarning")
+@pytest.mark.parametrize("fit", [{}, {"cov_type": "HC1"}, clustered("pair")], ids=str)
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ x | C(year)", {}),
+        ("y ~ x + y2 + w | C(year) + z + w", {"weights": "wt", "controls": "z2"}),
+        ("y ~ x | C(year):d + C(year):z", {"absorb": "g + firm"}),
+    ],
+)
+def test_sparse_dummies_give_what_dense_ones_do(make_data, formula, options, fit, monkeypatch):
+    data = make_data(900).assign(pair=np.arange(900) // 2)
+    res = kmd(formula, data, **options).fit(estimator="2sls", **fit)
+    found = res.first_stage()
+    monkeypatch.setattr(regressions, "MANY_DUMMIES", 1_000)
+    expected = res.first_stage()
+    for name in ("params", "bse"):
+        pd.testing.assert_frame_equal(getattr(found, name), getattr(expected, name), rtol=1e-7)
+    assert_allclose(found.diagnostics.iloc[:, :6], expected.diagnostics.iloc[:, :6], rtol=1e-7)
+    assert found.kleibergen_paap == pytest.approx(expected.kleibergen_paap)

@@ -201,7 +201,7 @@ class Dependence(ABC):
 
     def unpartial(self, residuals: Array, annihilator: Annihilator) -> Array:
         """The residuals of a partialling that had not seen each row's neighbours: rᵢ / Mᵢᵢ."""
-        return self.restore(self.restore(residuals, annihilator), annihilator)
+        return residuals * inverse_root(annihilator.diagonal)[:, None] ** 2
 
     # Settings that the data choose.
 

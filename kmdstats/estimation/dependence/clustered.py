@@ -28,25 +28,27 @@ from kmdstats.partialling.annihilator import Annihilator
 CHUNK_ENTRIES = 1_000_000
 FEWEST_CHUNK_ROWS = 512
 #: With this many rows a control, a cluster's cross-products are quicker than its SVD.
-LARGE_CLUSTER = 20
-#: Under this eigenvalue λ, ((1 − λ)^(−1/2) − 1) / λ is replaced by its limit of one half.
+LARGE_CLUSTER = 2
+#: Under this eigenvalue λ, ((1 − λ)^(−p) − 1) / λ is replaced by its limit p.
 SMALL_LEVERAGE = 1e-7
 
 
-def _large_cluster_gain(basis: Array, residuals: Array) -> Array:
-    """((I − UU′)^(−1/2) − I) r for (clusters, size, c) blocks U, from the small matrices U′U."""
+def _large_cluster_gain(basis: Array, residuals: Array, power: float) -> Array:
+    """((I − UU′)^(−p) − I) r for (clusters, size, c) blocks U, from the small matrices U′U."""
     transposed = basis.transpose(0, 2, 1)
     leverages, vectors = np.linalg.eigh(transposed @ basis)
-    ratios = (inverse_root(1 - leverages) - 1) / np.maximum(leverages, SMALL_LEVERAGE)
-    gains = np.where(leverages > SMALL_LEVERAGE, ratios, 0.5)
+    ratios = (inverse_root(1 - leverages) ** (2 * power) - 1) / np.maximum(
+        leverages, SMALL_LEVERAGE
+    )
+    gains = np.where(leverages > SMALL_LEVERAGE, ratios, power)
     coordinates = vectors.transpose(0, 2, 1) @ (transposed @ residuals)
     return basis @ (vectors @ (gains[:, :, None] * coordinates))
 
 
-def _small_cluster_gain(basis: Array, residuals: Array) -> Array:
+def _small_cluster_gain(basis: Array, residuals: Array, power: float) -> Array:
     """The same, from the singular value decomposition of each block."""
     vectors, values, _ = np.linalg.svd(basis, full_matrices=False)
-    gains = inverse_root(1 - values**2)[:, :, None] - 1
+    gains = inverse_root(1 - values**2)[:, :, None] ** (2 * power) - 1
     return vectors @ (gains * (vectors.transpose(0, 2, 1) @ residuals))
 
 
@@ -97,6 +99,10 @@ class Clustered(Dependence):
         return self.codes.astype(np.min_scalar_type(self.count)).argsort(kind="stable")
 
     def by_size(self) -> list[Array]:
+        return self._by_size
+
+    @cached_property
+    def _by_size(self) -> list[Array]:
         sizes = np.bincount(self.codes)
         starts = np.cumsum(sizes) - sizes
         return [self._order[starts[sizes == m, None] + np.arange(m)] for m in np.unique(sizes)]
@@ -143,34 +149,29 @@ class Clustered(Dependence):
     def neighbourhood_sums(self, values: Array) -> Array:
         return self.totals(values)[self.codes]
 
-    def _restore_controls(self, residuals: Array, annihilator: Annihilator) -> Array:
-        restored = residuals.copy()
-        n_controls = annihilator.basis.shape[1]
-        if not n_controls:
-            return restored
-        basis = np.ascontiguousarray(annihilator.basis)  # whole rows are gathered
-        for rows in self.by_size():
-            is_large = rows.shape[1] > LARGE_CLUSTER * n_controls
-            gain = _large_cluster_gain if is_large else _small_cluster_gain
-            restored[rows] += gain(basis[rows], residuals[rows])
-        return restored
-
-    def restore(self, residuals: Array, annihilator: Annihilator) -> Array:
-        """(I − Pᵍᵍ)^(−1/2) rᵍ in each cluster g, as in Bell and McCaffrey's (2002) CR2.
+    def _restored(self, residuals: Array, annihilator: Annihilator, power: float) -> Array:
+        """(I − Pᵍᵍ)^(−``power``) rᵍ in each cluster g.
 
         The controls and each absorbed effect are undone in turn. An effect that is nested in
         the clusters shrinks nothing that a whole cluster's multiplier can see.
         """
-        restored = self._restore_controls(residuals, annihilator)
+        restored = residuals.copy()
+        if n_controls := annihilator.basis.shape[1]:
+            basis = np.ascontiguousarray(annihilator.basis)  # whole rows are gathered
+            for rows in self.by_size():
+                is_large = rows.shape[1] > LARGE_CLUSTER * n_controls
+                gain = _large_cluster_gain if is_large else _small_cluster_gain
+                restored[rows] += gain(basis.take(rows, axis=0), residuals[rows], power)
         effects = annihilator.effects
-        return restored if effects is None else effects.restored(restored, self.codes, 0.5)
+        return restored if effects is None else effects.restored(restored, self.codes, power)
+
+    def restore(self, residuals: Array, annihilator: Annihilator) -> Array:
+        """With the power of one half, as in Bell and McCaffrey's (2002) CR2."""
+        return self._restored(residuals, annihilator, 0.5)
 
     def unpartial(self, residuals: Array, annihilator: Annihilator) -> Array:
-        """(I − Pᵍᵍ)⁻¹ rᵍ, the error of a prediction from the other clusters."""
-        once = self._restore_controls(residuals, annihilator)
-        twice = self._restore_controls(once, annihilator)
-        effects = annihilator.effects
-        return twice if effects is None else effects.restored(twice, self.codes, 1.0)
+        """With the power of one, which gives the error of a prediction from the other clusters."""
+        return self._restored(residuals, annihilator, 1.0)
 
 
 @dataclass(frozen=True)

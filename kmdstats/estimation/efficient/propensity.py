@@ -10,8 +10,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array
-from kmdstats._utils.tolerances import PARTIALLED_OUT
+from kmdstats._utils.arrays import Array, side_by_side
+from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK, PARTIALLED_OUT
 from kmdstats.estimation.efficient.blocks import z_scores
 from kmdstats.estimation.efficient.usable import explained
 from kmdstats.estimation.projection import independent_span
@@ -24,8 +24,12 @@ DIRECTIONS = 3
 def _principal_components(predictions: Array, count: int) -> Array:
     """At most ``count`` leading directions of (n, d) ``predictions`` of standardised columns."""
     centred = predictions - predictions.mean(axis=0)
-    directions, sizes, _ = np.linalg.svd(centred, full_matrices=False)
-    return directions[:, :count][:, sizes[:count] > PARTIALLED_OUT * np.sqrt(len(centred))]
+    squares, directions = (
+        part[..., ::-1][..., :count] for part in np.linalg.eigh(centred.T @ centred)
+    )
+    floor = max(PARTIALLED_OUT**2 * len(centred), CROSS_PRODUCT_RANK * squares.max(initial=0.0))
+    kept = squares > floor
+    return ((directions[:, kept] / np.sqrt(squares[kept])).T @ centred.T).T
 
 
 def propensity_curves(
@@ -45,8 +49,9 @@ def propensity_curves(
     squares = z_scores(noise**2)
     means = _principal_components(numbers - noise, DIRECTIONS)
     variances = _principal_components(squares - within.unweigh(within(squares)), 1)
-    indices = np.hstack([means, variances])
+    indices = side_by_side([means, variances])
     if not indices.shape[1]:
         return none
-    powers = np.hstack([indices**2, indices**3, indices**4])
+    second = indices * indices
+    powers = side_by_side([second, second * indices, second * second])
     return independent_span(powers, transform.including(exogenous))

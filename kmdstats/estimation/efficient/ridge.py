@@ -23,7 +23,7 @@ LOG_VARIANCE_RANGE = (-20.0, 12.0)
 NEGLIGIBLE_FEATURE = 1e-7
 #: From this many rows, and up to this many columns, a fit drops the columns of its root that
 #: together add under this share of one degree of freedom.
-MANY_ROWS = 50_000
+MANY_ROWS = 5_000
 FEW_COLUMNS = 1_000
 NEGLIGIBLE_DEGREES = 0.01
 #: A first stage without noise would have an infinite likelihood.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -78,17 +79,31 @@ class Smoother:
     def _design_effect(self, posterior: Posterior, target: Array) -> float:
         """By how much dependence raises the variance of the fit's sums; at least 1."""
         residuals = target - self.fitted(posterior, target)
-        root = _affordable(posterior.root, len(target))
         dependent = 0.0
         independent = 0.0
-        for batch in spans(root.shape[1], min(BATCH_ENTRIES // len(target), SCORE_BATCH)):
-            scores = self._columns(root[:, batch]) * residuals
-            dependent += self.dependence.covariance(scores).trace()
-            independent += np.sum(scores**2)
+        for columns in self._factor(posterior):
+            for batch in spans(columns.shape[1], SCORE_BATCH):
+                scores = columns[:, batch] * residuals
+                dependent += self.dependence.covariance(scores).trace()
+                independent += np.einsum("ij,ij", scores, scores)
         return max(dependent / independent, 1.0) if independent else 1.0
 
     def _columns(self, coefficients: Array) -> Array:
         return self.annihilator(self.blocks.dictionary.expand(coefficients))
+
+    def _factor(self, posterior: Posterior) -> Iterable[Array]:
+        """Batches of columns whose outer products add up to H. A single batch is kept."""
+        n = self.blocks.dictionary.n
+        if posterior.root.shape[1] * n > BATCH_ENTRIES:
+            root = _affordable(posterior.root, n)
+            return (
+                self._columns(root[:, part]) for part in spans(root.shape[1], BATCH_ENTRIES // n)
+            )
+        last, columns = vars(self).get("_last_factor", (None, None))
+        if last is not posterior:
+            columns = self._columns(posterior.root)
+            vars(self)["_last_factor"] = (posterior, columns)
+        return [columns]
 
     def fitted(self, posterior: Posterior, target: Array) -> Array:
         """Hx."""
@@ -108,13 +123,14 @@ class Smoother:
         restored = self.dependence.unpartial(annihilator(target), annihilator)
         predictions = self.fitted(posterior, target)
         leverage = np.zeros(n)
-        root = _affordable(posterior.root, n)
-        for batch in spans(root.shape[1], BATCH_ENTRIES // n):
-            columns = self._columns(root[:, batch])  # H is the sum of their outer products
-            nearby = self.dependence.neighbourhood_sums(columns * restored)
-            predictions[:, 0] -= row_dots(columns, nearby)
-            leverage += row_dots(columns, columns)
+        for columns in self._factor(posterior):
+            if self.dependence.is_independent:
+                leverage += row_dots(columns, columns)
+            else:
+                nearby = self.dependence.neighbourhood_sums(columns * restored)
+                predictions[:, 0] -= row_dots(columns, nearby)
         if self.dependence.is_independent:
+            predictions -= leverage[:, None] * restored
             remaining = 1 - leverage / np.maximum(annihilator.diagonal, FITTED_EXACTLY)
             predictions /= np.maximum(remaining, LEAST_REMAINING)[:, None]
         return annihilator(predictions)

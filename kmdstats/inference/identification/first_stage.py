@@ -18,19 +18,15 @@ from kmdstats.inference.wald import wald
 
 @dataclass(frozen=True)
 class FirstStageStatistics:
-    """``variance(b)`` is the covariance of Q′Xb, from the residuals of Xb on Q."""
+    """``slopes`` is Q′X, and ``variance(b)`` the covariance of Q′Xb, from its residuals on Q."""
 
-    instruments: Array
+    slopes: Array
     regressors: Array
     variance: Callable[[Array], Array]
 
-    @property
-    def _slopes(self) -> Array:
-        return self.instruments.T @ self.regressors
-
     def partial_r2(self) -> Array:
         """Return ‖Q′x‖² / ‖x‖² for each of the m endogenous regressors x."""
-        return (column_norms(self._slopes) / column_norms(self.regressors)) ** 2
+        return (column_norms(self.slopes) / column_norms(self.regressors)) ** 2
 
     def f_statistics(self) -> Array:
         """Return three F statistics for each endogenous regressor x, as (m, 3).
@@ -40,7 +36,7 @@ class FirstStageStatistics:
         Windmeijer's (2016): the Wald statistic for the residual of x from a 2SLS fit on the other
         regressors, over L − m + 1.
         """
-        slopes = self._slopes
+        slopes = self.slopes
         statistics = []
         count, m = slopes.shape
         for j, unit in enumerate(np.eye(m)):
@@ -58,13 +54,15 @@ class FirstStageStatistics:
 
     def rank_statistic(self) -> float:
         """Kleibergen and Paap's Wald statistic over L, along the least canonical correlation."""
-        count, m = self._slopes.shape
+        count, m = self.slopes.shape
         if count < m:
             return np.nan
+        if m == 1:
+            return wald(self.slopes[:, 0], self.variance(np.ones(1))) / count
         whiten = np.linalg.inv(np.linalg.qr(self.regressors, mode="r"))
-        left, _, right = np.linalg.svd(self._slopes @ whiten)
+        left, _, right = np.linalg.svd(self.slopes @ whiten)
         weakest = whiten @ right[-1]
         spare = left[:, m - 1 :]
         return (
-            wald(spare.T @ self._slopes @ weakest, spare.T @ self.variance(weakest) @ spare) / count
+            wald(spare.T @ self.slopes @ weakest, spare.T @ self.variance(weakest) @ spare) / count
         )

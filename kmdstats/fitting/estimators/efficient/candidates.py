@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array, side_by_side
+from kmdstats._utils.arrays import Array, evenly_spaced, side_by_side
 from kmdstats.errors import IdentificationError
 from kmdstats.estimation.efficient.leakage import leaks
 from kmdstats.estimation.efficient.learned_estimate import LearnedEstimate, with_instruments
@@ -15,6 +15,9 @@ from kmdstats.estimation.efficient.learner import Learner, Stages
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.fitting.estimators.learning import learned_strength
 from kmdstats.inference.identification.strength import Strength
+
+#: A curve can learn only a few hundred groups, and this many rows show a leak from those.
+LEAK_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -64,14 +67,15 @@ class Unweighted:
     def leaking_instruments(self) -> list[str]:
         """The numeric instruments that give away the rows' own first-stage errors."""
         space = self.learner.space
-        groupings = self.learner.dependence.groupings
+        rows = space.order[evenly_spaced(len(space.order), LEAK_ROWS)]
+        groupings = [codes[rows] for codes in self.learner.dependence.groupings]
         distinct = {id(stage): stage for stage in self.stages if stage is not None}
-        errors = [column for stage in distinct.values() for column in stage.noise.T]
+        errors = [column[rows] for stage in distinct.values() for column in stage.noise.T]
         is_numeric = ~(space.categorical | space.summary.two_valued | space.summary.constant)
         return [
             space.names[j]
             for j in np.flatnonzero(is_numeric)
-            if any(leaks(space.values[:, j], column, groupings) for column in errors)
+            if any(leaks(space.values[rows, j], column, groupings) for column in errors)
         ]
 
     def reweighted(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array, evenly_spaced, side_by_side
+from kmdstats._utils.arrays import Array, evenly_spaced, renumbered, row_dots, side_by_side
 from kmdstats.estimation.projection import independent_span
 from kmdstats.fitting.stages import Stage
 from kmdstats.report.first_stage import StagePanel
@@ -24,20 +24,19 @@ LOCAL_RANK = 1e-9
 
 BINS = 20
 MOST_PANELS = 4  # for one regressor; more instruments are shown through their linear fit
-SMOOTHED_ROWS = 20_000
+SMOOTHED_ROWS = 4_000
 
 
 def _bins(axis: Array, values: Array, weights: Array) -> tuple[Array, Array]:
-    """Weighted means in bins of equal weight, or at each value where there are few."""
-    distinct, codes = np.unique(
-        np.round(axis / (np.ptp(axis) or 1.0), TIE_DECIMALS), return_inverse=True
-    )
-    if len(distinct) > BINS:
+    """Weighted means along a sorted ``axis``: in bins of equal weight, or at its few values."""
+    rounded = np.round(axis / (np.ptp(axis) or 1.0), TIE_DECIMALS)
+    codes = np.cumsum(np.diff(rounded, prepend=rounded[0]) > 0)
+    if codes[-1] >= BINS:
         shares = np.bincount(codes, weights) / weights.sum()
         count = min(BINS, max(len(axis) // ROWS_PER_BIN, FEWEST_BINS))
         # Tied rows stay together, in the bin that holds the middle of their weight.
         bins = ((np.cumsum(shares) - shares / 2) * count).astype(int)
-        codes = np.unique(bins, return_inverse=True)[1][codes]
+        codes = renumbered(bins)[1][codes]
     totals = np.bincount(codes, weights)
     centres = np.bincount(codes, weights * axis) / totals
     means = np.bincount(codes, weights * values) / totals
@@ -50,27 +49,25 @@ def _local_line(axis: Array, values: Array, weights: Array, grid: Array) -> Arra
     At c it is the a that minimises Σ wᵢ exp(−dᵢ² / 2h²) (vᵢ − a − b dᵢ)², with dᵢ the distance
     from c. Unlike a local mean, it reproduces a straight line.
     """
-    rows = axis.argsort()[evenly_spaced(len(axis), SMOOTHED_ROWS)]
-    axis = axis[rows]
-    values = values[rows]
-    weights = weights[rows]
-    smooth_values = []
-    for centre in grid:
-        gaps = (axis - centre) / (np.ptp(grid) or 1.0)
-        share = np.clip(NEIGHBOURS / len(gaps), NEIGHBOUR_SHARE, 1)
-        width = max(NARROWEST_WINDOW, np.quantile(np.abs(gaps), share))
-        roots = np.sqrt(weights) * np.exp(-0.25 * (gaps / width) ** 2)
-        design = np.column_stack([roots, roots * gaps])
-        smooth_values.append(np.linalg.lstsq(design, roots * values, rcond=LOCAL_RANK)[0][0])
-    return np.array(smooth_values)
+    gaps = (axis - grid[:, None]) / (np.ptp(grid) or 1.0)
+    rank = int(np.clip(NEIGHBOURS, NEIGHBOUR_SHARE * len(axis), len(axis) - 1))
+    widths = np.maximum(np.partition(np.abs(gaps), rank, axis=1)[:, [rank]], NARROWEST_WINDOW)
+    local = weights * np.exp(-0.5 * (gaps / widths) ** 2)
+    local /= local.sum(axis=1, keepdims=True)
+    centres = row_dots(local, gaps)
+    gaps -= centres[:, None]
+    spreads = row_dots(local, gaps**2)
+    slopes = (local * gaps) @ values / np.where(spreads > LOCAL_RANK**2, spreads, np.inf)
+    return local @ values - slopes * centres
 
 
 def stage_panels(
-    stage: Stage, instruments: dict[str, Array], excluded: Array, fitted: Array
+    stage: Stage, instruments: dict[str, Array], linear: Array, fitted: Array
 ) -> list[StagePanel]:
     """A panel for each regressor and excluded instrument, net of the other instruments.
 
-    ``excluded`` is their orthonormal basis, and ``fitted`` the learned fit of each regressor.
+    ``linear`` and ``fitted`` are the linear and the learned fit of each regressor. Without dense
+    ``instruments``, or with many, the axis is the linear fit.
     """
     is_net = len(instruments) - ("Intercept" in instruments) > 1 or stage.dataset.transform.partials
     suffix = ", partialled" if is_net else ""
@@ -79,11 +76,11 @@ def stage_panels(
     panels = []
     excluded_columns = {name: z for name, z in instruments.items() if name not in stage.exogenous}
     weights = transform.weights
-    for (regressor, x), learned in zip(stage.endogenous.items(), fitted.T):
-        line = transform.unweigh(excluded @ (excluded.T @ transform(x[:, None])))[:, 0]
+    lines = transform.unweigh(linear).T
+    for (regressor, x), line, learned in zip(stage.endogenous.items(), lines, fitted.T):
         axes = (
             excluded_columns
-            if len(excluded_columns) <= MOST_PANELS
+            if 0 < len(excluded_columns) <= MOST_PANELS
             else {"the instruments' linear fit": line}
         )
         for label, z in axes.items():
@@ -93,13 +90,15 @@ def stage_panels(
             net = transform.including(independent_span(others, transform))
             columns = np.column_stack([z, x, transform.unweigh(learned[:, None])])
             axis, values, curve = net.unweigh(net(columns)).T
-            centres, means = _bins(axis, values, weights)
+            order = axis.argsort()
+            centres, means = _bins(axis[order], values[order], weights[order])
             grid = np.linspace(centres[0], centres[-1], 60)
             slope = (weights * axis) @ values / ((weights * axis) @ axis or 1.0)
             # Partialling removed the means; adding them back keeps the axes in the data's range.
             z0 = np.average(z - axis, weights=weights)
             x0 = np.average(x - values, weights=weights)
-            smooth = _local_line(axis, curve, weights, grid)
+            rows = order[evenly_spaced(n, SMOOTHED_ROWS)]
+            smooth = _local_line(axis[rows], curve[rows], weights[rows], grid)
             panels.append(
                 StagePanel(
                     regressor + suffix,

@@ -1,0 +1,1 @@
+"""First stages and reduced forms: their regressions, diagnostics and plots."""
