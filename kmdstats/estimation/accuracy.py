@@ -15,9 +15,9 @@ import numpy as np
 from kmdstats._utils.arrays import Array
 from kmdstats.estimation.kernel_estimate import KernelEstimate, SingularMomentsError
 
-#: In standard errors. The bound is on a shift's standard deviation, and five of those must fit in
+#: In standard errors. The bound is on a shift's standard deviation, and four of those must fit in
 #: the promised 0.001, which leaves room for the grid's own error.
-COEFFICIENT_TOLERANCE = 2e-4
+COEFFICIENT_TOLERANCE = 2.5e-4
 STATISTIC_TOLERANCE = 1e-3  # share of the statistic's mean under the null
 #: A grid or a sketch is good to about a millionth of K. That is harmless for the tests only if
 #: their mean under the null is at least this share of ρ′ρ.

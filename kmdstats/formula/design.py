@@ -177,12 +177,14 @@ def _patsy_design(terms: tuple[tuple[_FactorStub, ...], ...]) -> Design:
     return Design(tuple(info.column_names), tuple(blocks))
 
 
+def term_width(term: Term, factors: Mapping[str, Factor]) -> int:
+    """At most how many columns a ``term`` makes."""
+    return math.prod(len(factors[code].levels or ()) or factors[code].width for code in term)
+
+
 def require_room(terms: Iterable[Term], factors: Mapping[str, Factor], n: int) -> None:
     """Refuse at once a model whose ``terms`` on ``n`` rows cannot be held in memory."""
-    widths = {
-        term: math.prod(len(factors[code].levels or ()) or factors[code].width for code in term)
-        for term in terms
-    }
+    widths = {term: term_width(term, factors) for term in terms}
     if not widths:
         return
     total = sum(widths.values())

@@ -222,6 +222,11 @@ class Specification:
             if term in self.added_controls
         ]
 
+    def instrument_terms(self, has_intercept: bool = False) -> tuple[Term, ...]:
+        """The conditioning terms, after an intercept if the model has a level."""
+        intercept: list[Term] = [()] if has_intercept or self.intercepts or self.absorb else []
+        return (*intercept, *self.conditioning)
+
     def columns_of(self, codes: Any) -> list[str]:
         """The data columns that the factors ``codes`` use."""
         return list(dict.fromkeys(name for code in codes for name in self.factors[code].columns))

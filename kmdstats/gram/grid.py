@@ -1,9 +1,8 @@
 """The Gaussian kernel of many rows in one or two dimensions, interpolated from a fine grid.
 
 A product with K then costs three or nine multiplications a row, and no exponential. Quadratic
-interpolation between nodes 1/32 of a bandwidth apart, or 1/64 along one variable,
-is off by at most 1e-5, with an error that
-averages to zero over each cell. The result is again positive semidefinite.
+interpolation between nodes 1/24 of a bandwidth apart, or 1/64 along one variable, is off by at most
+2e-5, with an error that averages to zero over each cell. The result is positive semidefinite.
 """
 
 from __future__ import annotations
@@ -20,7 +19,7 @@ from kmdstats.kernels.base import Kernel
 from kmdstats.kernels.radial import Gaussian
 
 #: By dimension. A wiggly first stage needs the finer grid, which costs nothing along one variable.
-NODES_A_BANDWIDTH = {1: 64, 2: 32}
+NODES_A_BANDWIDTH = {1: 64, 2: 24}
 #: Under this many rows, evaluating the kernel on each is quick enough.
 FEWEST_ROWS = 20_000
 #: The box around the data is indexed by a dense table, which outliers could make huge.
@@ -68,7 +67,7 @@ def grid_of(coordinates: Array) -> tuple[Array, sparse.csr_array] | None:
     stencil_indices = np.indices(stencil).reshape(d, -1)
     offsets = np.array(np.ravel_multi_index(tuple(stencil_indices), shape))
     nodes, around = np.unique(used[:, None] + offsets - offsets[3**d // 2], return_inverse=True)
-    if 2 * len(nodes) > n:
+    if 4 * len(nodes) > n:
         return None
     table = np.empty((used[-1] + 1, 3**d), dtype=np.int32)
     table[used] = around.reshape(len(used), -1)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kmdstats._utils.arrays import Array
+from kmdstats.errors import UnsupportedError
 from kmdstats.record import Record
 from kmdstats.report.labels import Labels
 from kmdstats.report.outcomes import PrintsAsSummary
@@ -117,7 +118,9 @@ class FirstStage(PrintsAsSummary):
             notes.append(
                 "An F is blank where instruments are too few, or too many for the clusters."
             )
-        if self.diagnostics["curvature_pvalue"].isna().any():
+        if not self._panels:
+            notes.append("Curves are sought only with the rows in memory.")
+        elif self.diagnostics["curvature_pvalue"].isna().any():
             notes.append("Whether it is linear has no test where the instruments are dummies.")
         return Summary("First stage and reduced form", parts, notes)
 
@@ -137,10 +140,17 @@ class FirstStage(PrintsAsSummary):
         Figure
             The matplotlib figure.
 
+        Raises
+        ------
+        UnsupportedError
+            After a fit on Dask.
+
         Examples
         --------
         >>> figure = res.first_stage().plot()
         """
+        if not self._panels:
+            raise UnsupportedError("The plot needs the rows in memory. Fit a sample of them.")
         figure, axes = panels(ax, len(self._panels))
         for panel, shown in zip(axes, self._panels):
             panel.plot(shown.centres, shown.means, "o", color=GREY, markersize=4, label="bin means")

@@ -320,7 +320,8 @@ class KMDResults(Checks, Robust, Averages, Predictions):
             goodness_of_fit.rsquared(self._fit)
             goodness_of_fit.has_constant(self._fit)
         specification = without_rows(self._fit.specification, self.nobs)
-        return self._twin(self.model._of(specification), specification=specification, task=None)
+        model = self.model._of(specification)
+        return self._twin(model, specification=specification, task=None, first_stage_in_passes=None)
 
     def remove_data(self) -> None:
         """Drop the rows, after running the default specification test.

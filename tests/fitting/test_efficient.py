@@ -146,6 +146,7 @@ def test_many_judges_in_small_courts_with_exact_and_probed_leverages(judged, mon
         and linear.params["x"] > 1 + 10 * linear.bse["x"]
     )
     monkeypatch.setattr(smoother, "EXACT_ENTRIES", 0)
+    monkeypatch.setattr(smoother, "HELD_ENTRIES", 0)
     probed = model.fit(estimator="efficient", cov_type="HC1")
     assert probed.params["x"] == pytest.approx(res.params["x"], abs=0.1 * res.bse["x"])
 
@@ -214,6 +215,7 @@ def test_the_paths_for_many_rows_agree(monkeypatch):
     frame = sample(2_000, 0.5, 0.5)
     expected = efficient(frame, fit=clustered("firm"), absorb="firm", weights="wt")
     monkeypatch.setattr(dictionary, "HELD_ENTRIES", 0)
+    monkeypatch.setattr(smoother, "HELD_ENTRIES", 0)
     monkeypatch.setattr(smoother, "BATCH_ENTRIES", 10_000)
     monkeypatch.setattr(ridge, "MANY_ROWS", 0)
     res = efficient(frame, fit=clustered("firm"), absorb="firm", weights="wt")

@@ -13,12 +13,14 @@ from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK, FITTED_EXACTLY
 from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.efficient.blocks import Blocks
 from kmdstats.estimation.efficient.ridge import Posterior, Ridge
-from kmdstats.estimation.projection import BATCH_ENTRIES
 from kmdstats.partialling.annihilator import Annihilator
 
 #: Leverages are exact if their sweep takes at most this many products, and else come from probes.
 EXACT_ENTRIES = 300_000_000
 PROBES = 300
+#: A factor of the hat matrix is kept up to the first size, and else made in batches of the second.
+HELD_ENTRIES = 24_000_000
+BATCH_ENTRIES = 4_000_000
 #: Leaving a row out magnifies its prediction at most tenfold.
 LEAST_REMAINING = 0.1
 #: Columns of scores that are summed at once; their covariance grows with the square.
@@ -94,7 +96,7 @@ class Smoother:
     def _factor(self, posterior: Posterior) -> Iterable[Array]:
         """Batches of columns whose outer products add up to H. A single batch is kept."""
         n = self.blocks.dictionary.n
-        if posterior.root.shape[1] * n > BATCH_ENTRIES:
+        if posterior.root.shape[1] * n > HELD_ENTRIES:
             root = _affordable(posterior.root, n)
             return (
                 self._columns(root[:, part]) for part in spans(root.shape[1], BATCH_ENTRIES // n)

@@ -22,6 +22,7 @@ class LeastSquares(Estimator):
     instruments = "the regressors themselves"
     uses_instruments = False
     allows_wrong_model = True
+    runs_on_partitions = True
 
     def solve(self, task: Task) -> Solution:
         return Solution(task.minimise_with(Identity(len(task.dataset.sample))))

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 from kmdstats._utils.arrays import side_by_side
 from kmdstats.errors import IdentificationError
 from kmdstats.estimation.dependence.base import Independent
 from kmdstats.estimation.efficient.usable import explained, label_probe
-from kmdstats.estimation.kernel_estimate import SingularMomentsError
+from kmdstats.estimation.kernel_estimate import KernelEstimate, SingularMomentsError
 from kmdstats.estimation.projection import Projection, independent_span
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.estimators.base import Estimator, on_instruments
@@ -20,6 +22,7 @@ from kmdstats.inference.identification.strength import projection_strength
 from kmdstats.options import FitOptions
 from kmdstats.partialling.effects import Cells
 from kmdstats.residuals.families import Quantile
+from kmdstats.residuals.model import ResidualModel
 
 
 def _adds_to(cells: Cells, dataset: Dataset) -> bool:
@@ -38,10 +41,16 @@ def projection(dataset: Dataset) -> Projection:
     return Projection(replace(terms, numbers=numbers), dataset.transform)
 
 
-def _too_few(rank: int) -> IdentificationError:
-    return IdentificationError(
+def identified_minimum(
+    gram: Projection, model: ResidualModel, minimise: Callable[[], KernelEstimate]
+) -> KernelEstimate:
+    """What ``minimise`` gives, unless the instruments are too few for the ``model``."""
+    if gram.rank * len(model.sizes) >= len(model.names):
+        with suppress(SingularMomentsError):
+            return minimise()
+    raise IdentificationError(
         f"2SLS needs as many instruments as parameters, and relevant ones: after the controls and "
-        f"effects it has {rank}. Add instruments. If those given take many values, add "
+        f"effects it has {gram.rank}. Add instruments. If those given take many values, add "
         "their powers, or use the default or the efficient estimator, which use every function "
         "of them."
     )
@@ -68,6 +77,7 @@ class TwoStage(Estimator):
     instruments = "the terms right of the bar and the exogenous regressors, linearly"
     has_linear_instruments = True
     allows_wrong_model = True
+    runs_on_partitions = True
 
     def solve(self, task: Task) -> Solution:
         dataset = task.dataset
@@ -78,12 +88,7 @@ class TwoStage(Estimator):
                 "2SLS has an instrument for every row, which makes it OLS. Merge rare levels, and "
                 "check that no instrument is a row identifier."
             )
-        if gram.rank * len(dataset.model.sizes) < len(dataset.model.names):
-            raise _too_few(gram.rank)
-        try:
-            estimate = task.minimise_with(gram)
-        except SingularMomentsError:
-            raise _too_few(gram.rank) from None
+        estimate = identified_minimum(gram, dataset.model, lambda: task.minimise_with(gram))
 
         is_nested = has_nested_instruments(task)
         dependence = Independent(gram.n) if is_nested else task.dependence

@@ -14,7 +14,7 @@ from kmdstats._utils.parallel import map_jobs
 from kmdstats.estimation.estimate import Convergence
 from kmdstats.fitting.estimators import Estimator
 from kmdstats.fitting.fit import Fit
-from kmdstats.fitting.partitioned.fit import SummedRows, solve_in_passes
+from kmdstats.fitting.partitioned.fit import SummedRows, default_test, solve_in_passes
 from kmdstats.fitting.partitioned.partition import Partition, add_items
 from kmdstats.fitting.partitioned.support import unsupported_in_fit, unsupported_in_model
 from kmdstats.fitting.recording import make_record
@@ -80,6 +80,8 @@ def needs_chunks(task: Task, estimator: Estimator) -> bool:
     """Whether there are enough rows for chunks, and the model is one that passes can fit."""
     dataset = task.dataset
     specification = task.dataset.specification
+    if not estimator.uses_kernel:
+        return False
     if len(dataset.sample) < FEWEST_ROWS or specification.formula is None or specification.link:
         return False
     parameters = specification.parameters
@@ -126,4 +128,4 @@ def fit_in_chunks(task: Task, estimator: Estimator) -> Fit:
     task = replace(task, dataset=with_kernel, saved=saved)
     rows = SummedRows(scored, task.options, task.cautions, task.dropped, task.is_weighted)
     record = make_record(dataset.specification, estimator, solution, rows, task)
-    return Fit(dataset.specification, record, estimator, task, rows.default_test())
+    return Fit(dataset.specification, record, estimator, task, default_test(scored))

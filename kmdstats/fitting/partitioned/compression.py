@@ -13,23 +13,21 @@ import numpy as np
 
 from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one
 from kmdstats._utils.tolerances import SUM_ROUNDING
-from kmdstats.estimation.kernel_estimate import KernelEstimate, estimate_at
 from kmdstats.estimation.problem import Problem
 from kmdstats.formula.evaluation import unstack
+from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.specification import Specification
-from kmdstats.gram.exact import Dense
 from kmdstats.partialling.collinearity import orthonormalise
 from kmdstats.partialling.transform import Transform
-from kmdstats.residuals.model import ResidualModel
+from kmdstats.residuals.model import LinearParts, ResidualModel
 
 
 @dataclass(frozen=True)
 class Compressed:
-    """The triangle R, and Φ′√w Z as ``projected``. The last ``extra`` columns are instruments."""
+    """The triangle R, whose last ``extra`` columns are instruments."""
 
     specification: Specification
     triangle: Array
-    projected: Array
     extra: int
 
     @cached_property
@@ -39,19 +37,36 @@ class Compressed:
         return np.linalg.pinv(self.triangle / lengths, rcond=SUM_ROUNDING) / lengths[:, None]
 
     @cached_property
-    def features(self) -> Array:
-        """Φ′√w Q."""
-        return self.projected @ self.to_rows
+    def _columns(self) -> tuple[Array, LinearParts]:
+        return unstack(self.specification, self.triangle[:, : self.triangle.shape[1] - self.extra])
 
-    def estimate(self, equation_roots: Array) -> KernelEstimate:
-        """Return the KMD estimate on the m rows of R, whose (m, m) Gram matrix is Q′√w ΦΦ′√w Q."""
-        specification = self.specification
-        none = np.empty(0)
-        controls, terms = unstack(specification, self.triangle[:, : -self.extra])
+    @property
+    def controls(self) -> Array:
+        return self._columns[0]
+
+    @property
+    def terms(self) -> LinearParts:
+        return self._columns[1]
+
+    @property
+    def instruments(self) -> Array:
+        return self.triangle[:, self.triangle.shape[1] - self.extra :]
+
+    @cached_property
+    def transform(self) -> Transform:
+        controls = self.controls
+        return Transform.of(None, (), len(controls)).with_controls(*orthonormalise(controls))
+
+    @cached_property
+    def exogenous(self) -> Array:
+        suspects = Coverage(self.specification).endogenous_parameters()
+        return ~np.isin(self.specification.model_names, list(suspects))
+
+    def problem(self, equation_roots: Array) -> Problem:
+        """The model on the m rows of R."""
+        terms = self.terms
+        names = tuple(self.specification.model_names)
         sizes = tuple(X.shape[1] for X in terms.regressors)
-        model = ResidualModel(
-            lambda *_: terms, tuple(specification.model_names), sizes, none, none, none
-        )
-        transform = Transform.of(None, (), len(controls)).with_controls(*orthonormalise(controls))
-        gram = Dense(self.features.T @ self.features)
-        return estimate_at(Problem(model, transform, equation_roots).with_gram(gram))
+        none = np.empty(0)
+        model = ResidualModel(lambda *_: terms, names, sizes, none, none, none)
+        return Problem(model, self.transform, equation_roots)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from kmdstats.fitting.solution import Solution, kernel_record
 from kmdstats.gram.backend import POOL_ROWS, affordable_rank, edge_rows
 from kmdstats.gram.lowrank import Landmarks
 from kmdstats.gram.refinement import Attempt
+from kmdstats.inference.covariances.effective import ClusterShares
 from kmdstats.inference.covariances.sandwich import (
     Covariance,
     influence_map,
@@ -30,11 +32,20 @@ from kmdstats.options import FitOptions, ModelOptions
 from kmdstats.report.outcomes import SPECIFICATION, HypothesisTest
 
 
+class Scores(Protocol):
+    """The sums over n rows in that many ``clusters``, or 0, from which a covariance comes."""
+
+    n: int
+    clusters: int
+    meat: Array
+    shares: ClusterShares
+
+
 @dataclass(frozen=True)
 class SummedRows:
     """`recording.Rows` for rows that are no longer at hand, from the sums that were ``scored``."""
 
-    scored: Scored
+    scored: Scores
     options: FitOptions
     cautions: list[str]
     dropped: dict[str, int]
@@ -57,8 +68,9 @@ class SummedRows:
     def effective_clusters(self, estimate: Estimate) -> Array:
         return self.scored.shares.effective
 
-    def default_test(self) -> HypothesisTest:
-        return HypothesisTest._of(SPECIFICATION, "spectral", self.scored.test())
+
+def default_test(scored: Scored) -> HypothesisTest:
+    return HypothesisTest._of(SPECIFICATION, "spectral", scored.test())
 
 
 def _first_pass(passes: Passes, space: Space, edges: Array, options: ModelOptions) -> LandmarkPass:

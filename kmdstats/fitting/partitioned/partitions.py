@@ -141,4 +141,4 @@ def _partition(specification: Specification, values: pd.DataFrame, mean_weight: 
     roots = np.sqrt(weights[:, 0] / mean_weight)
     columns *= roots[:, None]
     clusters = pd.factorize(values[CLUSTER])[0] if CLUSTER in values else None
-    return Partition(columns, roots, evaluation.conditioning(), clusters)
+    return Partition(columns, roots, evaluation.conditioning(), clusters, evaluation.values)

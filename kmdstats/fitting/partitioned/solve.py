@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +12,12 @@ import numpy as np
 from kmdstats._utils.arrays import Array
 from kmdstats.estimation.accuracy import sensitivity, within_tolerance
 from kmdstats.estimation.dependence.base import Independent
-from kmdstats.estimation.kernel_estimate import KernelEstimate
+from kmdstats.estimation.kernel_estimate import estimate_at
 from kmdstats.fitting.partitioned.compression import Compressed
 from kmdstats.fitting.partitioned.partition import Partition, Passes
 from kmdstats.fitting.partitioned.scores import ScorePass
-from kmdstats.formula.exogeneity import Coverage
 from kmdstats.gram.backend import worst_rows
+from kmdstats.gram.exact import Dense
 from kmdstats.gram.grid import has_grid, low_rank_gram
 from kmdstats.gram.lowrank import Landmarks
 from kmdstats.gram.refinement import Attempt
@@ -123,16 +124,17 @@ class Scored:
         triangle = landmark_pass.sums.triangle
         space = landmark_pass.space
         extra = linear_instruments(space.values[:1], space).shape[1]
-        compressed = Compressed(specification, triangle, projected, extra)
-        self.estimate: KernelEstimate = compressed.estimate(equation_roots)
+        compressed = Compressed(specification, triangle, extra)
+        features = projected @ compressed.to_rows  # Φ′√w Q
+        gram = Dense(features.T @ features)
+        self.estimate = estimate_at(compressed.problem(equation_roots).with_gram(gram))
         expansion = self.estimate.expansion
         controls = self.estimate.problem.transform.annihilator.basis
-        suspects = Coverage(specification).endogenous_parameters()
-        self.endogenous = [name for name in specification.model_names if name in suspects]
-        self.exogenous = ~np.isin(specification.model_names, self.endogenous)
+        self.exogenous = compressed.exogenous
+        self.endogenous = list(compress(specification.model_names, ~self.exogenous))
         self.directions = directions(self.estimate, self.exogenous, triangle[:, -extra:])
         to_rows = compressed.to_rows
-        basis_features = compressed.features @ expansion.basis
+        basis_features = features @ expansion.basis
         work = ScorePass(
             space,
             landmark_pass.kernel_map,
@@ -143,7 +145,7 @@ class Scored:
             to_rows @ controls,
             [direction.mapped(to_rows) for direction in self.directions],
             basis_features,
-            compressed.features @ controls,
+            features @ controls,
             expansion.loadings,
             sensitivity(self.estimate),
             influence_map(self.estimate),

@@ -12,17 +12,23 @@ import numpy as np
 from kmdstats._utils.arrays import Array, column_norms
 from kmdstats._utils.summaries import ColumnSummary
 from kmdstats.data.clusters import cluster_parts
+from kmdstats.errors import listing
 from kmdstats.fitting.estimators import Estimator
 from kmdstats.fitting.fit import Fit
-from kmdstats.fitting.partitioned.fit import SummedRows, solve_in_passes
+from kmdstats.fitting.partitioned.first_stage import first_stage
+from kmdstats.fitting.partitioned.fit import Scores, SummedRows, default_test, solve_in_passes
+from kmdstats.fitting.partitioned.linear import LinearPasses
 from kmdstats.fitting.partitioned.partition import Partition
 from kmdstats.fitting.partitioned.partitions import Partitions
 from kmdstats.fitting.partitioned.sampling import even_sample
+from kmdstats.fitting.partitioned.solve import Scored
 from kmdstats.fitting.partitioned.support import unsupported_in_fit, unsupported_in_model
 from kmdstats.fitting.partitioned.survey import Reader, refuse, survey
 from kmdstats.fitting.recording import make_record
 from kmdstats.fitting.screening import Factorised, needs_screening
+from kmdstats.fitting.solution import Solution
 from kmdstats.fitting.source import validated
+from kmdstats.formula.design import Design, build_design, term_width
 from kmdstats.formula.evaluation import conditioning_layout
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.from_formula import FormulaPlan
@@ -30,6 +36,10 @@ from kmdstats.formula.specification import Specification
 from kmdstats.kernels.space import Space
 from kmdstats.options import FitOptions, ModelOptions, split_groupings
 from kmdstats.partialling.collinearity import orthonormalise
+from kmdstats.report.first_stage import FirstStage
+
+#: A partition holds its linear instruments as dense columns.
+MOST_INSTRUMENTS = 200
 
 
 @dataclass(frozen=True)
@@ -112,8 +122,29 @@ class PartitionedSource:
         columns = self.partitions.frame.columns
         names = [name for given in groupings for name in cluster_parts(given, columns)]
         cautions = self.partitions.cluster_doubts(names)
+        roots = self.options.equation_roots(self.specification.labels)
+        test = None
+        scores: Scores
+        if estimator.uses_kernel:
+            solution, scored = self._kernel_minimum(names)
+            scores, test = scored, default_test(scored)
+        elif estimator.uses_instruments:
+            solution, scores = self._linear_passes(names).two_stage(roots)
+        else:
+            solution, scores = LinearPasses(self.partitions, Design(), names).least_squares(roots)
+        is_weighted = self.partitions.read.weights is not None
+        rows = SummedRows(scores, options, cautions, self.dropped, is_weighted)
+        record = make_record(self.specification, estimator, solution, rows, None)
+
+        def first_stage_in_passes() -> FirstStage:
+            return first_stage(self._linear_passes(names), record, options.small_sample)
+
+        fit = Fit(self.specification, record, estimator, None, test)
+        return replace(fit, first_stage_in_passes=first_stage_in_passes)
+
+    def _kernel_minimum(self, groups: list[str]) -> tuple[Solution, Scored]:
         solution, scored, _ = solve_in_passes(
-            self.partitions, self.space, self.edges, self.options, names
+            self.partitions, self.space, self.edges, self.options, groups
         )
         if solution.strength and (covariates := Coverage(self.specification).covariates()):
             unchecked = (
@@ -121,7 +152,19 @@ class PartitionedSource:
                 "controls= would rule out"
             )
             solution = replace(solution, details={"Not checked on Dask": unchecked})
-        is_weighted = self.partitions.read.weights is not None
-        rows = SummedRows(scored, options, cautions, self.dropped, is_weighted)
-        record = make_record(self.specification, estimator, solution, rows, None)
-        return Fit(self.specification, record, estimator, None, rows.default_test())
+        return solution, scored
+
+    def _linear_passes(self, groups: list[str]) -> LinearPasses:
+        """With the linear instruments as dense columns, of which there must be few."""
+        specification = self.specification
+        factors = specification.factors
+        if sum(term_width(term, factors) for term in specification.conditioning) > MOST_INSTRUMENTS:
+            raise refuse(f"A linear first stage with over {MOST_INSTRUMENTS} instruments")
+        labels = [
+            code for term in specification.conditioning for code in term if factors[code].levels
+        ]
+        if shared := set(specification.columns_of(labels)) & set(groups):
+            # In memory, the strength of such dummies is taken as for independent rows.
+            raise refuse(f"Clustering by {listing(sorted(shared))}, which is also an instrument,")
+        design = build_design(specification.instrument_terms(), factors, {})
+        return LinearPasses(self.partitions, design, groups)

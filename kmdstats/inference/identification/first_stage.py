@@ -15,6 +15,9 @@ from kmdstats._utils.arrays import Array, column_norms
 from kmdstats.inference.identification.strength import effective_f
 from kmdstats.inference.wald import wald
 
+#: The names of `partial_r2` and the three `f_statistics`.
+STATISTICS = ["partial_r2", "F", "effective_F", "conditional_F"]
+
 
 @dataclass(frozen=True)
 class FirstStageStatistics:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kmdstats._utils.arrays import Array, row_dots, symmetric_root
 from kmdstats.estimation.dependence.base import Dependence
-from kmdstats.estimation.estimate import Estimate
+from kmdstats.estimation.estimate import Estimate, contract
 from kmdstats.estimation.projection import Projection
 from kmdstats.inference.covariances.sandwich import total_meat
 
@@ -55,17 +55,29 @@ def correlation_in(covariance: Array) -> float:
     return float(np.clip(covariance[0, 1] / scale, -1, 1)) if scale else 0.0
 
 
-def _noise_residual_covariance(
-    estimate: Estimate, instrument: Array, noise: Array, dependence: Dependence
-) -> Array:
-    """The covariance of a′v and a′ρ."""
-    scores = np.column_stack([row_dots(instrument, v) for v in (noise, estimate.score_residuals)])
-    return dependence.covariance(scores)
+@dataclass(frozen=True)
+class Isolated:
+    """One endogenous parameter, with two (n, q) arrays.
+
+    ``instrument`` is the a that isolates it, scaled to a′g = 1. ``noise`` is the residual on the
+    instruments of x̃, its column given the others.
+    """
+
+    name: str
+    instrument: Array
+    noise: Array
+
+    def mapped(self, matrix: Array) -> Isolated:
+        """With ``matrix`` times each array."""
+        return Isolated(self.name, matrix @ self.instrument, matrix @ self.noise)
+
+    def covariance(self, residuals: Array, dependence: Dependence) -> Array:
+        """Of a′v and a′ρ."""
+        scores = np.column_stack([row_dots(self.instrument, v) for v in (self.noise, residuals)])
+        return dependence.covariance(scores)
 
 
-def _first_stages(estimate: Estimate, exogenous: Array) -> Iterator[tuple[str, Array, Array]]:
-    """For each endogenous parameter: its name, and as (n, q) the instrument a that isolates it,
-    scaled to a′g = 1, and the residual on the instruments of x̃, its column given the others."""
+def isolated_parameters(estimate: Estimate, exogenous: Array) -> Iterator[Isolated]:
     expansion = estimate.expansion
     names = estimate.problem.model.names
     lengths = estimate.instruments.T @ estimate.instruments
@@ -76,7 +88,7 @@ def _first_stages(estimate: Estimate, exogenous: Array) -> Iterator[tuple[str, A
         )[:, 0]
         instrument = estimate.instruments @ isolating[:, :, position].T
         regressor = expansion.basis @ (expansion.slopes @ products).T / products[position]
-        yield names[position], instrument, regressor - instrument / products[position]
+        yield Isolated(names[position], instrument, regressor - instrument / products[position])
 
 
 def instrument_f(
@@ -87,10 +99,10 @@ def instrument_f(
     It is honest only for instruments that were not fitted to the rows' own noise.
     """
     strengths = {}
-    for name, instrument, noise in _first_stages(estimate, exogenous):
-        noise = dependence.restore(noise, estimate.problem.transform.annihilator)
-        covariance = _noise_residual_covariance(estimate, instrument, noise, dependence)
-        strengths[name] = Strength.of_one(
+    for each in isolated_parameters(estimate, exogenous):
+        noise = dependence.restore(each.noise, estimate.problem.transform.annihilator)
+        covariance = replace(each, noise=noise).covariance(estimate.score_residuals, dependence)
+        strengths[each.name] = Strength.of_one(
             signal_to_noise(1.0, covariance[0, 0]), correlation_in(covariance)
         )
     return strengths
@@ -105,38 +117,66 @@ def effective_f(explained: float, noise_trace: float) -> float:
     return signal_to_noise(explained, noise_trace)
 
 
+def noise_traces(
+    isolated: Isolated,
+    basis: Iterable[Array],
+    instruments: Array,
+    to_unit: Array,
+    trace: Callable[[Array], float],
+) -> Array:
+    """Two sums over rows: the noise's trace off the estimate's instruments, and that along a.
+
+    ``basis`` gives orthonormal instruments in batches, ``instruments`` times ``to_unit`` are the
+    estimate's own, and ``trace`` is that of the covariance of some scores.
+    """
+    noise = isolated.noise
+    whole = sum(trace(batch * v[:, None]) for batch in basis for v in noise.T if v.any())
+    used = trace(contract(instruments, to_unit, noise))
+    return np.array([whole - used, trace(row_dots(isolated.instrument, noise)[:, None])])
+
+
+def unit_mixing(estimate: Estimate) -> Array:
+    """`Estimate.mixing` for the instruments of 2SLS made orthonormal."""
+    return estimate.mixing @ symmetric_root(estimate.bread)
+
+
+def linear_strength(
+    estimate: Estimate,
+    rank: int,
+    exogenous: Array,
+    isolated: Isolated,
+    traces: Array,
+    covariance: Array,
+) -> Strength:
+    """The `effective_f` on those of ``rank`` instruments that the other columns leave over.
+
+    With k of them, Nagar's (1959) bias is (k − 2) / √(kF) times the errors' correlation.
+    """
+    enters = np.asarray(estimate.expansion.slopes.any(axis=1))
+    count = 1 + max(rank - enters[enters[:, ~exogenous].any(axis=1)].sum(axis=1).min(), 0)
+    signal = 1 / np.sum(isolated.instrument**2)
+    f = effective_f(signal, traces[0] + signal * traces[1])
+    correlation = correlation_in(covariance)
+    return Strength.of_one(f, correlation, correlation * max(count - 2, 0) / np.sqrt(count * f))
+
+
 def projection_strength(
     estimate: Estimate, gram: Projection, exogenous: Array, dependence: Dependence, n_levels: int
 ) -> dict[str, Strength]:
-    """The `effective_f` of each endogenous column, on the instruments that the others leave over.
-
-    With k instruments, Nagar's (1959) bias is (k − 2) / √(kF) times the errors' correlation. The
-    small-sample factor counts ``n_levels`` absorbed levels.
-    """
-    strengths = {}
-    transform = estimate.problem.transform
+    """Each `linear_strength`, whose small-sample factor counts ``n_levels`` absorbed levels."""
     n = estimate.n
-    used = gram.rank + transform.annihilator.basis.shape[1] + n_levels
-    enters = np.asarray(estimate.expansion.slopes.any(axis=1))
-    count = 1 + max(
-        gram.rank - enters[enters[:, ~exogenous].any(axis=1)].sum(axis=1).min(initial=n), 0
-    )
+    used = gram.rank + estimate.problem.transform.annihilator.basis.shape[1] + n_levels
 
     def trace(scores: Array) -> float:
         return float(total_meat(dependence.meats(scores), n, min(used, n - 1)).trace())
 
-    for name, instrument, noise in _first_stages(estimate, exogenous):
-        signal = 1 / np.sum(instrument**2)
-        instrument_scores = row_dots(instrument, noise)[:, None]
-        total_trace = sum(
-            trace(batch * v[:, None]) for batch in gram.batches() for v in noise.T if v.any()
+    strengths = {}
+    for each in isolated_parameters(estimate, exogenous):
+        traces = noise_traces(
+            each, gram.batches(), estimate.instruments, unit_mixing(estimate), trace
         )
-        fitted = trace(estimate.scores(noise) @ symmetric_root(estimate.bread))
-        f = effective_f(signal, total_trace - fitted + signal * trace(instrument_scores))
-        correlation = correlation_in(
-            _noise_residual_covariance(estimate, instrument, noise, dependence)
-        )
-        strengths[name] = Strength.of_one(
-            f, correlation, correlation * max(count - 2, 0) / np.sqrt(count * f)
+        covariance = each.covariance(estimate.score_residuals, dependence)
+        strengths[each.name] = linear_strength(
+            estimate, gram.rank, exogenous, each, traces, covariance
         )
     return strengths

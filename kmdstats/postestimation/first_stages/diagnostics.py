@@ -15,7 +15,7 @@ from kmdstats.estimation.problem import Problem
 from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.stages import Stage, stages_of
 from kmdstats.fitting.task import Task
-from kmdstats.inference.identification.first_stage import FirstStageStatistics
+from kmdstats.inference.identification.first_stage import STATISTICS, FirstStageStatistics
 from kmdstats.inference.resampling import Resampler
 from kmdstats.inference.specification.bootstrap import nothing_to_test
 from kmdstats.inference.specification.corrected import corrected_test
@@ -25,8 +25,6 @@ from kmdstats.postestimation.first_stages.regressions import Regressions, regres
 from kmdstats.postestimation.specification_test import BOOTSTRAP_ROWS
 from kmdstats.report.first_stage import FirstStage
 from kmdstats.residuals.model import ResidualModel
-
-STATISTICS = ["partial_r2", "F", "effective_F", "conditional_F"]
 
 
 def _statistics(regressions: Regressions, stage: Stage, small_sample: bool) -> FirstStageStatistics:
@@ -107,6 +105,8 @@ def _outcomes(task: Task) -> dict[str, Array]:
 
 
 def first_stage(fit: Fit) -> FirstStage:
+    if fit.first_stage_in_passes is not None:
+        return fit.first_stage_in_passes()
     task = fit.require_task("first_stage")
     record = fit.record
     specification = fit.specification

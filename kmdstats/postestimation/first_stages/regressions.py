@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,9 +19,7 @@ from kmdstats.estimation.projection import independent_span, least_squares
 from kmdstats.fitting.diagnostics.precision import NEGATIVE_VARIANCE, repaired
 from kmdstats.fitting.stages import Stage
 from kmdstats.fitting.task import Task
-from kmdstats.formula.design import Design, build_design, require_room
-from kmdstats.formula.specification import Specification
-from kmdstats.formula.terms import Term
+from kmdstats.formula.design import Design, build_design, require_room, term_width
 from kmdstats.gram.cholesky import pivoted_factor
 from kmdstats.gram.features import Features
 from kmdstats.gram.partialled import PartialledFeatures
@@ -32,13 +29,6 @@ from kmdstats.partialling.collinearity import Rounding, orthonormalise, redundan
 
 #: From this many dummies of one term, the instruments are held sparsely.
 MANY_DUMMIES = 25
-
-
-def instrument_terms(specification: Specification, has_intercept: bool) -> tuple[Term, ...]:
-    """The conditioning terms, after an intercept if the model has a level."""
-    has_level = has_intercept or specification.intercepts or specification.absorb
-    intercept: list[Term] = [()] if has_level else []
-    return (*intercept, *specification.conditioning)
 
 
 class Regressions(ABC):
@@ -76,7 +66,7 @@ class DenseRegressions(Regressions):
         specification = dataset.specification
         n = len(dataset.sample)
         candidates = {name: column for stage in stages for name, column in stage.exogenous.items()}
-        terms = instrument_terms(specification, "Intercept" in candidates)
+        terms = specification.instrument_terms("Intercept" in candidates)
         require_room(terms, specification.factors, n)
         design = build_design(terms, specification.factors, {})
         for name, column in zip(design.names, design.matrix(dataset.evaluation.values, n).T):
@@ -199,17 +189,14 @@ class SparseRegressions(Regressions):
 def regressions_of(task: Task, stages: list[Stage]) -> Regressions:
     """Sparse for many dummies, if one set of instruments serves and the scores are plain sums."""
     specification = task.dataset.specification
-    sizes = [
-        math.prod(len(specification.factors[code].levels or ()) or 1 for code in term)
-        for term in specification.conditioning
-    ]
+    sizes = [term_width(term, specification.factors) for term in specification.conditioning]
     kind = task.options.covariance
     has_plain_sums = kind.influence is plain_influence and kind.pooled_meat is None
     is_served = has_plain_sums and task.dependence.one_way is not None and len(stages) == 1
     if max(sizes, default=0) < MANY_DUMMIES or not is_served:
         return DenseRegressions(task, stages)
     require_few_dummies(sum(sizes))
-    terms = instrument_terms(specification, "Intercept" in stages[0].exogenous)
+    terms = specification.instrument_terms("Intercept" in stages[0].exogenous)
     return SparseRegressions(task, stages[0], build_design(terms, specification.factors, {}))
 
 
