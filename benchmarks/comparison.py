@@ -31,9 +31,9 @@ def trial(rng, count, clusters, n=500):
     truth = np.mean(1 / (20 + x + w))
     return {
         "endogeneity": exogenous.compare().tests.loc["endogeneity", "pvalue"] <= 0.05,
-        "curvature": rejects["curvature"],
+        "equals 2SLS": rejects["curvature"],
         "Hansen": rejects.get("hansen", np.nan),
-        "linearity": endogenous.first_stage().diagnostics["curvature_pvalue"].item() <= 0.05,
+        "is linear": endogenous.first_stage().diagnostics["curvature_pvalue"].item() <= 0.05,
         "power for endogeneity": rejects["endogeneity"],
         "semi-elasticity covers": covers(endogenous.get_margeff("x", "eydx").conf_int(), truth),
     }

@@ -17,7 +17,7 @@ from ordinary_designs import (
 from kmdstats import KMDError, KMDWarning, kmd
 
 REMEDIES = {
-    "Leave out maxlags, and report": "robust set",
+    "the rest. Then report": "robust set",
     "Leave out maxlags, and the": "chosen lags",
     "weak_iv_conf_set": "robust set",
     "wild_test": "wild test",

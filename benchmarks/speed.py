@@ -1,6 +1,7 @@
 """Time to a printed table beside pyfixest and statsmodels, time over sample sizes, and memory.
 
-Each ratio is of two timings in one process, each the best of a few repeats.
+A ratio to pyfixest's IV table is the median over rounds in which the two alternate. Any other is of
+two timings in one process, each the best of a few repeats.
 """
 
 import argparse
@@ -18,16 +19,7 @@ from kmdstats import kmd
 MILLION = 1_000_000
 CONTROLS = " + ".join(f"w{j}" for j in range(10))
 CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "state"}}
-#: Rows, instruments, and what else the regression has.
-CASES = {
-    "plain-1M": (MILLION, 2, "plain"),
-    "controls-1M": (MILLION, 2, "controls"),
-    "panel-1M": (MILLION, 2, "panel"),
-    "panel-1M-1z": (MILLION, 1, "panel"),
-    "panel-40k": (40_000, 2, "panel"),
-    "panel-25k-6z": (25_000, 6, "panel"),
-    "controls-1.9k": (1_900, 2, "controls"),
-}
+ROUNDS = 5
 SIZES = [
     1_000,
     2_000,
@@ -68,23 +60,62 @@ def seconds(work, budget=3.0, least=2):
     return min(times)
 
 
-def beside_pyfixest(n, count, kind):
+def without_effects(n, count):
+    """The data, a formula in fixest's syntax, and the covariance in our terms and in pyfixest's."""
+    data, instruments = firms(n, count)
+    return data, f"y ~ {CONTROLS} | x ~ {instruments}", {}, "hetero"
+
+
+def panel(n, count):
+    data, instruments = firms(n, count)
+    formula = f"y ~ {CONTROLS} | firm + year | x ~ {instruments}"
+    return data, formula, CLUSTERED, {"CRV1": "state"}
+
+
+def judges(n, count):
+    """Each judge sits in one of 20 courts, and there is an effect for each court and month."""
+    rng = np.random.default_rng(0)
+    judge = rng.integers(count, size=n)
+    month = rng.integers(24, size=n)
+    v, e = rng.normal(size=(2, n))
+    x = (0.4 * rng.normal(size=count)[judge] + v > 0).astype(float)
+    columns = {"y": x + v / 2 + e, "x": x, "judge": judge, "cell": 24 * (judge % 20) + month}
+    return pd.DataFrame(columns), "y ~ 1 | cell | x ~ C(judge)", {}, "hetero"
+
+
+CASES = {
+    "controls-1M": (without_effects, MILLION, 2),
+    "panel-1M": (panel, MILLION, 2),
+    "panel-40k": (panel, 40_000, 2),
+    "panel-25k-6z": (panel, 25_000, 6),
+    "controls-1.9k": (without_effects, 1_900, 2),
+    "judges-20k-400": (judges, 20_000, 400),
+}
+
+
+def beside_pyfixest(data, formula, options, vcov):
     import pyfixest
 
-    data, instruments = firms(n, count)
-    is_panel, others = kind == "panel", "1" if kind == "plain" else CONTROLS
-    formula = f"y ~ {others}{' | firm + year' * is_panel} | x ~ {instruments}"
-    options, vcov = (CLUSTERED, {"CRV1": "state"}) if is_panel else ({}, "hetero")
-    theirs = seconds(lambda: pyfixest.feols(formula, data, vcov=vcov).tidy())
-    return {
-        "pyfixest, seconds": theirs,
-        "fit": seconds(lambda: kmd(formula, data).fit(**options)) / theirs,
-        "fit and summary": seconds(lambda: kmd(formula, data).fit(**options).summary()) / theirs,
+    def fit(estimator="kmd"):
+        return kmd(formula, data).fit(estimator=estimator, **options)
+
+    works = {
+        "pyfixest, seconds": lambda: pyfixest.feols(formula, data, vcov=vcov).tidy(),
+        "default": lambda: str(fit().summary()),
+        "2SLS": lambda: str(fit("2sls").summary()),
+        "efficient": lambda: str(fit("efficient").summary()),
+        "first_stage()": lambda: str(fit().first_stage().summary()),
+        "compare()": lambda: str(fit().compare().summary()),
     }
+    times = pd.DataFrame(
+        [{name: seconds(work, 0, 1) for name, work in works.items()} for _ in range(ROUNDS)]
+    )
+    theirs = times.pop("pyfixest, seconds")
+    return {theirs.name: theirs.median(), **times.div(theirs, axis=0).median()}
 
 
 def tables():
-    return {name: beside_pyfixest(*case) for name, case in CASES.items()}
+    return {name: beside_pyfixest(*make(*size)) for name, (make, *size) in CASES.items()}
 
 
 def sizes():
@@ -105,21 +136,12 @@ def ratio(ours, reference):
     return {"seconds": first, "reference, seconds": second, "ratio": first / second}
 
 
-def others():
+def poisson():
     import pyfixest
 
     data, instruments = firms(MILLION, 2)
     data["count"] = np.random.default_rng(1).poisson(np.exp(data.y / 5))
-    formula = f"y ~ x | {instruments}"
-
-    def default():
-        return kmd(formula, data).fit()
-
     return {
-        "efficient / default": ratio(
-            lambda: kmd(formula, data).fit(estimator="efficient"), default
-        ),
-        "compare() / default": ratio(lambda: default().compare(), default),
         "Poisson / fepois": ratio(
             lambda: kmd(f"count ~ 1 | firm + year | x ~ {instruments}", data, family="poisson").fit(
                 **CLUSTERED
@@ -148,7 +170,7 @@ def memory():
 
 
 if __name__ == "__main__":
-    groups = {group.__name__: group for group in (tables, sizes, others, memory)}
+    groups = {group.__name__: group for group in (tables, sizes, poisson, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", help=", ".join(groups))
     warnings.simplefilter("ignore")
