@@ -11,6 +11,7 @@ from scipy import stats
 
 from kmdstats._utils.arrays import Array, row_dots, side_by_side
 from kmdstats.errors import IdentificationError, UnsupportedError, listing
+from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.estimation.projection import independent_span, least_squares
 from kmdstats.fitting.diagnostics.precision import FEW_CLUSTERS, FEWEST_CLUSTERS
@@ -36,6 +37,22 @@ NOTE = "It uses the instruments linearly, as Anderson and Rubin do."
 Regression = tuple[KernelEstimate, Array]
 
 
+def _rests_on_few(instruments: Array, dependence: Dependence) -> bool:
+    """Whether few rows carry the L orthonormal ``instruments``, or few clusters a combination.
+
+    A robust Wald statistic's mean is too large by about 4Σhᵢ², for the leverages h, beside a
+    standard deviation of √(2L). A combination q of unit length rests on 1 / Σ wᵢⱼqᵢ²qⱼ² clusters.
+    """
+    leverages = row_dots(instruments, instruments)
+    if leverages @ leverages > MOST_LEVERAGE * instruments.shape[1] ** 0.5:
+        return True
+    # These combinations are ordered by the leverage of the neighbourhoods in which they lie.
+    nearby = dependence.neighbourhood_sums(leverages[:, None])
+    combinations = instruments @ np.linalg.eigh(instruments.T @ (nearby * instruments))[1]
+    concentrations = dependence.covariance(combinations**2).diagonal()
+    return bool((FEWEST_CLUSTERS * concentrations > 1).any())
+
+
 @dataclass(frozen=True)
 class AndersonRubin:
     """The reduced forms of a linear model, at ``restricted``, in the parameters ``names``."""
@@ -55,25 +72,20 @@ class AndersonRubin:
             bases.append((independent_span(instruments, transform.including(known)), known))
         return bases
 
-    @property
+    @cached_property
     def is_reliable(self) -> bool:
-        """Whether the reduced form's covariance exists, and enough rows carry each instrument.
-
-        A robust Wald statistic's mean is too large by about 4Σhᵢ², for the leverages h of the L
-        instruments, beside a standard deviation of √(2L).
-        """
-        if self.task.options.covariance.pooled_meat is None:
-            for excluded, _ in self._bases:
-                leverages = row_dots(excluded, excluded)
-                if leverages @ leverages > MOST_LEVERAGE * excluded.shape[1] ** 0.5:
-                    return False
+        """Whether the reduced form's covariance exists, and enough units carry each instrument."""
+        is_robust = self.task.options.covariance.pooled_meat is None
+        if is_robust and any(_rests_on_few(Q, self.task.dependence) for Q, _ in self._bases):
+            return False
         return not np.isnan(self.forms.statistic(np.zeros(len(self.names))))
 
     @property
     def _note(self) -> str:
         if self.is_reliable:
             return NOTE
-        return f"{NOTE} Few rows carry some of them, so it rejects too often; use the bootstrap."
+        units = self.task.dependence.units[0]
+        return f"{NOTE} Few {units} carry some of them, so it rejects too often; use the bootstrap."
 
     def _regressions(self, equation: int, columns: list[Array]) -> list[Regression]:
         """Least squares of each (n,) column on the excluded instruments, with those first."""

@@ -83,6 +83,25 @@ def test_small_cells_get_the_bootstrap(mroz):
         model.fit(estimator="2sls", **clustered("age")).weak_iv_test(0, method="analytic")
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        clustered("group"),
+        {"cov_type": "conley", "cov_kwds": {"coordinates": ["lat", "lon"], "cutoff": 50}},
+        {"cov_type": "HAC", "cov_kwds": {"maxlags": 20}},
+    ],
+)
+@pytest.mark.parametrize(("carrying", "method"), [(2, "null-imposed"), (30, "analytic")])
+def test_a_second_instrument_in_few_clusters_gets_the_bootstrap(options, carrying, method):
+    z, u, v = np.random.default_rng(0).normal(size=(3, 1800))
+    group = np.arange(1800) // 30
+    w = 1.0 * (group < carrying)
+    x = z + w + u / 2 + v
+    data = {"y": x + u, "x": x, "z": z, "w": w, "group": group, "lat": group // 8, "lon": group % 8}
+    res = kmd("y ~ x | z + w", data).fit(estimator="2sls", **options)
+    assert res.weak_iv_test(1).method == method
+
+
 def test_tf_has_the_published_critical_values_and_its_size():
     found = [tf_critical_value(f) for f in (10, 20, 50, 200)]
     assert_allclose(found, [3.44, 2.61, 2.15, 1.96], atol=0.0101)
