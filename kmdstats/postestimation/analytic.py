@@ -28,6 +28,8 @@ from kmdstats.report.outcomes import ConfidenceSet, HypothesisTest
 UNITS_AN_INSTRUMENT = 10
 #: Σhᵢ² over √L, at which a 5% test rejects in about 7%.
 MOST_LEVERAGE = 0.05
+#: Each combination of instruments needs this many effective clusters; at 12, 9% are rejected.
+FEWEST_CARRIERS = 20
 #: Robust errors for more instruments than this are slow, and seldom pass that limit.
 MOST_INSTRUMENTS = 50
 #: An estimate is that of 2SLS if it lies within this many standard errors of it.
@@ -50,7 +52,7 @@ def _rests_on_few(instruments: Array, dependence: Dependence) -> bool:
     nearby = dependence.neighbourhood_sums(leverages[:, None])
     combinations = instruments @ np.linalg.eigh(instruments.T @ (nearby * instruments))[1]
     concentrations = dependence.covariance(combinations**2).diagonal()
-    return bool((FEWEST_CLUSTERS * concentrations > 1).any())
+    return bool((FEWEST_CARRIERS * concentrations > 1).any())
 
 
 @dataclass(frozen=True)
