@@ -99,12 +99,12 @@ class LinearPasses:
             instruments, controls, residuals, *basis = (columns @ c for c in coefficients)
             dependence = part.dependence
 
-            def trace(scores: Array) -> float:
-                return float(dependence.covariance(scores).trace())
+            def variances(scores: Array) -> Array:
+                return dependence.covariance(scores).diagonal()
 
             noises = []
             for each in (direction.mapped(columns) for direction in directions):
-                noises.append(noise_traces(each, basis, instruments, to_unit, trace))
+                noises.append(noise_traces(each, basis, instruments, to_unit, variances))
                 noises.append(each.covariance(residuals, dependence))
             scores = with_controls(contract(instruments, mixing, residuals), controls, residuals)
             shares = ClusterShares.of(

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array, row_dots, symmetric_root
+from kmdstats._utils.arrays import Array, row_dots, side_by_side, symmetric_root
 from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.estimate import Estimate, contract
 from kmdstats.estimation.projection import Projection
@@ -122,17 +123,21 @@ def noise_traces(
     basis: Iterable[Array],
     instruments: Array,
     to_unit: Array,
-    trace: Callable[[Array], float],
+    variances: Callable[[Array], Array],
 ) -> Array:
     """Two sums over rows: the noise's trace off the estimate's instruments, and that along a.
 
     ``basis`` gives orthonormal instruments in batches, ``instruments`` times ``to_unit`` are the
-    estimate's own, and ``trace`` is that of the covariance of some scores.
+    estimate's own, and ``variances`` gives those of the sums of some scores.
     """
     noise = isolated.noise
-    whole = sum(trace(batch * v[:, None]) for batch in basis for v in noise.T if v.any())
-    used = trace(contract(instruments, to_unit, noise))
-    return np.array([whole - used, trace(row_dots(isolated.instrument, noise)[:, None])])
+    batches = (batch * v[:, None] for batch in basis for v in noise.T if v.any())
+    used = contract(instruments, to_unit, noise)
+    # Each call sweeps all dependent pairs of rows, so the first takes all that it can.
+    first = side_by_side([row_dots(isolated.instrument, noise), used, *islice(batches, 1)])
+    along, of_used, of_batch = np.split(variances(first), [1, 1 + used.shape[1]])
+    whole = of_batch.sum() + sum(variances(batch).sum() for batch in batches)
+    return np.array([whole - of_used.sum(), along.item()])
 
 
 def unit_mixing(estimate: Estimate) -> Array:
@@ -167,13 +172,13 @@ def projection_strength(
     n = estimate.n
     used = gram.rank + estimate.problem.transform.annihilator.basis.shape[1] + n_levels
 
-    def trace(scores: Array) -> float:
-        return float(total_meat(dependence.meats(scores), n, min(used, n - 1)).trace())
+    def variances(scores: Array) -> Array:
+        return total_meat(dependence.meats(scores), n, min(used, n - 1)).diagonal()
 
     strengths = {}
     for each in isolated_parameters(estimate, exogenous):
         traces = noise_traces(
-            each, gram.batches(), estimate.instruments, unit_mixing(estimate), trace
+            each, gram.batches(), estimate.instruments, unit_mixing(estimate), variances
         )
         covariance = each.covariance(estimate.score_residuals, dependence)
         strengths[each.name] = linear_strength(
