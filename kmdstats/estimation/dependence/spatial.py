@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -15,6 +14,7 @@ from scipy.spatial.distance import cdist
 
 from kmdstats._utils.arrays import Array, nonzero_or_one, renumbered, spans
 from kmdstats._utils.parallel import map_jobs
+from kmdstats._utils.progress import track
 from kmdstats._utils.validation import choice, whole_number
 from kmdstats.errors import DataError, OptionError
 from kmdstats.estimation.dependence.base import (
@@ -56,12 +56,6 @@ def _distinct_rows(values: Array) -> tuple[Array, Array]:
     distinct = np.empty((positions.max() + 1, values.shape[1]))
     distinct[positions] = values
     return distinct, positions
-
-
-def _in_threads(work: Callable[[Any], Array], items: Sequence[Any]) -> Iterator[Array]:
-    """``work(item)`` for each tile or tile number, in order."""
-    jobs = [items[job] for job in spans(len(items), TILES_A_JOB)]
-    return chain.from_iterable(map_jobs(lambda job: list(map(work, job)), jobs))
 
 
 def _on_the_sphere(degrees: Array) -> Array:
@@ -174,13 +168,15 @@ class Spatial(Dependence):
         entries = sum((tile.own.stop - tile.own.start) * len(tile.nearby) for tile in tiles)
         if entries * (8 if self.tapers else 1) > HELD_BYTES:
             return None
-        return list(_in_threads(self._computed_weights, tiles))
+        return [self._computed_weights(tile) for tile in track(tiles, len(tiles))]
 
-    def _weights(self, j: int) -> Array:
-        """Those of tile ``j``, as numbers."""
+    def _blocks(self, chosen: Iterable[int] | None = None) -> Iterator[tuple[Tile, Array]]:
+        """The ``chosen`` tiles, or all, each with its weights."""
+        tiles = self._layout[2]
         held = self._held_weights
-        weights = self._computed_weights(self._layout[2][j]) if held is None else held[j]
-        return weights.astype(float, copy=False)
+        for j in range(len(tiles)) if chosen is None else chosen:
+            weights = self._computed_weights(tiles[j]) if held is None else held[j]
+            yield tiles[j], weights.astype(float, copy=False)
 
     @cached_property
     def _by_place(self) -> sparse.csr_array:
@@ -191,8 +187,7 @@ class Spatial(Dependence):
         """Σⱼ wᵢⱼvⱼ under the spatial weights alone, which are I + U + U′, for (n, m) ``values``."""
         totals = self._by_place @ values
         sums = totals.copy()
-        for j, tile in enumerate(self._layout[2]):
-            weights = self._weights(j)
+        for tile, weights in self._blocks():
             sums[tile.own] += weights @ totals.take(tile.nearby, axis=0)
             sums[tile.nearby] += weights.T @ totals[tile.own]
         return sums[self._layout[1]]
@@ -265,8 +260,7 @@ class Spatial(Dependence):
             places = np.unique(np.concatenate([own, *(tiles[j].nearby for j in chosen[job])]))
             sums = totals(places)
             parts = []
-            for j in chosen[job]:
-                tile, weights = tiles[j], self._weights(j)
+            for tile, weights in self._blocks(chosen[job]):
                 nearby = sums[places.searchsorted(tile.nearby)]
                 parts.append(2 * weights @ nearby + (nearby[: len(weights)] if tile.has_own else 0))
             left, right = sums[places.searchsorted(own)], np.vstack(parts)
@@ -289,14 +283,8 @@ class Spatial(Dependence):
     def meats(self, scores: Array) -> list[Meat]:
         totals = self._by_place @ scores
         later = np.zeros_like(totals)
-        tiles = self._layout[2]
-        _ = self._held_weights  # before any thread asks for them
-
-        def on_tile(j: int) -> Array:
-            return self._weights(j) @ totals.take(tiles[j].nearby, axis=0)
-
-        for tile, sums in zip(tiles, _in_threads(on_tile, range(len(tiles)))):
-            later[tile.own] += sums
+        for tile, weights in self._blocks():
+            later[tile.own] += weights @ totals.take(tile.nearby, axis=0)
         cross = totals.T @ later
         over_time = self._over_time(lambda sums: sums.T @ sums, scores.__getitem__, scores.shape[1])
         return [Meat(totals.T @ totals + cross + cross.T + over_time)]

@@ -59,7 +59,7 @@ def _touching(lows: Array, highs: Array, reach: float) -> sparse.csr_array:
 
 def tiles_of(points: Array, reach: float) -> tuple[Array, list[Tile]]:
     """An order of the distinct (n, d) ``points``, and tiles in it with each near pair just once."""
-    tree = cKDTree(points, leafsize=TILE_POINTS, compact_nodes=False)
+    tree = cKDTree(points, leafsize=TILE_POINTS)
     in_order = points[tree.indices]
     leaves = list(_leaves(tree.tree))
     starts = [leaf.start for leaf in leaves]
