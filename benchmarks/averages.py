@@ -1,9 +1,11 @@
 """Coverage of the intervals for weights and complier means, and size of the test of agreement.
 
-The truth is each estimator's own value in one sample of 400,000 rows.
+The truth is each estimator's own value in one sample of 400,000 rows. Where the efficient estimator
+declines its curve, it reports the weights of linear IV, whose limit is that of 2SLS.
 """
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -49,10 +51,12 @@ def _numbers(res):
     return {kind: table.to_numpy().T for kind, table in numbers.items()}, tests
 
 
-def one_sample(rng, estimator, size, truths):
+def one_sample(rng, estimator, size, truths, linear=None):
     data = draw(rng, 2_000, size)
     res = _fit(data, estimator, size)
     numbers, pvalues = _numbers(res)
+    if linear and res._record.details["Curve"] != "taken":
+        truths = linear
     critical = np.ptp(res.conf_int().loc["x"]) / (2 * res.bse["x"])
     row = {
         kind: np.mean(np.abs(values - truth) <= critical * errors)
@@ -63,17 +67,21 @@ def one_sample(rng, estimator, size, truths):
     return row | {label: p <= 0.05 for label, p in zip(labels, [*pvalues, varying])}
 
 
-def coverage(reps):
-    rows = {}
-    for estimator in ESTIMATORS:
-        large = _fit(draw(np.random.default_rng(0), 400_000, 1), estimator, 1)
-        truths = [values.round(4).tolist() for values, _ in _numbers(large)[0].values()]
-        for label, size in [("independent rows", 1), ("50 clusters", 40)]:
-            found = replicate(one_sample, (estimator, size, truths), reps)
-            rows[f"{estimator}, {label}"] = found.mean()
-    return rows
+def _truths(estimator):
+    large = _fit(draw(np.random.default_rng(0), 400_000, 1), estimator, 1)
+    return [values.round(4).tolist() for values, _ in _numbers(large)[0].values()]
+
+
+def coverage(estimator, reps):
+    truths = [_truths(estimator)]
+    if estimator == "efficient":
+        truths.append(_truths("2sls"))
+    return {
+        label: replicate(one_sample, (estimator, size, *truths), reps).mean()
+        for label, size in [("independent rows", 1), ("50 clusters", 40)]
+    }
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main({"coverage": coverage}, __doc__, 500)
+    main({name: partial(coverage, name) for name in ESTIMATORS}, __doc__, 300)
