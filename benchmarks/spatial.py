@@ -32,11 +32,11 @@ def cross_section(rng, **options):
 
 def panel(rng):
     """Fields that are new in each of four periods, and shocks that last two."""
-    points = rng.uniform(0, 60, (600, 2))
+    points = rng.uniform(0, 45, (1_000, 2))
     fields = _fields(rng, points, 12).reshape(3, -1)
-    own = rng.standard_normal((3, 5, 600))
+    own = rng.standard_normal((3, 5, 1_000))
     shared = 0.8 * fields + 0.6 * (own[:, 1:] + own[:, :-1]).reshape(3, -1) / np.sqrt(2)
-    t, unit = np.divmod(np.arange(2_400), 600)
+    t, unit = np.divmod(np.arange(4_000), 1_000)
     columns = {"east": points[unit, 0], "north": points[unit, 1], "t": t, "unit": unit}
     return shared, columns, {"time": "t", "unit": "unit", "absorb": "t"}, conley(4, maxlags=2)
 
@@ -119,4 +119,4 @@ def costs(reps):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main({"simulations": simulations, "costs": costs}, __doc__, 500)
+    main({"simulations": simulations, "costs": costs}, __doc__, 300)
