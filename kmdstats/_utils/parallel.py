@@ -6,6 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -40,6 +41,11 @@ def thread_budget() -> int:
     if threading.current_thread() is not threading.main_thread():
         return 1
     return min((library.num_threads for library in _blas().lib_controllers), default=1)
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """For many small products, between which waking BLAS's threads costs more than they save."""
+    return _blas().limit(limits=1) if thread_budget() > 1 else nullcontext()
 
 
 def map_jobs(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:

@@ -15,9 +15,12 @@ import numpy as np
 from kmdstats._utils.arrays import Array
 from kmdstats.estimation.kernel_estimate import KernelEstimate, SingularMomentsError
 
-#: In standard errors. The bound is on a shift's standard deviation, and four of those must fit in
-#: the promised 0.001, which leaves room for the grid's own error.
-COEFFICIENT_TOLERANCE = 2.5e-4
+COEFFICIENT_TOLERANCE = 1e-3  # in standard errors
+#: The bound on a shift's standard deviation is reached only if E has rank one. Small factors come
+#: near that, so there this many bounds must fit in the tolerance. Beyond this rank, E has many
+#: eigenvalues of like size, and the bound has that margin of itself.
+MARGIN = 4
+SPREAD_RANK = 200
 STATISTIC_TOLERANCE = 1e-3  # share of the statistic's mean under the null
 #: A grid or a sketch is good to about a millionth of K. That is harmless for the tests only if
 #: their mean under the null is at least this share of ρ′ρ.
@@ -46,9 +49,10 @@ def exposure(directions: Array, basis: Array, residuals: Array, omitted: Array) 
     return np.column_stack([omitted @ residuals**2, absolute_sums])
 
 
-def within_tolerance(exposed: Array, variances: Array, null_mean: float) -> bool:
+def within_tolerance(exposed: Array, variances: Array, null_mean: float, rank: int) -> bool:
     """Compare the bounds from `exposure` with the coefficients' variances and the test's scale."""
-    shifts = np.sqrt(exposed[:, 0]) @ exposed[:, 1:]
+    margin = MARGIN if rank < SPREAD_RANK else 1
+    shifts = margin * np.sqrt(exposed[:, 0]) @ exposed[:, 1:]
     coefficients_hold = (shifts**2 <= COEFFICIENT_TOLERANCE**2 * np.abs(variances)).all()
     return bool(coefficients_hold and exposed[:, 0].sum() <= STATISTIC_TOLERANCE * abs(null_mean))
 
@@ -62,7 +66,8 @@ def is_accurate(estimate: KernelEstimate) -> bool:
     influence = expansion.to_params @ estimate.bread
     variances = np.diag(influence @ estimate.score_products @ influence.T)
     exposed = exposure(sensitivity(estimate), expansion.basis, expansion.residuals, omitted)
-    return within_tolerance(exposed, variances, estimate.sampled_null_mean or estimate.null_mean)
+    null_mean = estimate.sampled_null_mean or estimate.null_mean
+    return within_tolerance(exposed, variances, null_mean, estimate.problem.gram.features().width)
 
 
 def allows_shortcuts(estimate: KernelEstimate, null_mean: float | None = None) -> bool:

@@ -183,3 +183,13 @@ def test_a_wiggly_first_stage_stays_within_a_thousandth_of_an_error(seed):
     instruments = factor @ (factor.T @ X)
     exact = np.linalg.solve(instruments.T @ X, instruments.T @ y)[1]
     assert abs(res.params.x - exact) < 1e-3 * res.bse.x
+
+
+def test_three_instruments_need_no_second_factor():
+    *instruments, u, v = np.random.default_rng(0).normal(size=(5, 8_000))
+    x = instruments[0] + u / 2 + v
+    data = dict(zip("abc", instruments)) | {"x": x, "y": x + u}
+    auto = kmd("y ~ x | a + b + c", data).fit()
+    exact = kmd("y ~ x | a + b + c", data, approximation="none").fit()
+    assert auto.rank < 300
+    assert ((auto.params - exact.params).abs() < 1e-4 * exact.bse).all()

@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
 from kmdstats._utils.arrays import Array, row_dots
+from kmdstats._utils.parallel import one_blas_thread
 from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK
 from kmdstats.estimation.efficient.blocks import JOINT, NUMBERS, Blocks
 
@@ -110,14 +111,15 @@ class Ridge:
         unit_sums = (sums @ self._rotation)[used] / np.sqrt(total)
         likelihood = _Likelihood(products, unit_sums, block, self.df / inflation)
         n_blocks = int(block.max()) + 1
-        optimum = minimize(
-            likelihood,
-            np.full(n_blocks, LOG_VARIANCE_START),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[LOG_VARIANCE_RANGE] * n_blocks,
-            options={"ftol": 1e-12, "gtol": 1e-4},
-        )
+        with one_blas_thread():
+            optimum = minimize(
+                likelihood,
+                np.full(n_blocks, LOG_VARIANCE_START),
+                jac=True,
+                method="L-BFGS-B",
+                bounds=[LOG_VARIANCE_RANGE] * n_blocks,
+                options={"ftol": 1e-12, "gtol": 1e-4},
+            )
         root, degrees = likelihood.root(optimum.x)
         if self.df > MANY_ROWS and len(used) <= FEW_COLUMNS:
             # Each column of the root costs a sweep over the rows, and most add nothing to H.

@@ -120,6 +120,7 @@ class Scored:
     ) -> None:
         specification = landmark_pass.partitions.specification
         self.n = n
+        self.rank = landmark_pass.landmarks.rank
         projected = landmark_pass.sums.projected
         triangle = landmark_pass.sums.triangle
         space = landmark_pass.space
@@ -161,7 +162,8 @@ class Scored:
         expansion = self.estimate.expansion
         to_estimates = influence_map(self.estimate)
         variances = (to_estimates @ self.meat @ to_estimates.T).diagonal()[: len(expansion.params)]
-        return expansion.is_exact_fit or within_tolerance(self.exposed, variances, self.null_mean)
+        holds = within_tolerance(self.exposed, variances, self.null_mean, self.rank)
+        return expansion.is_exact_fit or holds
 
     def strength(self, clusters: list[int]) -> dict[str, Strength]:
         n_controls = self.estimate.expansion.controls.shape[1]
