@@ -85,13 +85,18 @@ class PartialledFeatures(Features):
         return residuals if self.effects is None else self.effects.remove(residuals)
 
     def cluster_sums(self, codes: Array, columns: Array) -> Array:
-        adder = cluster_adder(codes, columns)
         effects = self.effects
+        is_nested = False
+        if effects is not None and self._avoids_levels and effects.largest_is_nested_in(codes):
+            # Within a cluster MΦ is orthogonal to a nested effect, so no sum changes by this.
+            is_nested = True
+            columns = effects.without_largest(columns)
+        adder = cluster_adder(codes, columns)
         sums = self.base.cluster_sums(codes, columns) - (adder @ self.basis) @ self.slopes
         if effects is None:
             return sums
-        if self._avoids_levels and effects.largest_cancels(codes, columns):
-            # The largest effect adds nothing to any cluster's sum, so its levels are not needed.
+        if is_nested:
+            # The largest effect now adds nothing to any sum, so its levels are not needed.
             dummies = effects.others
             levels = self._other_levels
         else:

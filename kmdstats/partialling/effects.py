@@ -28,8 +28,6 @@ PROBE_BATCH_ENTRIES = 4_000_000
 ZERO_ROW = 1e-12
 #: A slope adds nothing in a cell if its sum of squares falls to this share: `SUM_ROUNDING` squared.
 REDUNDANT_SLOPE = 1e-26
-#: A column is orthogonal to an effect that explains this share of it: `PARTIALLED_OUT` squared.
-ORTHOGONAL_SHARE = 1e-16
 #: The reduced system is formed if it has at most this many entries for each link between levels.
 MAX_FILL_IN = 8
 
@@ -277,15 +275,13 @@ class FixedEffects:
         )
         return sparse.csr_array((self.largest @ shares.T).T)
 
-    def largest_cancels(self, clusters: Array, columns: Array) -> bool:
-        """Whether within each cluster, the ``columns`` are orthogonal to the `largest` effect."""
-        sums = transposed_times(self.largest, columns) / np.sqrt(
-            self._totals[self._largest_columns]
-        )
-        is_free = (
-            column_dots(sums, sums) <= ORTHOGONAL_SHARE * column_dots(columns, columns)
-        ).all()
-        return bool(is_free) and self._largest_cells.is_nested_in(clusters)
+    def largest_is_nested_in(self, clusters: Array) -> bool:
+        return self._largest_cells.is_nested_in(clusters)
+
+    def without_largest(self, columns: Array) -> Array:
+        """M₁V, the residuals of the (n, m) ``columns`` on the `largest` effect alone."""
+        means = transposed_times(self.largest, columns) / self._totals[self._largest_columns]
+        return columns - times(self.largest, means)
 
     def _fit(self, columns: Array) -> Array:
         """The (L, m) coefficients (D′D)⁻D′V of the (n, m) ``columns`` V."""
