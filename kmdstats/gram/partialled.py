@@ -90,7 +90,7 @@ class PartialledFeatures(Features):
         if effects is not None and self._avoids_levels and effects.largest_is_nested_in(codes):
             # Within a cluster MΦ is orthogonal to a nested effect, so no sum changes by this.
             is_nested = True
-            columns = effects.without_largest(columns)
+            columns = effects.on_largest(columns)[1]
         adder = cluster_adder(codes, columns)
         sums = self.base.cluster_sums(codes, columns) - (adder @ self.basis) @ self.slopes
         if effects is None:

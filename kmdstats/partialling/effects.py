@@ -278,18 +278,17 @@ class FixedEffects:
     def largest_is_nested_in(self, clusters: Array) -> bool:
         return self._largest_cells.is_nested_in(clusters)
 
-    def without_largest(self, columns: Array) -> Array:
-        """M₁V, the residuals of the (n, m) ``columns`` on the `largest` effect alone."""
+    def on_largest(self, columns: Array) -> tuple[Array, Array]:
+        """The coefficients of the (n, m) ``columns`` V on the `largest` effect alone, and M₁V."""
         means = transposed_times(self.largest, columns) / self._totals[self._largest_columns]
-        return columns - times(self.largest, means)
+        return means, columns - times(self.largest, means)
 
     def _fit(self, columns: Array) -> Array:
         """The (L, m) coefficients (D′D)⁻D′V of the (n, m) ``columns`` V."""
         if self._inverse_root is not None:
             return self.solve(transposed_times(self.dummies, columns), np.empty(0))
         # Without its means, a column that lies far from zero keeps its digits.
-        means = transposed_times(self.largest, columns) / self._totals[self._largest_columns]
-        columns = columns - times(self.largest, means)
+        means, columns = self.on_largest(columns)
         levels = self.solve(transposed_times(self.dummies, columns), column_dots(columns, columns))
         levels[self._largest_columns] += means
         return levels
