@@ -11,6 +11,7 @@ from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import splu
 
 from kmdstats._utils.arrays import Array, nonzero_or_one
+from kmdstats._utils.sparse_products import scaled_both
 
 #: A triangle of at most this size is inverted as a dense one.
 DENSE_TRIANGLE = 320
@@ -70,7 +71,7 @@ class SparseCholesky:
 def spanned_columns(products: Any) -> Array:
     """Which columns of X the earlier ones span, from the sparse ``products`` X′X."""
     scale = 1 / np.sqrt(nonzero_or_one(products.diagonal()))[:, None]
-    unit = products.multiply(scale).multiply(scale.T)
+    unit = scaled_both(products, scale)
     identity = sparse.identity(len(scale))
     small, large = (SparseCholesky(unit + jitter * identity).pivots for jitter in JITTERS)
     return np.asarray(large > REDUNDANT_GROWTH * np.abs(small))

@@ -12,7 +12,7 @@ from kmdstats._utils.arrays import Array, spans
 from kmdstats._utils.parallel import map_jobs
 
 #: Under this many multiplications, one call of SciPy's is quicker than blocks and threads.
-THREADED_PRODUCTS = 2_000_000
+THREADED_PRODUCTS = 3_000_000
 #: A block with this many nonzeros stays in the processor's cache.
 BLOCK_ENTRIES = 300_000
 #: Up to this many columns are multiplied one at a time.
@@ -21,19 +21,30 @@ FEW_COLUMNS = 5
 TABLE_ENTRIES = 30_000_000
 #: With more cells than this for each nonzero, a sparse product is quicker than the table.
 TABLE_CELLS_PER_NONZERO = 8
+#: With at most this many, a matrix is multiplied as a dense one.
+FULL_CELLS_PER_NONZERO = 3
 #: A result with fewer columns than this is stored by column, and a wider one by row.
 COLUMN_MAJOR_WIDTH = 32
 
 
+def _view(matrix: Any, rows: slice, empty: Any) -> Any:
+    """The ``empty`` matrix, given the entries in some ``rows`` of a CSR ``matrix``."""
+    starts = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(starts[0], starts[-1])
+    empty.data = matrix.data[entries]
+    empty.indices = matrix.indices[entries]
+    empty.indptr = starts - starts[0]
+    return empty
+
+
 def rows_of(matrix: Any, rows: slice) -> Any:
     """Rows of a CSR ``matrix`` without the copy that SciPy's slices make."""
-    starts = matrix.indptr[rows.start : rows.stop + 1]
-    block = sparse.csr_array((len(starts) - 1, matrix.shape[1]))
-    entries = slice(starts[0], starts[-1])
-    block.data = matrix.data[entries]
-    block.indices = matrix.indices[entries]
-    block.indptr = starts - starts[0]
-    return block
+    return _view(matrix, rows, sparse.csr_array((rows.stop - rows.start, matrix.shape[1])))
+
+
+def transposed_rows_of(matrix: Any, rows: slice) -> Any:
+    """The transpose of `rows_of`, which SciPy would copy too."""
+    return _view(matrix, rows, sparse.csc_array((matrix.shape[1], rows.stop - rows.start)))
 
 
 def _blocks(matrix: Any, entries: int) -> list[slice]:
@@ -44,7 +55,7 @@ def _blocks(matrix: Any, entries: int) -> list[slice]:
 
 def _product(block: Any, columns: Array) -> Array:
     # SciPy's loop over a few columns is slower than a pass for each.
-    if columns.shape[1] > FEW_COLUMNS:
+    if not 1 < columns.shape[1] <= FEW_COLUMNS:
         return block @ columns
     return np.array([block @ column for column in columns.T]).T
 
@@ -53,7 +64,7 @@ def times(matrix: Any, columns: Array) -> Array:
     """SV for a CSR ``matrix`` S."""
     m = columns.shape[1]
     if matrix.nnz * m < THREADED_PRODUCTS:
-        return matrix @ columns
+        return _product(matrix, columns)
     out = np.empty((matrix.shape[0], m), order="F" if m < COLUMN_MAJOR_WIDTH else "C")
     columns = np.asarray(columns, order="C" if m > FEW_COLUMNS else "F")
 
@@ -64,29 +75,40 @@ def times(matrix: Any, columns: Array) -> Array:
     return out
 
 
-def transposed_times(matrix: Any, columns: Array) -> Array:
-    """S′V for a CSR ``matrix`` S."""
+def transposed_times(matrix: Any, columns: Array, weights: Array | None = None) -> Array:
+    """S′V for a CSR ``matrix`` S, or S′ diag(``weights``) V."""
+
+    def weighted(rows: slice) -> Array:
+        return columns[rows] if weights is None else columns[rows] * weights[rows, None]
 
     def product(rows: slice) -> Array:
-        return _product(rows_of(matrix, rows).T, columns[rows])
+        return _product(transposed_rows_of(matrix, rows), weighted(rows))
 
     if matrix.nnz * columns.shape[1] < THREADED_PRODUCTS or 4 * matrix.shape[1] > matrix.nnz:
-        return matrix.T @ columns
+        return _product(matrix.T, weighted(slice(None)))
     blocks = _blocks(matrix, max(BLOCK_ENTRIES, 8 * matrix.shape[1]))
     return reduce(np.add, map_jobs(product, blocks))
 
 
+def of_slots(places: Array, values: Array, width: int) -> sparse.csr_array:
+    """The (n, ``width``) matrix with the (n, s) ``values`` in the columns ``places``."""
+    index_type = np.int32 if max(values.size, width) < 2**31 else np.int64
+    starts = values.shape[1] * np.arange(len(values) + 1, dtype=index_type)
+    indices = np.ascontiguousarray(places, dtype=index_type)
+    return sparse.csr_array((values.ravel(), indices.ravel(), starts), (len(values), width))
+
+
 def cluster_adder(codes: Array, columns: Array, count: int | None = None) -> Any:
     """The (clusters × m, n) matrix that sums rows by cluster, times each of m ``columns``."""
-    n, m = columns.shape
-    places = (m * codes[:, None] + np.arange(m)).ravel()
-    shape = None if count is None else (count * m, n)
-    return sparse.csc_array((columns.ravel(), places, m * np.arange(n + 1)), shape)
+    m = columns.shape[1]
+    count = int(codes.max()) + 1 if count is None else count
+    places = codes[:, None] if m == 1 else m * codes[:, None] + np.arange(m)
+    return of_slots(places, columns, count * m).T
 
 
-def by_cluster(matrix: Any, codes: Array, columns: Array) -> Array | None:
+def by_cluster(matrix: Any, codes: Array, columns: Array, count: int | None = None) -> Array | None:
     """`cluster_adder` times a CSR ``matrix``, or None if that would be mostly zeros."""
-    count = int(codes.max()) + 1
+    count = int(codes.max()) + 1 if count is None else count
     width = matrix.shape[1]
     if count * width > min(TABLE_CELLS_PER_NONZERO * matrix.nnz, TABLE_ENTRIES // columns.shape[1]):
         return None
@@ -101,3 +123,35 @@ def by_cluster(matrix: Any, codes: Array, columns: Array) -> Array | None:
 
     list(map_jobs(fill, range(columns.shape[1])))
     return table.reshape(count * columns.shape[1], width)
+
+
+def scaled_rows(matrix: sparse.csr_array, factors: Array) -> sparse.csr_array:
+    """diag(``factors``) times a ``matrix``."""
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def cross_products(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
+    """A′B. SciPy's general product is slow for dummies, and for matrices that are nearly full."""
+    if first.nnz and second.nnz:
+        if (np.diff(first.indptr) == 1).all():
+            table = by_cluster(second, first.indices, first.data[:, None], first.shape[1])
+            if table is not None:
+                return sparse.csr_array(table)
+        elif all(
+            np.prod(each.shape) <= FULL_CELLS_PER_NONZERO * each.nnz for each in (first, second)
+        ):
+            return sparse.csr_array(first.toarray().T @ second.toarray())
+    return sparse.csr_array((second.T.tocsr() @ first).T)
+
+
+def scaled_columns(matrix: Any, factors: Array) -> sparse.csr_array:
+    """A sparse ``matrix`` times diag(``factors``)."""
+    matrix = sparse.csr_array(matrix)
+    data = matrix.data * factors[matrix.indices]
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def scaled_both(matrix: Any, scale: Array) -> sparse.csr_array:
+    """A sparse ``matrix`` with its rows and its columns multiplied by the (m, 1) ``scale``."""
+    return sparse.csr_array(matrix.multiply(scale).multiply(scale.T))

@@ -231,15 +231,16 @@ class Dictionary:
         if effects is None or not len(sums[1]):
             return products, squares
         of_dummies = sparse.csc_array(sums[0])
+        of_kept = of_dummies[:, skipped:]
         of_others = sums[1]
-        kept = of_dummies.shape[1] - skipped
+        kept = of_kept.shape[1]
 
         def subtract(columns: slice, targets: Array) -> None:
             levels = effects.solve_others(targets, squares[columns])
             products[:, columns] -= np.vstack([of_dummies.T @ levels, of_others.T @ levels])
 
         for batch in spans(kept, STORED_ENTRIES // len(of_others)):
-            subtract(batch, of_dummies[:, skipped:][:, batch].toarray())
+            subtract(batch, of_kept[:, batch].toarray())
         if of_others.size:
             subtract(slice(kept, None), of_others)
         return products, squares

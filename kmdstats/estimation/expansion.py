@@ -6,11 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one, side_by_side
+from kmdstats._utils.arrays import Array, column_norms, combined, nonzero_or_one, side_by_side
+from kmdstats._utils.caching import remember_last
 from kmdstats._utils.tolerances import DERIVATIVE_NOISE, SOLVE_ROUNDING
 from kmdstats.errors import DataError, IdentificationError, listing
 from kmdstats.estimation.problem import Problem
-from kmdstats.partialling.collinearity import dependent_columns, orthonormalise, require_independent
+from kmdstats.partialling.collinearity import (
+    dependent_columns,
+    orthonormalise,
+    require_independent,
+    vanished,
+)
+from kmdstats.partialling.transform import Transform
 
 
 @dataclass(frozen=True)
@@ -66,9 +73,43 @@ class Expansion:
         return replace(
             self,
             params=self.params + change,
-            residuals=self.residuals + self.basis @ self.shift(step),
+            residuals=self.residuals + combined(self.basis, self.shift(step)),
             controls=self.controls + self.control_slopes @ change,
         )
+
+
+@dataclass(frozen=True)
+class _Jacobian:
+    """One equation's M√w [−X, ∂ρ/∂θ′] = ``basis`` @ ``triangle``.
+
+    ``on_controls`` holds its columns' (c, k) coefficients on the controls, and ``is_absorbed``
+    marks the regressors that M removes altogether.
+    """
+
+    basis: Array
+    triangle: Array
+    on_controls: Array
+    is_absorbed: Array
+
+
+@remember_last  # estimators, and regressions of other outcomes, often share their regressors
+def _jacobian(transform: Transform, X: Array, *derivatives: Array) -> _Jacobian:
+    columns = side_by_side([-X, *derivatives])
+    transformed, on_controls = transform.regress(columns)
+    is_absorbed = np.zeros(X.shape[1], dtype=bool)
+    if transform.partials and X.shape[1]:
+        is_absorbed = vanished(X, transform.unweigh(transformed[:, : X.shape[1]]), centred=True)
+    return _Jacobian(*orthonormalise(transformed, may_overwrite=True), on_controls, is_absorbed)
+
+
+def _require_regressors(jacobian: _Jacobian, names: list[str], tolerance: float) -> None:
+    """Refuse by name the regressors that the controls, the effects or other regressors span."""
+    if jacobian.is_absorbed.any():
+        raise IdentificationError(
+            f"Not identified: {listing(np.asarray(names)[jacobian.is_absorbed])}, being collinear "
+            "with the controls, their intercept or the absorbed effects. Remove it from one place."
+        )
+    require_independent(jacobian.triangle[:, : len(names)], names, tolerance, "regressors")
 
 
 def expand(problem: Problem, params: Array | None = None) -> Expansion:
@@ -109,17 +150,14 @@ def expand(problem: Problem, params: Array | None = None) -> Expansion:
             blocks.append(blocks[0])
             control_slopes[e][:, columns] = control_slopes[0][:, beta_positions[0]]
             continue
-        jacobian = side_by_side([-X, *(derivative.values[:, e] for derivative in derivatives)])
-        parts = [transform.require_variation(jacobian[:, : X.shape[1]], beta_names)]
-        if derivatives:
-            raw_sizes += roots[e] ** 2 * column_norms(transform.weigh(jacobian))[X.shape[1] :] ** 2
-            parts.append(transform(jacobian[:, X.shape[1] :]))
-        basis, triangle = orthonormalise(side_by_side(parts) if derivatives else parts[0])
-        beta_triangle = triangle[:, : X.shape[1]]
-        require_independent(beta_triangle, beta_names, transform.tolerance, "regressors")
-        blocks.append((sum(part.shape[1] for part in bases), triangle))
-        bases.append(basis)
-        control_slopes[e][:, columns] = transform.control_coefficients(jacobian)
+        of_theta = [derivative.values[:, e] for derivative in derivatives]
+        if of_theta:
+            raw_sizes += roots[e] ** 2 * column_norms(transform.weigh(side_by_side(of_theta))) ** 2
+        jacobian = _jacobian(transform, X, *of_theta)
+        _require_regressors(jacobian, beta_names, transform.tolerance)
+        blocks.append((sum(part.shape[1] for part in bases), jacobian.triangle))
+        bases.append(jacobian.basis)
+        control_slopes[e][:, columns] = jacobian.on_controls
 
     basis = bases[0] if len(bases) == 1 else side_by_side(bases)
     slopes = np.zeros((q, basis.shape[1], k))
@@ -132,17 +170,16 @@ def expand(problem: Problem, params: Array | None = None) -> Expansion:
         joint_triangle, np.sqrt(raw_sizes), model.theta_names, theta, transform.partials
     )
 
-    raw_residuals = terms.residuals(coefficients)
+    residuals, controls = transform.regress(terms.residuals(coefficients))
     error = max((derivative.error for derivative in derivatives), default=0.0)
-    residuals = transform(raw_residuals) * roots
     to_params = np.linalg.inv(joint_triangle)
     expansion = Expansion(
         point,
-        residuals,
+        residuals * roots,
         basis,
         slopes,
         to_params,
-        transform.control_coefficients(raw_residuals).T,
+        controls.T,
         control_slopes,
         error,
     )

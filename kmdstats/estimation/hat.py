@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from kmdstats._utils.arrays import Array, row_dots, spans
-from kmdstats._utils.sparse_products import cluster_adder
+from kmdstats._utils.sparse_products import cluster_adder, transposed_times
 from kmdstats._utils.split import by_rows, summed
 from kmdstats.estimation.dependence.base import Dependence
 
@@ -54,7 +54,10 @@ def _batches(columns: Any) -> Iterator[Array]:
 
 def _totals(columns: Any, values: Array, codes: Array) -> Any:
     """C′v in each cluster."""
-    return sparse.csr_array(cluster_adder(codes, values)) @ columns
+    adder = cluster_adder(codes, values)
+    if sparse.issparse(columns):
+        return sparse.csr_array(adder) @ columns
+    return transposed_times(adder.T, columns)
 
 
 def _nearby(columns: Any, values: Array, dependence: Dependence) -> Array:

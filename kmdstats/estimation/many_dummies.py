@@ -61,7 +61,7 @@ class ManyDummies:
             columns = _joined(dummies, effects.dummies)
         trial = SparseCholesky(columns.T @ columns + sparse.identity(columns.shape[1]), True)
         # The controls are dense, and each adds a row to the whole factor.
-        of_controls = annihilator.basis.shape[1] ** 2 * (columns.shape[0] + columns.shape[1])
+        of_controls = annihilator.n_columns**2 * (columns.shape[0] + columns.shape[1])
         if trial.multiplications + of_controls > DENSE_WORK_SHARE * count**3:
             return None
         whole = cls(columns, count, trial.places)

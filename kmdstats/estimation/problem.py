@@ -55,7 +55,7 @@ class Problem:
 
     def with_gram(self, gram: Gram) -> KernelProblem:
         """The problem of minimising ρ′Kρ, for a plain ``gram``."""
-        wrapped = transformed(gram, self.transform)
+        wrapped = transformed(self.transform, gram)
         return KernelProblem(
             self.model, self.transform, self.equation_roots, wrapped, tangent=self.tangent
         )

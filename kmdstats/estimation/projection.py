@@ -54,7 +54,8 @@ def independent_span(columns: Array, transform: Transform) -> Array:
     """An orthonormal basis of the transformed ``columns``, any of which may be redundant."""
     transformed = transform(columns)
     is_gone = vanished(columns, transform.unweigh(transformed), centred=True)
-    basis, triangle = orthonormalise(transformed[:, ~is_gone] if is_gone.any() else transformed)
+    varying = transformed[:, ~is_gone] if is_gone.any() else transformed
+    basis, triangle = orthonormalise(varying, may_overwrite=varying is not columns)
     if not triangle.size:
         return basis
     left, values, _ = np.linalg.svd(triangle / nonzero_or_one(column_norms(triangle)), False)
@@ -145,7 +146,10 @@ class Projection(Gram):
         return np.sum([part.diagonal() for part in self.hat()], axis=0)
 
     def features(self) -> Features:
-        return Features.of(np.hstack(list(self.batches())))
+        batches = [batch for batch in self.batches() if batch.shape[1]]
+        return Features.of(
+            batches[0] if len(batches) == 1 else np.hstack([self._basis[:, :0], *batches])
+        )
 
 
 class WeightedMoments(Gram):

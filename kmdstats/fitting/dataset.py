@@ -148,13 +148,13 @@ class Dataset:
         """The controls' orthonormal basis, from one QR of all the columns."""
         within = self.within
         columns = self.evaluation.stacked()
-        norms = column_norms(within.weigh(columns))
+        # One column at a time, so that no copy of all is made.
+        norms = np.array([np.linalg.norm(within.weigh(column[:, None])) for column in columns.T])
         spreads = np.zeros(columns.shape[1])
         if within.partials:
-            # One column at a time, so that no copy of all is made.
             centred = (within.weigh(column[:, None] - column.mean()) for column in columns.T)
             spreads = np.array([np.linalg.norm(column) for column in centred])
-        basis, triangle = orthonormalise(within(columns))
+        basis, triangle = orthonormalise(within.in_place(columns), may_overwrite=True)
         controls = basis[:, : len(self.specification.controls.names)]
         return controls, Factorised(triangle, norms, spreads, len(columns))
 

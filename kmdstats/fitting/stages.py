@@ -70,7 +70,7 @@ class Stage:
         known = transform.unweigh(self.known)
         names = [*self.endogenous, *(f"covariate {j}" for j in range(known.shape[1]))]
         # The outcome plays no part in a first stage, but must not be fitted exactly.
-        outcome = np.sin(np.arange(n) ** 2.0)
+        outcome = np.random.default_rng(0).random(n)
         regressors = [*self.endogenous.values(), known]
         problem = Problem(
             ResidualModel.linear(outcome, side_by_side(regressors), names), transform, np.ones(1)

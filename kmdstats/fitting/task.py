@@ -167,19 +167,24 @@ class Task:
         """The V-statistic's arrays at `minimum`, which is where the model is tested."""
         return self.dataset.solver.tested(self.kernel_minimum)
 
-    @cached_property
+    @property
     def with_quick_kernel(self) -> Task:
         """The task itself, or one with a factor in place of a kernel that has no low rank.
 
         Any positive semidefinite kernel gives a valid test, so where no estimate depends on it, the
         factor approximates nothing.
         """
+        # A task that cached itself would keep its rows until the cycle collector ran.
+        return self._with_kernel_factor or self
+
+    @cached_property
+    def _with_kernel_factor(self) -> Task | None:
         dataset = self.dataset
         space = dataset.space
         n_continuous = np.count_nonzero(~space.categorical & ~space.summary.two_valued)
         is_free = dataset.options.approximation == "auto" and dataset.options.rank is None
         if not is_free or n_continuous <= LOW_RANK_VARIABLES or len(space.values) <= DENSE_ROWS:
-            return self
+            return None
         options = replace(dataset.options, approximation="lowrank", rank=TEST_RANK)
         return replace(self, dataset=dataset.with_kernel(options, dataset.kernel_map), saved=None)
 

@@ -13,7 +13,7 @@ import pandas as pd
 from kmdstats.data.time import Clock
 from kmdstats.errors import OptionError, UnsupportedError, listing, suggestion
 from kmdstats.formula.absorbed import Effect
-from kmdstats.formula.design import Design
+from kmdstats.formula.design import Design, term_width
 from kmdstats.formula.expressions.factors import Factor
 from kmdstats.formula.link import Link
 from kmdstats.formula.terms import Term
@@ -221,6 +221,11 @@ class Specification:
             for name, term in zip(self.controls.names, self.controls.column_terms)
             if term in self.added_controls
         ]
+
+    @property
+    def instrument_widths(self) -> list[int]:
+        """At most how many columns each conditioning term makes."""
+        return [term_width(term, self.factors) for term in self.conditioning]
 
     def instrument_terms(self, has_intercept: bool = False) -> tuple[Term, ...]:
         """The conditioning terms, after an intercept if the model has a level."""

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 
 from kmdstats._utils.arrays import Array, column_dots
 from kmdstats.gram.features import Features
+from kmdstats.partialling.annihilator import Annihilator
 
 
 class Gram(ABC):
@@ -53,6 +54,10 @@ class Gram(ABC):
     def quadratic(self, columns: Array) -> Array:
         """The (m,) quadratic forms v′Kv, one for each column v."""
         return column_dots(columns, self.apply(columns))
+
+    def within(self, annihilator: Annihilator) -> Gram:
+        """A matrix with the same `quadratic` forms in columns that the ``annihilator`` keeps."""
+        return self
 
     def omitted(self) -> Array | None:
         """The diagonal of the true Gram matrix minus this one; None if this one is exact."""

@@ -16,7 +16,14 @@ from scipy import sparse
 
 from kmdstats._utils.arrays import Array, Rows, row_dots, spans
 from kmdstats._utils.parallel import fill_rows, map_jobs, sum_over_rows
-from kmdstats._utils.sparse_products import by_cluster, cluster_adder, times, transposed_times
+from kmdstats._utils.sparse_products import (
+    by_cluster,
+    cluster_adder,
+    rows_of,
+    scaled_columns,
+    times,
+    transposed_times,
+)
 
 #: Rows of a factor are formed in blocks of this many numbers (16 MB) for a sparse product.
 SUM_BLOCK_ENTRIES = 2_000_000
@@ -69,6 +76,14 @@ class Features(ABC):
     def products(self, columns: Array) -> Array:
         """V′F, (m, width), for the (n, m) ``columns`` V."""
         return sum_over_rows(lambda rows: columns[rows].T @ self.raw(rows), self.n, self.width)
+
+    def weighted_products(self, columns: Array, weights: Array) -> Array:
+        """V′ diag(``weights``) F."""
+        return self.products(columns * weights[:, None])
+
+    def combined_rows(self, coefficients: Array) -> Callable[[slice], Array]:
+        """Gives any rows of `combined`, where all of them would take much memory."""
+        return self.combined(coefficients).__getitem__
 
     def combined(self, coefficients: Array) -> Array:
         """FC, (n, m), for the (width, m) ``coefficients`` C."""
@@ -204,8 +219,15 @@ class Mapped(Features):
     def products(self, columns: Array) -> Array:
         return self.base.products(transposed_times(self.spread, columns))
 
+    def weighted_products(self, columns: Array, weights: Array) -> Array:
+        return self.base.products(transposed_times(self.spread, columns, weights))
+
     def combined(self, coefficients: Array) -> Array:
         return times(self.spread, self.base.combined(coefficients))
+
+    def combined_rows(self, coefficients: Array) -> Callable[[slice], Array]:
+        at_points = np.ascontiguousarray(self.base.combined(coefficients))
+        return lambda rows: rows_of(self.spread, rows) @ at_points
 
     def sums(self, matrix: Any) -> Array:
         matrix = sparse.csr_array(matrix)
@@ -241,13 +263,20 @@ class Scaled(Features):
         return self.roots[rows] * self.base.raw(rows)
 
     def products(self, columns: Array) -> Array:
-        return self.base.products(self.roots * columns)
+        return self.base.weighted_products(columns, self.roots[:, 0])
+
+    def weighted_products(self, columns: Array, weights: Array) -> Array:
+        return self.base.weighted_products(columns, weights * self.roots[:, 0])
 
     def cluster_sums(self, codes: Array, columns: Array) -> Array:
         return self.base.cluster_sums(codes, self.roots * columns)
 
     def combined(self, coefficients: Array) -> Array:
         return self.roots * self.base.combined(coefficients)
+
+    def combined_rows(self, coefficients: Array) -> Callable[[slice], Array]:
+        unscaled = self.base.combined_rows(coefficients)
+        return lambda rows: self.roots[rows] * unscaled(rows)
 
     def sums(self, matrix: Any) -> Array:
         return self.base.sums(scaled_columns(matrix, self.roots[:, 0]))
@@ -257,11 +286,3 @@ class Scaled(Features):
 
     def diagonal(self) -> Array:
         return self.roots[:, 0] ** 2 * self.base.diagonal()
-
-
-def scaled_columns(matrix: Any, factors: Array) -> Any:
-    """A sparse ``matrix`` times diag(``factors``)."""
-    matrix = sparse.csr_array(matrix)
-    return sparse.csr_array(
-        (matrix.data * factors[matrix.indices], matrix.indices, matrix.indptr), matrix.shape
-    )

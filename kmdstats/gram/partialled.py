@@ -7,9 +7,23 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from kmdstats._utils.arrays import Array, Rows, column_dots, evenly_spaced, row_dots
-from kmdstats._utils.sparse_products import by_cluster, cluster_adder, times
-from kmdstats.gram.features import Features, scaled_columns
+from kmdstats._utils.arrays import (
+    Array,
+    Rows,
+    column_dots,
+    combined,
+    evenly_spaced,
+    row_dots,
+)
+from kmdstats._utils.parallel import fill_rows
+from kmdstats._utils.sparse_products import (
+    by_cluster,
+    cluster_adder,
+    scaled_columns,
+    times,
+    transposed_times,
+)
+from kmdstats.gram.features import Features
 from kmdstats.partialling.annihilator import Annihilator
 
 #: With at most this few columns beside an effect that has over this many levels, it is cheaper to
@@ -120,21 +134,20 @@ class PartialledFeatures(Features):
         return self._sums_after_controls(codes, columns) - fitted
 
     def _sums_after_controls(self, codes: Array, columns: Array) -> Array:
-        of_controls = (cluster_adder(codes, columns) @ self.basis) @ self.slopes
+        of_controls = transposed_times(cluster_adder(codes, columns).T, self.basis) @ self.slopes
         return self.base.cluster_sums(codes, columns) - of_controls
 
     def moments(self, weights: Array) -> Array:
         if not self.has_quick_sums:
             return super().moments(weights)
         # With E = UB + DL, the moments are F′wF − E′wF − (MF)′wE.
-        weighted = self.basis * weights[:, None]
-        basis_by_base = self.base.products(weighted)
-        basis_by_residual = basis_by_base - (weighted.T @ self.basis) @ self.slopes
+        basis_by_base = self.base.weighted_products(self.basis, weights)
+        basis_by_residual = basis_by_base - Features.of(self.basis).moments(weights) @ self.slopes
         moments = self.base.moments(weights) - self.slopes.T @ basis_by_base
         if self.effects is not None:
             dummies = self.effects.dummies
             by_level = scaled_columns(dummies.T, weights)
-            cross = dummies.T @ weighted
+            cross = transposed_times(dummies, self.basis, weights)
             basis_by_residual -= cross.T @ self.levels
             sums = self.base.sums(by_level)
             residual_sums = sums - cross @ self.slopes - (by_level @ dummies) @ self.levels
@@ -146,7 +159,11 @@ class PartialledFeatures(Features):
             return super().diagonal()
         # Row i is |φᵢ − B′uᵢ|² = |φᵢ|² + uᵢ′(BB′uᵢ − 2Bφᵢ), with B mixed like Φ.
         slopes = self.mixed(self.slopes)
-        cross = self.base.expand(slopes.T)
-        return self.base.diagonal() + row_dots(
-            self.basis, self.basis @ (slopes @ slopes.T) - 2 * cross
-        )
+        inner = slopes @ slopes.T
+        cross = self.base.combined_rows(slopes.T if self.mix is None else self.mix @ slopes.T)
+
+        def correction(rows: slice) -> Array:
+            basis = self.basis[rows]
+            return row_dots(basis, combined(basis, inner)) - 2 * row_dots(basis, cross(rows))
+
+        return self.base.diagonal() + fill_rows(np.empty(self.n), correction, len(slopes))

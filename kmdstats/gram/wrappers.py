@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from kmdstats._utils.arrays import Array, Rows, row_dots, side_by_side
+from kmdstats._utils.caching import remember_last
 from kmdstats._utils.parallel import fill_rows
 from kmdstats._utils.sparse_products import times, transposed_times
 from kmdstats.gram.base import Gram
@@ -131,6 +132,9 @@ class Partialled(Congruent):
     def _spread(self, columns: Array) -> Array:
         return self.annihilator(columns)
 
+    def within(self, annihilator: Annihilator) -> Gram:
+        return self.base if annihilator is self.annihilator else self
+
     def _map_diagonal(self, diagonal: Array) -> Array:
         # M is a contraction, so this is an upper bound on average.
         return diagonal
@@ -146,7 +150,10 @@ class Partialled(Congruent):
         basis = self.annihilator.basis
         effects = self.annihilator.effects
         if effects is None:
-            return self._diagonal_without(basis)
+            # A factor that is there already has done half the work.
+            factor = vars(self).get("_features")
+            is_quicker = factor is not None and factor.has_quick_sums and factor.complete
+            return self._features.diagonal() if is_quicker else self._diagonal_without(basis)
         levels = effects.dummies.shape[1]
         has_few_levels = self.n * levels < DENSE_EFFECT_ENTRIES and levels < DENSE_EFFECT_LEVELS
         if has_few_levels and (
@@ -188,7 +195,8 @@ class Partialled(Congruent):
         return self._features
 
 
-def transformed(gram: Gram, transform: Transform) -> Gram:
+@remember_last  # models with the same controls then share its diagonal and factor
+def transformed(transform: Transform, gram: Gram) -> Gram:
     """M√w K √w M."""
     if transform.root_weights is not None:
         gram = Weighted(gram, transform.root_weights)

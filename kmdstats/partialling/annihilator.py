@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,42 +14,82 @@ from kmdstats._utils.split import is_split
 from kmdstats.partialling.effects import FixedEffects
 
 
+def _subtract(columns: Array, basis: Array, coordinates: Array) -> Array:
+    """V − UC, overwriting V in blocks, so that no second array of its size is made."""
+    if not isinstance(columns, np.ndarray):
+        return columns - basis @ coordinates
+    product = np.matmul if columns.flags.c_contiguous else combined
+
+    def subtract(rows: slice) -> float:
+        columns[rows] -= product(basis[rows], coordinates)
+        return 0.0
+
+    sum_over_rows(subtract, *columns.shape)
+    return columns
+
+
 @dataclass(frozen=True, eq=False)
 class Annihilator:
     """The (n, n) matrix M = I − D(D′D)⁻D′ − UU′, which is never formed.
 
-    D holds the dummies of ``effects``. U is the (n, c) ``basis``, orthonormal and orthogonal to
-    D.
+    D holds the dummies of ``effects``. U is the (n, c) `basis`, orthonormal and orthogonal to D.
+    It consists of the ``leading`` columns and those ``included`` later, which are kept apart
+    because joining them would copy all.
     """
 
-    basis: Array
+    leading: Array
     effects: FixedEffects | None = None
+    included: tuple[Array, ...] = ()
+
+    @property
+    def parts(self) -> list[Array]:
+        """The blocks of columns that make up U."""
+        return [part for part in (self.leading, *self.included) if part.shape[1]]
+
+    @property
+    def n_columns(self) -> int:
+        """c."""
+        return sum(part.shape[1] for part in self.parts)
+
+    @cached_property
+    def basis(self) -> Array:
+        return side_by_side(self.parts) if self.included else self.leading
 
     def __call__(self, columns: Array) -> Array:
         """MV for an (n, m) array."""
-        if self.effects is not None:
-            columns = self.effects.remove(columns)
-        if not self.basis.shape[1]:
-            return columns
-        explained = combined(self.basis, (columns.T @ self.basis).T)
-        return np.subtract(columns, explained, out=explained)
+        return self.split(columns)[0]
+
+    def split(self, columns: Array) -> tuple[Array, Array]:
+        """MV, and the (c, m) coordinates U′V.
+
+        The effects go first, since U is orthogonal to them only up to rounding, which a large mean
+        of V magnifies.
+        """
+        left = columns if self.effects is None else self.effects.remove(columns)
+        coordinates = [np.empty((0, columns.shape[1]))]
+        for part in self.parts:
+            coordinates.append((left.T @ part).T)
+            if left is columns:
+                explained = combined(part, coordinates[-1])
+                left = np.subtract(columns, explained, out=explained)
+            else:
+                left = _subtract(left, part, coordinates[-1])
+        return left, np.vstack(coordinates)
 
     def in_place(self, columns: Array) -> Array:
-        """MV, overwriting V. For wide columns that lie near zero, this saves half the time."""
+        """MV, which may overwrite V."""
         if is_split(columns) or columns.shape[1] <= FEW_COLUMNS:
             return self(columns)
-        slopes = self.basis.T @ columns
-        effects = self.effects
-        levels = None if effects is None else effects.levels(columns)
+        if (effects := self.effects) is not None:
+            levels = effects.levels(columns)
 
-        def remove(rows: slice) -> float:
-            block = columns[rows]
-            block -= self.basis[rows] @ slopes
-            if effects is not None:
-                block -= rows_of(effects.dummies, rows) @ levels
-            return 0.0
+            def remove(rows: slice) -> float:
+                columns[rows] -= rows_of(effects.dummies, rows) @ levels
+                return 0.0
 
-        sum_over_rows(remove, *columns.shape)
+            sum_over_rows(remove, *columns.shape)
+        for part in self.parts:
+            _subtract(columns, part, part.T @ columns)
         return columns
 
     def fitted(self, columns: Array) -> Array:
@@ -61,10 +101,16 @@ class Annihilator:
         """The annihilator that also removes orthonormal ``columns`` V, for which MV = V."""
         if not columns.shape[1]:
             return self
-        return Annihilator(side_by_side([self.basis, columns]), self.effects)
+        if is_split(columns):  # joining those costs nothing, and saves passes over the rows
+            return Annihilator(side_by_side([self.basis, columns]), self.effects)
+        if not self.parts:
+            return replace(self, leading=columns)
+        return replace(self, included=(*self.included, columns))
 
     @cached_property
     def diagonal(self) -> Array:
         """diag(M): one minus each row's leverage."""
-        diagonal = 1.0 - row_dots(self.basis, self.basis)
+        diagonal = 1.0 - row_dots(self.leading, self.leading)
+        for part in self.included:
+            diagonal -= row_dots(part, part)
         return diagonal if self.effects is None else diagonal - self.effects.leverage

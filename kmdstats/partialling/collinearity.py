@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from kmdstats._utils.arrays import Array, column_norms, combined, nonzero_or_one
+from kmdstats._utils.parallel import fill_rows
 from kmdstats._utils.split import is_split
 from kmdstats._utils.tolerances import PARTIALLED_OUT, SUM_ROUNDING
 from kmdstats.errors import IdentificationError, listing
@@ -29,45 +30,51 @@ COLUMN_ROUNDING = 1e-14
 RESIDUAL_ROUNDING = 1e-12
 
 
-def orthonormalise(columns: Array) -> tuple[Array, Array]:
+def orthonormalise(columns: Array, may_overwrite: bool = False) -> tuple[Array, Array]:
     """The orthonormal (n, k) Q and upper triangular (k, k) R with ``columns`` = QR."""
     if not columns.shape[1]:
         return columns, np.empty((0, 0))
     if columns.size < SMALL_MATRIX_ENTRIES and not is_split(columns):
         return np.linalg.qr(columns)
-    if factors := _by_cholesky(columns):
+    if factors := _by_cholesky(columns, may_overwrite and not is_split(columns)):
         return factors
     if is_split(columns):
         return np.linalg.qr(columns)
-    return qr(columns, mode="economic", check_finite=False)
+    return qr(columns, overwrite_a=may_overwrite, mode="economic", check_finite=False)
 
 
-def _by_cholesky(columns: Array) -> tuple[Array, Array] | None:
+def _by_cholesky(columns: Array, overwrites: bool) -> tuple[Array, Array] | None:
     """Q and R by CholeskyQR2 (Fukaya et al., 2014), or None for nearly collinear columns.
 
     A pass takes R from the Cholesky factor of X′X and sets Q = XR⁻¹. A second pass restores the
     orthogonality that the first lost. On tall columns this is several times faster than
     Householder QR.
     """
-    basis = columns
-    triangle = np.eye(columns.shape[1])
-    for _ in range(2):
-        with np.errstate(all="ignore"):
-            products = basis.T @ basis
-            lengths = np.sqrt(products.diagonal())
-            correlations = products / lengths / lengths[:, None]
-        if not np.isfinite(correlations).all():
-            return None
-        smallest = np.linalg.eigvalsh(correlations)[0]
-        if smallest < MIN_CHOLESKY_EIGENVALUE:
-            return None
-        factor = np.linalg.cholesky(correlations).T
-        inverse = np.triu(np.linalg.inv(factor)) / lengths[:, None]
-        basis = combined(basis, inverse)
-        triangle = (factor * lengths) @ triangle
-        if smallest > ONE_PASS_EIGENVALUE:
-            break
-    return basis, triangle
+    with np.errstate(all="ignore"):
+        products = columns.T @ columns
+        lengths = np.sqrt(products.diagonal())
+        correlations = products / lengths / lengths[:, None]
+    if not np.isfinite(correlations).all():
+        return None
+    smallest = np.linalg.eigvalsh(correlations)[0]
+    if smallest < MIN_CHOLESKY_EIGENVALUE:
+        return None
+    factor = np.linalg.cholesky(correlations).T
+    inverse = np.triu(np.linalg.inv(factor)) / lengths[:, None]
+    if overwrites and columns.flags.f_contiguous:
+        basis = fill_rows(columns, lambda rows: combined(columns[rows], inverse), len(inverse))
+    else:
+        basis = combined(columns, inverse)
+    if smallest > ONE_PASS_EIGENVALUE:
+        return basis, factor * lengths
+    basis, second = orthonormalise(basis, may_overwrite=True)
+    return basis, second @ (factor * lengths)
+
+
+def inverse_of_triangle(triangle: Array) -> Array:
+    """R⁺, with which X R⁺ is orthonormal for X = QR. Its rank does not depend on X's units."""
+    lengths = nonzero_or_one(column_norms(triangle))
+    return np.linalg.pinv(triangle / lengths, rcond=SUM_ROUNDING) / lengths[:, None]
 
 
 def dependent_columns(triangle: Array, tolerance: float) -> Array:

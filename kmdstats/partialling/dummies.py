@@ -10,7 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from kmdstats._utils.arrays import Array, nonzero_or_one, renumbered, row_dots, spans
-from kmdstats._utils.sparse_products import times, transposed_times
+from kmdstats._utils.caching import remember_last
+from kmdstats._utils.sparse_products import (
+    cross_products,
+    of_slots,
+    scaled_rows,
+    times,
+    transposed_times,
+)
 from kmdstats._utils.tolerances import FITTED_EXACTLY
 from kmdstats.partialling.cells import Cells
 
@@ -20,8 +27,20 @@ BATCH_ENTRIES = 4_000_000
 ZERO_ROW = 1e-12
 
 
-def _joined(blocks: list[Any]) -> sparse.csr_array:
-    return sparse.csr_array(sparse.hstack(blocks, format="csr"))
+def _joined(effects: Sequence[Cells], values: Sequence[Array], n: int) -> sparse.csr_array:
+    """The ``effects`` side by side, each with its (n, s) ``values`` in its cell's columns."""
+    slots = sum(columns.shape[1] for columns in values)
+    places = np.empty((n, slots), dtype=np.int64)
+    entries = np.empty((n, slots))
+    slot = 0
+    width = 0
+    for cells, columns in zip(effects, values):
+        for j, column in enumerate(columns.T):
+            places[:, slot] = columns.shape[1] * cells.codes + (width + j)
+            entries[:, slot] = column
+            slot += 1
+        width += cells.width
+    return of_slots(places, entries, width)
 
 
 class EffectDummies:
@@ -43,18 +62,18 @@ class EffectDummies:
         other_squares: Array | None = None,
     ) -> None:
         self.effects = list(effects)
-        self._last_parts: tuple[Array | None, list[Any]] = (None, [])
         self._roots = np.ones(len(effects[0].codes)) if root_weights is None else root_weights
         values, self._to_slopes = zip(*(effect.orthogonalised(self._roots) for effect in effects))
-        blocks = [effect.spread(columns) for effect, columns in zip(effects, values)]
         self._owner = np.repeat(np.arange(len(effects)), [effect.width for effect in effects])
         # The positions of D₁ and D₂ among the columns of D.
         self._largest_columns = np.flatnonzero(self._owner == place)
         self._other_columns = np.flatnonzero(self._owner != place)
         self._largest_cells = effects[place]
-        self.dummies = _joined(blocks)
-        self.largest = blocks.pop(place)
-        self.others = _joined(blocks) if blocks else sparse.csr_array((len(self._roots), 0))
+        n = len(self._roots)
+        rest = [j for j in range(len(effects)) if j != place]
+        self.dummies = _joined(effects, values, n)
+        self.largest = effects[place].spread(values[place])
+        self.others = _joined([effects[j] for j in rest], [values[j] for j in rest], n)
         self._squares = np.bincount(self.dummies.indices, self.dummies.data**2, len(self._owner))
         if other_squares is not None:
             self._squares[self._other_columns] = other_squares
@@ -63,15 +82,15 @@ class EffectDummies:
 
     @cached_property
     def links(self) -> sparse.csr_array:
-        return sparse.csr_array((self.others.T.tocsr() @ self.largest).T)
+        return cross_products(self.largest, self.others)
 
     @cached_property
     def means(self) -> sparse.csr_array:
-        return sparse.csr_array(self.links.multiply(1 / self.largest_squares))
+        return scaled_rows(self.links, 1 / self.largest_squares[:, 0])
 
     def reduced(self) -> sparse.csr_array:
         """D₂′M₁D₂."""
-        return sparse.csr_array(self.others.T.tocsr() @ self.others - self.links.T @ self.means)
+        return cross_products(self.others, self.others) - cross_products(self.links, self.means)
 
     def largest_sums(self, sums: Any) -> Any:
         """D₁′V, from ``sums`` = D′V, which may be sparse."""
@@ -116,12 +135,10 @@ class EffectDummies:
             residuals = residuals + dummy[:, None] * moves.take(parts, axis=0)
         return residuals
 
+    @remember_last
     def _cluster_parts(self, clusters: Array) -> list[tuple[Array, Array, Array, Array]]:
         """For each dummy that crosses the clusters: its parts in them, its (n,) values, and each
-        part's share of its cell that lies elsewhere and its sum of squares. The last are kept."""
-        last, found = self._last_parts
-        if last is clusters:
-            return found
+        part's share of its cell that lies elsewhere and its sum of squares."""
         found = []
         count = int(clusters.max()) + 1
         for place, cells in enumerate(self.effects):
@@ -133,7 +150,6 @@ class EffectDummies:
                 squares = np.bincount(parts, dummy**2)
                 elsewhere = 1 - squares / nonzero_or_one(of_cells[keys // count])
                 found.append((parts, dummy, elsewhere, nonzero_or_one(squares)))
-        self._last_parts = (clusters, found)
         return found
 
     @property

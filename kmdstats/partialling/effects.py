@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one
-from kmdstats._utils.sparse_products import times, transposed_times
+from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one, spans
+from kmdstats._utils.sparse_products import scaled_both, times, transposed_times
 from kmdstats.partialling import solvers
 from kmdstats.partialling.cells import Cells
 from kmdstats.partialling.dummies import EffectDummies
@@ -22,6 +22,9 @@ LEVERAGE_PROBES = 400
 PROBE_SLACK = 1e12
 #: An estimated leverage takes at most this share of what is left, so that 1 − h stays positive.
 MAX_PROBED_SHARE = 0.95
+#: Columns of M₁D₂ are formed this many at a time, which is narrow enough for memory to be reused
+#: and wide enough for quick sparse products.
+OTHERS_BATCH = 10
 #: The reduced system is formed if it has at most this many entries for each link between levels.
 MAX_FILL_IN = 8
 
@@ -84,7 +87,7 @@ class FixedEffects(EffectDummies):
         """R with RR′ a generalised inverse of the reduced system, if that is small."""
         if len(self._other_columns) > solvers.DIRECT_LEVELS:
             return None
-        reduced = solvers.scaled(self.reduced(), self._scale).toarray()
+        reduced = scaled_both(self.reduced(), self._scale).toarray()
         return self._scale * solvers.pseudo_inverse_root(reduced)
 
     @cached_property
@@ -95,7 +98,7 @@ class FixedEffects(EffectDummies):
         scale = self._scale
         # A level of the largest effect with j links adds up to j² entries.
         if np.sum(np.diff(links.indptr).astype(float) ** 2) <= MAX_FILL_IN * links.nnz:
-            return solvers.sparse_solver(solvers.scaled(self.reduced(), scale))
+            return solvers.sparse_solver(scaled_both(self.reduced(), scale))
         cross = sparse.csr_array(self.others.T @ self.others)
 
         def product(columns: Array) -> Array:
@@ -122,10 +125,16 @@ class FixedEffects(EffectDummies):
         """
         if not len(self._other_columns):
             return np.empty((0, width))
-        within = times(self.largest, -self.means.toarray())
-        entries = self.others.tocoo()
-        within[entries.row, entries.col] += entries.data
-        return self.solve_others(products(within), np.empty(0))
+        means = self.means.toarray()
+        units = np.eye(means.shape[1])
+        sums = np.empty((len(units), width))
+        for batch in spans(len(units), OTHERS_BATCH):
+            # These coefficients on all the dummies give a batch of columns of M₁D₂.
+            levels = np.empty((self.dummies.shape[1], batch.stop - batch.start))
+            levels[self._largest_columns] = -means[:, batch]
+            levels[self._other_columns] = units[:, batch]
+            sums[batch] = products(times(self.dummies, levels))
+        return self.solve_others(sums, np.empty(0))
 
     def cell_means(self, rows: Array) -> sparse.csr_array:
         """Some ``rows`` of the projection on the `largest` effect."""

@@ -38,11 +38,6 @@ def _inverse(diagonal: Array) -> Array:
     return np.where(diagonal > SOLVE_ROUNDING, inverse, 0.0)[:, None]
 
 
-def scaled(matrix: Any, scale: Array) -> sparse.csr_array:
-    """A sparse ``matrix`` with its rows and its columns multiplied by the (m, 1) ``scale``."""
-    return sparse.csr_array(matrix.multiply(scale).multiply(scale.T))
-
-
 def pseudo_inverse_root(matrix: Array) -> Array:
     """R, of full column rank, with RR′ a generalised inverse of a dense ``matrix``."""
     values, vectors = np.linalg.eigh(matrix)

@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kmdstats._utils.arrays import Array, ones_beside
+from kmdstats._utils.split import is_split
 from kmdstats._utils.tolerances import PARTIALLED_OUT
-from kmdstats.errors import IdentificationError, listing
 from kmdstats.partialling.annihilator import Annihilator
 from kmdstats.partialling.cells import Cells
-from kmdstats.partialling.collinearity import vanished
 from kmdstats.partialling.effects import FixedEffects
 
 #: Without partialling, a column's only error is the rounding of its QR decomposition.
@@ -53,13 +52,13 @@ class Transform:
         roots = np.sqrt(weights / weights.mean())
         effects = self.annihilator.effects
         absorbed = None if effects is None else effects.reweighted(roots)
-        annihilator = Annihilator(self.annihilator.basis[:, :0], absorbed)
+        annihilator = Annihilator(self.annihilator.leading[:, :0], absorbed)
         return type(self)(roots, annihilator, np.empty((0, 0)))
 
     @property
     def partials(self) -> bool:
         """Whether M removes anything."""
-        return self.annihilator.effects is not None or self.annihilator.basis.shape[1] > 0
+        return self.annihilator.effects is not None or self.annihilator.n_columns > 0
 
     @property
     def tolerance(self) -> float:
@@ -75,7 +74,7 @@ class Transform:
     def weights(self) -> Array:
         """w, with ones where there are no weights."""
         roots = self.root_weights
-        return ones_beside(self.annihilator.basis)[:, 0] if roots is None else roots**2
+        return ones_beside(self.annihilator.leading)[:, 0] if roots is None else roots**2
 
     def weigh(self, columns: Array) -> Array:
         """√w V."""
@@ -88,22 +87,14 @@ class Transform:
     def __call__(self, columns: Array) -> Array:
         return self.annihilator(self.weigh(columns))
 
-    def control_coefficients(self, columns: Array) -> Array:
-        """The (c, m) coefficients of the controls in a regression of plain (n, m) ``columns``."""
-        weighted = self.weigh(columns)
-        # The basis is orthogonal to the effects only up to rounding, which a large mean magnifies.
-        if self.annihilator.effects is not None and self.to_controls.size:
-            weighted = self.annihilator.effects.remove(weighted)
-        return self.to_controls @ (self.annihilator.basis.T @ weighted)
+    def in_place(self, columns: Array) -> Array:
+        """M√w V, which may overwrite V."""
+        if self.root_weights is not None and not is_split(columns):
+            columns *= self.root_weights[:, None]
+            return self.annihilator.in_place(columns)
+        return self.annihilator.in_place(self.weigh(columns))
 
-    def require_variation(self, columns: Array, names: Sequence[str]) -> Array:
-        """The transformed columns; one that M removes altogether is refused by name."""
-        transformed = self(columns)
-        if self.partials and columns.shape[1]:
-            gone = vanished(columns, self.unweigh(transformed), centred=True)
-            if gone.any():
-                raise IdentificationError(
-                    f"Not identified: {listing(np.asarray(names)[gone])}, being collinear with the "
-                    "controls, their intercept or the absorbed effects. Remove it from one place."
-                )
-        return transformed
+    def regress(self, columns: Array) -> tuple[Array, Array]:
+        """M√w V for plain (n, m) ``columns`` V, and their (c, m) coefficients on the controls."""
+        transformed, coordinates = self.annihilator.split(self.weigh(columns))
+        return transformed, self.to_controls @ coordinates

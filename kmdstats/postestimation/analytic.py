@@ -70,7 +70,7 @@ class AndersonRubin:
         instruments = transform.unweigh(np.hstack(list(projection(self.task.dataset).batches())))
         bases = []
         for annihilator in self.restricted.annihilators:
-            known = annihilator.basis[:, transform.annihilator.basis.shape[1] :]
+            known = annihilator.basis[:, transform.annihilator.n_columns :]
             bases.append((independent_span(instruments, transform.including(known)), known))
         return bases
 

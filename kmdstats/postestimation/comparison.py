@@ -22,7 +22,6 @@ from kmdstats.fitting.estimators import ESTIMATORS, Estimator
 from kmdstats.fitting.estimators.two_stage import projection
 from kmdstats.fitting.fit import Fit, fit_task
 from kmdstats.fitting.task import Task
-from kmdstats.formula.design import term_width
 from kmdstats.inference.covariances.sandwich import Influence
 from kmdstats.inference.hausman import distinct_directions
 from kmdstats.inference.identification.strength import WEAK
@@ -125,7 +124,7 @@ def _about_efficient(fit: Fit | None) -> list[str]:
             "p-value is about."
         )
     specification = fit.specification
-    count = sum(term_width(term, specification.factors) for term in specification.conditioning)
+    count = sum(specification.instrument_widths)
     has_labels = count > 2 * len(specification.conditioning)
     if fit.record.strength and (
         has_labels or len(specification.conditioning) > len(fit.record.strength)

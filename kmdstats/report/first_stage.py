@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -70,7 +70,7 @@ class FirstStage(PrintsAsSummary):
     diagnostics: pd.DataFrame
     kleibergen_paap: Any
     _excluded: list[str]
-    _panels: list[StagePanel]
+    _panels: Iterable[StagePanel]
     _record: Record
 
     def summary(self, *, labels: Mapping[str, str] | None = None) -> Summary:
@@ -115,28 +115,30 @@ class FirstStage(PrintsAsSummary):
 
     def _statistics(self) -> dict[str, list[str]]:
         """The rows of diagnostics, without those that would repeat another."""
-        table = self.diagnostics
-        has_several = len(table) > 1
-        is_own = ~np.isclose(table["strength"], table[["F", "effective_F"]].T, rtol=SAME_F).any(0)
-        rows = {
-            "Partial R-squared": (table["partial_r2"], True),
-            "F": (table["F"], True),
-            "Effective F": (table["effective_F"], len(self._excluded) > 1),
-            "Conditional F": (table["conditional_F"], has_several),
-            f"Strength (F) of {self._record.estimator}": (table["strength"], is_own.any()),
-            "Partial R-squared with a curve": (
-                table["curved_r2"],
-                (table["curved_r2"] > table["partial_r2"] + 10**-DECIMALS).any(),
+        table = {name: column.to_numpy() for name, column in self.diagnostics.items()}
+        strength = table["strength"]
+        repeats_f = np.isclose(strength, [table["F"], table["effective_F"]], rtol=SAME_F).any(0)
+        has_curve = table["curved_r2"] > table["partial_r2"] + 10**-DECIMALS
+        share = f"{{:.{DECIMALS}f}}".format
+        rows: list[tuple[str, str, Callable[[float], str], Any]] = [
+            ("Partial R-squared", "partial_r2", share, True),
+            ("F", "F", format_strength, True),
+            ("Effective F", "effective_F", format_strength, len(self._excluded) > 1),
+            ("Conditional F", "conditional_F", format_strength, len(strength) > 1),
+            (
+                f"Strength (F) of {self._record.estimator}",
+                "strength",
+                format_strength,
+                not repeats_f.all(),
             ),
-            "Nonlinearity p-value": (table["curvature_pvalue"], True),
+            ("Partial R-squared with a curve", "curved_r2", share, has_curve.any()),
+            ("Nonlinearity p-value", "curvature_pvalue", format_pvalue, True),
+        ]
+        return {
+            label: list(map(formatted, table[column]))
+            for label, column, formatted, is_shown in rows
+            if is_shown
         }
-
-        def cells(label: str, values: pd.Series) -> list[str]:
-            if "R-squared" in label:
-                return [f"{value:.{DECIMALS}f}" for value in values]
-            return list(map(format_pvalue if "p-value" in label else format_strength, values))
-
-        return {label: cells(label, values) for label, (values, shows) in rows.items() if shows}
 
     def _notes(self) -> list[str]:
         notes = []
@@ -181,8 +183,9 @@ class FirstStage(PrintsAsSummary):
         """
         if not self._panels:
             raise UnsupportedError("The plot needs the rows in memory. Fit a sample of them.")
-        figure, axes = panels(ax, len(self._panels))
-        for panel, shown in zip(axes, self._panels):
+        stages = list(self._panels)
+        figure, axes = panels(ax, len(stages))
+        for panel, shown in zip(axes, stages):
             panel.plot(shown.centres, shown.means, "o", color=GREY, markersize=4, label="bin means")
             panel.plot(shown.grid, shown.line, "--", color=ACCENT, zorder=3, label="linear (2SLS)")
             panel.plot(shown.grid, shown.curve, color=INK, label="learned")

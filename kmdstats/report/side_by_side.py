@@ -11,7 +11,6 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from kmdstats.errors import OptionError, listing, suggestion
 from kmdstats.record import ABOUT_ADDED, ADDED_NOT_SHOWN, Record
@@ -44,8 +43,10 @@ class Column:
         return self.result._record
 
     @cached_property
-    def coefficients(self) -> pd.DataFrame:
-        return self.result.summary_frame().drop(self.record.added)
+    def coefficients(self) -> dict[str, Any]:
+        """The rows of the result's ``summary_frame`` by name, without added controls."""
+        rows = self.result.summary_frame().itertuples()
+        return {row.Index: row for row in rows if row.Index not in self.record.added}
 
     @cached_property
     def controls(self) -> set[str]:
@@ -90,10 +91,10 @@ def _texts(given: Any, option: str) -> list[str]:
 
 def _shown_names(columns: list[Column], layout: Layout) -> list[str]:
     """The kept names in their order; by default all, with the endogenous ones first."""
-    names = list(dict.fromkeys(name for column in columns for name in column.coefficients.index))
+    names = list(dict.fromkeys(name for column in columns for name in column.coefficients))
     if layout.keep is None:
         endogenous = {name for column in columns for name in column.record.strength}
-        regressors = {n for c in columns for n in c.coefficients.index if n not in c.controls}
+        regressors = {n for c in columns for n in c.coefficients if n not in c.controls}
         shown = [name for name in names if layout.controls or name in regressors]
         return sorted(shown, key=lambda name: name not in endogenous)
     kept = []
@@ -116,9 +117,7 @@ def _coefficient_rows(
 
     Columns with one outcome share the decimals that the smallest error needs.
     """
-    rows = {
-        j: c.coefficients.loc[name] for j, c in enumerate(columns) if name in c.coefficients.index
-    }
+    rows = {j: c.coefficients[name] for j, c in enumerate(columns) if name in c.coefficients}
     every = [number for row in rows.values() for number in (row.estimate, row.std_error)]
     smallest = min((row.std_error for row in rows.values() if row.std_error > 0), default=np.nan)
     estimates = [""] * len(columns)
@@ -145,7 +144,7 @@ def _design_rows(columns: list[Column], shown: list[str], labels: Labels) -> Row
     samples = [record.sample for record in records]
     estimators = [record.estimator for record in records]
     is_headed = estimators == [column.heading for column in columns]
-    hidden = [set(column.coefficients.index) - set(shown) for column in columns]
+    hidden = [set(column.coefficients) - set(shown) for column in columns]
     has_controls = [
         bool(names - set(column.result._fit.specification.intercepts))
         for names, column in zip(hidden, columns)

@@ -82,6 +82,7 @@ def _description(record: Record) -> Table:
 
 def _coefficients(record: Record, frame: pd.DataFrame, use_t: bool, alpha: float) -> list[Table]:
     letter = "t" if use_t else "z"
+    estimates = list(frame.itertuples())
     tables = []
     header = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     for label, block in record.blocks.items():
@@ -89,7 +90,7 @@ def _coefficients(record: Record, frame: pd.DataFrame, use_t: bool, alpha: float
         for shown, position in block:
             if record.names[position] in record.added:
                 continue
-            row = frame.iloc[position]
+            row = estimates[position]
             held = record.held.get(record.names[position])
             numbers = [row.estimate, row.conf_low, row.conf_high, row.std_error]
             estimate, low, high, error = format_together(numbers, DECIMALS)

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kmdstats._utils.arrays import Array
 from kmdstats.record import Record
 from kmdstats.report.render import Summary, Table, format_pvalue, format_strength, format_together
 
 
 def tidy(
-    record: Record, errors: Any, statistics: Any, pvalues: Any, intervals: Any
+    record: Record, errors: Array, statistics: Array, pvalues: Array, intervals: Array
 ) -> pd.DataFrame:
     """One row a parameter."""
     places = {
@@ -28,8 +29,8 @@ def tidy(
         "std_error": errors,
         "statistic": statistics,
         "pvalue": pvalues,
-        "conf_low": intervals[0],
-        "conf_high": intervals[1],
+        "conf_low": intervals[:, 0],
+        "conf_high": intervals[:, 1],
     }
     return pd.DataFrame(columns, index=record.names)
 

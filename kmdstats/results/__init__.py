@@ -234,7 +234,8 @@ class KMDResults(Checks, Robust, Averages, Predictions):
         >>> print(round(res.summary_frame().loc["educ", "statistic"], 2))
         2.69
         """
-        return tables.tidy(self._record, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha))
+        columns = (self.bse, self.tvalues, self.pvalues, self.conf_int(alpha))
+        return tables.tidy(self._record, *(each.to_numpy() for each in columns))
 
     @known_keywords
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:

@@ -97,7 +97,8 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
     @property
     def tvalues(self) -> pd.Series:
         """Estimates over their standard errors."""
-        return self.params / self.bse
+        with np.errstate(divide="ignore", invalid="ignore"):  # an exact fit has no errors
+            return self._series(self._record.params / self._errors)
 
     @property
     def pvalues(self) -> pd.Series:

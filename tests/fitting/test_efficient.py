@@ -179,8 +179,9 @@ def test_a_matched_pair_does_not_mirror_a_cluster_into_its_own_prediction():
     )
     within = Transform.of(None, [Cells(village // 2)], 200).annihilator
     learner = smoother.Smoother.of(features, within, Clustered(200, village))
-    fit = learner.linear_and_curved(x + z[:, :1] ** 2)[1]
-    change = learner.left_out(fit, x + (village == 0)[:, None]) - learner.left_out(fit, x)
+    fit = learner.linear_and_curved(within(x + z[:, :1] ** 2))[1]
+    shocked = x + (village == 0)[:, None]
+    change = learner.left_out(fit, within(shocked)) - learner.left_out(fit, within(x))
     assert np.abs(change[:10]).max() < 1e-10 < np.abs(change[10:]).max()
 
 

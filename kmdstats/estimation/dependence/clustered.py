@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from kmdstats._utils.arrays import Array, renumbered, spans
+from kmdstats._utils.caching import remember_last
 from kmdstats._utils.parallel import map_jobs
+from kmdstats._utils.sparse_products import cluster_adder
 from kmdstats.estimation.dependence.base import (
     Blocks,
     Dependence,
@@ -27,29 +30,43 @@ from kmdstats.partialling.annihilator import Annihilator
 #: Scores are summed in chunks of about this many numbers, and never of fewer rows than this.
 CHUNK_ENTRIES = 1_000_000
 FEWEST_CHUNK_ROWS = 512
-#: With this many rows a control, a cluster's cross-products are quicker than its SVD.
-LARGE_CLUSTER = 2
 #: Under this eigenvalue λ, ((1 − λ)^(−p) − 1) / λ is replaced by its limit p.
 SMALL_LEVERAGE = 1e-7
 
 
-def _large_cluster_gain(basis: Array, residuals: Array, power: float) -> Array:
-    """((I − UU′)^(−p) − I) r for (clusters, size, c) blocks U, from the small matrices U′U."""
-    transposed = basis.transpose(0, 2, 1)
-    leverages, vectors = np.linalg.eigh(transposed @ basis)
-    ratios = (inverse_root(1 - leverages) ** (2 * power) - 1) / np.maximum(
-        leverages, SMALL_LEVERAGE
-    )
+@remember_last
+def _leverages(annihilator: Annihilator, clusters: Clustered) -> list[tuple[Array, Array]]:
+    """Each cluster's block of UU′ as A′A, where the rows of A are orthogonal.
+
+    For the clusters of each size it gives the (clusters, r, size) A, and the (clusters, r) squared
+    lengths λ of its rows, which are the block's eigenvalues.
+    """
+    groups = clusters.by_size()
+    order = np.concatenate([rows.ravel() for rows in groups])
+    ordered = np.empty((annihilator.n_columns, clusters.n))
+    # Gathering one column at a time stays within the processor's cache.
+    for target, column in zip(ordered, chain(*(part.T for part in annihilator.parts))):
+        column.take(order, out=target, mode="clip")
+    ends = np.cumsum([rows.size for rows in groups])
+    found = []
+    for rows, columns in zip(groups, np.hsplit(ordered, ends[:-1])):
+        blocks = columns.reshape(len(columns), *rows.shape).swapaxes(0, 1)
+        if rows.shape[1] > len(columns):
+            leverages, vectors = np.linalg.eigh(blocks @ blocks.swapaxes(1, 2))
+            blocks[:] = vectors.swapaxes(1, 2) @ blocks
+        else:
+            leverages, vectors = np.linalg.eigh(blocks.swapaxes(1, 2) @ blocks)
+            blocks = np.sqrt(np.abs(leverages))[:, :, None] * vectors.swapaxes(1, 2)
+        found.append((blocks, leverages))
+    return found
+
+
+def _gain(directions: Array, leverages: Array, residuals: Array, power: float) -> Array:
+    """((I − A′A)^(−p) − I) r = A′ diag(((1 − λ)^(−p) − 1) / λ) A r, for the `_leverages`."""
+    stretch = inverse_root(1 - leverages) ** (2 * power)
+    ratios = (stretch - 1) / np.maximum(leverages, SMALL_LEVERAGE)
     gains = np.where(leverages > SMALL_LEVERAGE, ratios, power)
-    coordinates = vectors.transpose(0, 2, 1) @ (transposed @ residuals)
-    return basis @ (vectors @ (gains[:, :, None] * coordinates))
-
-
-def _small_cluster_gain(basis: Array, residuals: Array, power: float) -> Array:
-    """The same, from the singular value decomposition of each block."""
-    vectors, values, _ = np.linalg.svd(basis, full_matrices=False)
-    gains = inverse_root(1 - values**2)[:, :, None] ** (2 * power) - 1
-    return vectors @ (gains * (vectors.transpose(0, 2, 1) @ residuals))
+    return directions.swapaxes(1, 2) @ (gains[:, :, None] * (directions @ residuals))
 
 
 @dataclass(frozen=True)
@@ -108,10 +125,10 @@ class Clustered(Dependence):
         return [self._order[starts[sizes == m, None] + np.arange(m)] for m in np.unique(sizes)]
 
     def totals(self, values: Array) -> Array:
+        adder = cluster_adder(self.codes, np.ones((self.n, 1)), self.count)
         if values.ndim == 1 or not values.flags.f_contiguous:
-            return sparse.csc_array((np.ones(self.n), self.codes, np.arange(self.n + 1))) @ values
-        sums = [np.bincount(self.codes, column, self.count) for column in values.T]
-        return np.reshape(sums, (-1, self.count)).T
+            return adder @ values
+        return np.reshape([adder @ column for column in values.T], (-1, self.count)).T
 
     def _totals_in_batches(self, blocks: Blocks, width: int) -> Iterator[Array]:
         """The clusters' totals in order. One that spans two chunks of rows is carried over."""
@@ -156,12 +173,10 @@ class Clustered(Dependence):
         the clusters shrinks nothing that a whole cluster's multiplier can see.
         """
         restored = residuals.copy()
-        if n_controls := annihilator.basis.shape[1]:
-            basis = np.ascontiguousarray(annihilator.basis)  # whole rows are gathered
-            for rows in self.by_size():
-                is_large = rows.shape[1] > LARGE_CLUSTER * n_controls
-                gain = _large_cluster_gain if is_large else _small_cluster_gain
-                restored[rows] += gain(basis.take(rows, axis=0), residuals[rows], power)
+        if annihilator.n_columns:
+            for rows, blocks in zip(self.by_size(), _leverages(annihilator, self)):
+                own = residuals.take(rows, axis=0)
+                restored[rows] = own + _gain(*blocks, own, power)
         effects = annihilator.effects
         return restored if effects is None else effects.restored(restored, self.codes, power)
 

@@ -63,7 +63,9 @@ def z_scores(values: Array) -> Array:
     if not values.shape[1]:
         return values
     summary = summed(ColumnSummary.of, values)
-    return ((values - summary.mean) / nonzero_or_one(summary.sd(1)))[:, ~summary.constant]
+    scores = values - summary.mean
+    scores /= nonzero_or_one(summary.sd(1))
+    return scores[:, ~summary.constant] if summary.constant.any() else scores
 
 
 def _sample(numbers: Array, d: int, codes: Array, space: Space) -> tuple[Array, Array]:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array
+from kmdstats._utils.arrays import Array, combined, side_by_side
 from kmdstats._utils.split import by_rows
 from kmdstats.estimation.efficient.ridge import Posterior
 from kmdstats.estimation.efficient.smoother import Smoother
@@ -49,10 +50,11 @@ class FirstStage:
         """
         if not self.fits:
             return np.zeros_like(self.noise)
-        smoothed = np.hstack([self.smoother.left_out(fit, residuals) for fit in self.fits])
-        noise = self.noise @ np.linalg.inv(self.to_columns)
+        partialled = self.smoother.annihilator(residuals)
+        smoothed = np.hstack([self.smoother.left_out(fit, partialled) for fit in self.fits])
+        noise = combined(self.noise, np.linalg.inv(self.to_columns))
         products = by_rows(np.multiply, noise, smoothed, width=len(self.fits), is_costly=True)
-        return products @ self.to_columns
+        return combined(products, self.to_columns)
 
 
 def _canonical_combinations(smoother: Smoother, targets: Array) -> Array:
@@ -79,14 +81,19 @@ def learn_first_stage(
     m = targets.shape[1]
     combinations = _canonical_combinations(plain, targets)
     to_columns = np.linalg.inv(combinations)
-    columns = [column[:, None] for column in (targets @ combinations).T]
+
+    @cache
+    def net(smoother: Smoother) -> list[Array]:
+        """The combinations, as (n, 1) columns that the ``smoother`` has partialled."""
+        return [x[:, None] for x in smoother.annihilator(combined(targets, combinations)).T]
+
     smoother = plain
     fits = []
     is_curved = False
     exact = plain.ridge.least_squares(m)
     if may_curve and plain.ridge.can_curve:
         guarded = plain.without(curves())
-        pairs = [guarded.linear_and_curved(x) for x in columns]
+        pairs = [guarded.linear_and_curved(x) for x in net(guarded)]
         needs_curves = exact is not None and exact.degrees < m
         bends = [
             needs_curves or curved.evidence > linear.evidence + CURVE_EVIDENCE
@@ -100,12 +107,13 @@ def learn_first_stage(
         # Leaving rows out would make too few instruments look like enough.
         exact = smoother.ridge.least_squares(m - 1, curved=True)
 
-    partialled = smoother.annihilator(targets)
+    columns = net(smoother)
+    partialled = combined(side_by_side(columns), to_columns)
     if exact is not None:
         fits = []
         predictions = smoother.fitted(exact, partialled)
     else:
         fits = fits or [plain.linear_and_curved(x, may_curve=False)[0] for x in columns]
         left_out = [smoother.left_out(fit, x) for fit, x in zip(fits, columns)]
-        predictions = np.hstack(left_out) @ to_columns
+        predictions = combined(side_by_side(left_out), to_columns)
     return FirstStage(predictions, partialled - predictions, is_curved, smoother, fits, to_columns)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, reduce
 from itertools import chain
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array, column_dots, spans
-from kmdstats._utils.split import by_rows, rows_at_once
+from kmdstats._utils.arrays import Array, column_dots, combined, spans
+from kmdstats._utils.caching import remember_last
+from kmdstats._utils.split import by_rows, is_split, rows_at_once
 from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK, FITTED_EXACTLY
 from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.efficient.blocks import Blocks
@@ -32,7 +33,7 @@ LEAST_REMAINING = 0.1
 NOTABLE_DESIGN_EFFECT = 1.1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Smoother:
     """Ridge regressions on ``blocks`` after the ``annihilator`` M.
 
@@ -68,32 +69,37 @@ class Smoother:
     @cached_property
     def ridge(self) -> Ridge | SparseRidge:
         effects = self.annihilator.effects
-        n, n_controls = self.annihilator.basis.shape
-        df = n - n_controls - (0 if effects is None else effects.n_parameters)
+        n_absorbed = 0 if effects is None else effects.n_parameters
+        df = self.blocks.dictionary.n - self.annihilator.n_columns - n_absorbed
         if self.dummies is not None:
             return SparseRidge(self.dummies, self.blocks, self.products, self.squares, df)
         return Ridge(self.blocks, self.products, self.squares, df)
 
     def linear_and_curved(
-        self, target: Array, may_curve: bool = True
+        self, target: Array, may_curve: bool = True, least_evidence: float = -np.inf
     ) -> tuple[Posterior, Posterior]:
-        """The fits to an (n, 1) ``target`` without and with the curved blocks."""
-        target = self.annihilator(target)
+        """The fits to a partialled (n, 1) ``target`` without and with the curved blocks.
+
+        Dependence can only lower their evidence. So it is not allowed for if both fall short of
+        the ``least_evidence`` that matters to the caller.
+        """
         can_curve = may_curve and self.ridge.can_curve
         sums = self.blocks.dictionary.project(target)[:, 0]
         total = float(column_dots(target, target)[0])
-        inflation = 1.0
-        curved = self.ridge.fit(sums, total, can_curve, inflation)
-        if not self.dependence.is_independent:
-            inflation = self._design_effect(curved, sums, target)
-        if inflation > 1:
-            curved = self.ridge.fit(sums, total, can_curve, inflation)
-        linear = self.ridge.fit(sums, total, False, inflation) if can_curve else curved
-        return linear, curved
 
-    def _design_effect(self, posterior: Posterior, sums: Array, target: Array) -> float:
-        """By how much dependence raises the variance of the fit's ``sums``; at least 1."""
-        residuals = target - self._columns(posterior.coefficients(sums[:, None]))
+        @cache
+        def fit(is_curved: bool, inflation: float) -> Posterior:
+            return self.ridge.fit(sums, total, is_curved, inflation)
+
+        inflation = 1.0
+        has_evidence = (fit(kind, 1.0).evidence >= least_evidence for kind in (can_curve, False))
+        if not self.dependence.is_independent and any(has_evidence):
+            inflation = self._design_effect(fit(can_curve, 1.0), target)
+        return fit(False, inflation), fit(can_curve, inflation)
+
+    def _design_effect(self, posterior: Posterior, target: Array) -> float:
+        """By how much dependence raises the variance of the fit's sums; at least 1."""
+        residuals = target - self._smoothed(posterior, target)
         dependent, independent = sum(
             (part.variances(residuals, self.dependence) for part in self._hat(posterior)),
             np.zeros(2),
@@ -104,53 +110,55 @@ class Smoother:
     def _columns(self, coefficients: Array) -> Array:
         return self.annihilator.in_place(self.blocks.dictionary.expand(coefficients))
 
+    @remember_last
+    def _factor(self, posterior: Posterior) -> Array | None:
+        """The (n, r) C with CC′ = H less the part of any dummies; None if too large to hold."""
+        if posterior.root.shape[1] * rows_at_once(self.annihilator.leading) > HELD_ENTRIES:
+            return None
+        return self._columns(posterior.root)
+
     def _hat(self, posterior: Posterior) -> Iterable[HatPart]:
-        """H in parts. The last one that was asked for is kept, if it is small enough."""
-        held = rows_at_once(self.annihilator.basis)
+        """H in parts."""
         of_dummies = posterior.dummies.hat() if posterior.dummies else ()
-        if posterior.root.shape[1] * held > HELD_ENTRIES:
-            root = _affordable(posterior.root, self.blocks.dictionary.n)
-            batches = spans(root.shape[1], BATCH_ENTRIES // held)
-            return chain(of_dummies, (HatPart(self._columns(root[:, each])) for each in batches))
-        last, columns = vars(self).get("_last_factor", (None, None))
-        if last is not posterior:
-            columns = self._columns(posterior.root)
-            vars(self)["_last_factor"] = (posterior, columns)
-        return chain(of_dummies, [HatPart(columns)])
+        if (factor := self._factor(posterior)) is not None:
+            return chain(of_dummies, [HatPart(factor)])
+        root = _affordable(posterior.root, self.blocks.dictionary.n)
+        batches = spans(root.shape[1], BATCH_ENTRIES // rows_at_once(self.annihilator.leading))
+        return chain(of_dummies, (HatPart(self._columns(root[:, each])) for each in batches))
 
     def fitted(self, posterior: Posterior, target: Array) -> Array:
         """Hx, for a partialled x."""
         return self._columns(posterior.coefficients(self.blocks.dictionary.project(target)))
 
+    def _smoothed(self, posterior: Posterior, target: Array) -> Array:
+        """`fitted` where H is needed too. A factor in memory saves two sweeps of the features."""
+        factor = self._factor(posterior)
+        if factor is None or is_split(factor) or posterior.dummies:
+            return self.fitted(posterior, target)
+        return combined(factor, factor.T @ target)
+
     def left_out(self, posterior: Posterior, target: Array) -> Array:
-        """Hx less each row's terms Hᵢⱼxⱼ from its own neighbourhood, partialled again.
+        """Hx less each row's terms Hᵢⱼxⱼ from its own neighbourhood, for a partialled x.
 
         Partialling has moved some of a row's noise into the others, so x is first scaled up
         by 1 / Mᵢᵢ, or a cluster's by the inverse of its block. Independent rows are then divided
         by 1 − Hᵢᵢ / Mᵢᵢ, which without controls makes this the prediction of a fit that leaves
-        the row out.
+        the row out. The result is partialled again.
         """
         annihilator = self.annihilator
         dependence = self.dependence
-        target = annihilator(target)
         restored = dependence.unpartial(target, annihilator)
+        fitted = self._smoothed(posterior, target)
         if not dependence.is_independent:
-            dictionary = self.blocks.dictionary
-            fitted = dictionary.expand(posterior.coefficients(dictionary.project(target)))
             own = sum(part.nearby(restored, dependence)[:, None] for part in self._hat(posterior))
             return annihilator(fitted - own)
-        parts = (self.fitted(posterior, target), self._leverage(posterior), restored)
-        return annihilator(
-            by_rows(_without_row, *parts, annihilator.diagonal, width=1, is_costly=True)
-        )
+        parts = (fitted, self._leverage(posterior), restored, annihilator.diagonal)
+        return annihilator(by_rows(_without_row, *parts, width=1, is_costly=True))
 
+    @remember_last
     def _leverage(self, posterior: Posterior) -> Array:
-        """The diagonal of H. The last one is kept."""
-        last, leverage = vars(self).get("_last_leverage", (None, None))
-        if last is not posterior:
-            leverage = sum(part.diagonal() for part in self._hat(posterior))
-            vars(self)["_last_leverage"] = (posterior, leverage)
-        return leverage
+        """The diagonal of H."""
+        return reduce(np.add, (part.diagonal() for part in self._hat(posterior)))
 
 
 def _without_row(fitted: Array, leverage: Array, restored: Array, kept: Array) -> Array:

@@ -51,8 +51,8 @@ def variance_weights(smoother: Smoother, transform: Transform, residuals: Array)
     The log of the squared residuals is predicted from the other rows, like a first stage.
     """
     squares = transform.unweigh(residuals) ** 2
-    target = transform.weigh(np.log(squares / squares.mean() + OFFSET))
-    linear, curved = smoother.linear_and_curved(target)
+    target = smoother.annihilator(transform.weigh(np.log(squares / squares.mean() + OFFSET)))
+    linear, curved = smoother.linear_and_curved(target, least_evidence=EVIDENCE)
     fit = curved if curved.evidence > linear.evidence + CURVE_EVIDENCE else linear
     if fit.evidence < EVIDENCE:
         return None

@@ -68,7 +68,7 @@ class Liml(Estimator):
             return linear
         transform = dataset.transform
         used = first.problem.gram.mean_diagonal() * first.n
-        used += transform.annihilator.basis.shape[1] + transform.n_absorbed
+        used += transform.annihilator.n_columns + transform.n_absorbed
         kappa = _liml_kappa(first) - self.constant / (first.n - used)
 
         expansion = first.expansion

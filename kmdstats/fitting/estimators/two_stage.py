@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+
+import numpy as np
 
 from kmdstats._utils.arrays import side_by_side
 from kmdstats.errors import IdentificationError
@@ -22,7 +23,6 @@ from kmdstats.inference.identification.strength import projection_strength
 from kmdstats.options import FitOptions
 from kmdstats.partialling.cells import Cells
 from kmdstats.residuals.families import Quantile
-from kmdstats.residuals.model import ResidualModel
 
 
 def _adds_to(cells: Cells, dataset: Dataset) -> bool:
@@ -41,13 +41,12 @@ def projection(dataset: Dataset) -> Projection:
     return Projection(replace(terms, numbers=numbers), dataset.transform)
 
 
-def identified_minimum(
-    gram: Projection, model: ResidualModel, minimise: Callable[[], KernelEstimate]
-) -> KernelEstimate:
-    """What ``minimise`` gives, unless the instruments are too few for the ``model``."""
+def _identified_minimum(task: Task, gram: Projection) -> KernelEstimate:
+    """The minimum of ρ′Pρ, unless the instruments are too few for the model."""
+    model = task.dataset.model
     if gram.rank * len(model.sizes) >= len(model.names):
         with suppress(SingularMomentsError):
-            return minimise()
+            return task.minimise_with(gram)
     raise IdentificationError(
         f"2SLS needs as many instruments as parameters, and relevant ones: after the controls and "
         f"effects it has {gram.rank}. Add instruments. If those given take many values, add "
@@ -61,10 +60,18 @@ def has_nested_instruments(task: Task) -> bool:
 
     First-stage residuals sum to zero in such a dummy's cluster, so a clustered F is unbounded.
     """
-    clusterings = task.dependence.cluster_codes
+    if not (clusterings := task.dependence.cluster_codes):
+        return False
+    dataset = task.dataset
+    summary = dataset.space.summary
+    # A variable with two values counts as a number elsewhere, but is no less a dummy.
+    binary = [
+        Cells((dataset.space.values[:, j] > summary.low[j]).astype(int), count=2)
+        for j in np.flatnonzero(summary.two_valued & ~summary.constant)
+    ]
     return any(
-        cells.inside(clusterings).mean() > 0.5 and _adds_to(cells, task.dataset)
-        for cells in task.dataset.linear_terms.labels
+        cells.inside(clusterings).mean() > 0.5 and _adds_to(cells, dataset)
+        for cells in [*dataset.linear_terms.labels, *binary]
     )
 
 
@@ -83,12 +90,12 @@ class TwoStage(Estimator):
         dataset = task.dataset
         transform = dataset.transform
         gram = projection(dataset)
-        if gram.rank + transform.annihilator.basis.shape[1] + transform.n_absorbed >= gram.n:
+        if gram.rank + transform.annihilator.n_columns + transform.n_absorbed >= gram.n:
             raise IdentificationError(
                 "2SLS has an instrument for every row, which makes it OLS. Merge rare levels, and "
                 "check that no instrument is a row identifier."
             )
-        estimate = identified_minimum(gram, dataset.model, lambda: task.minimise_with(gram))
+        estimate = _identified_minimum(task, gram)
 
         is_nested = has_nested_instruments(task)
         dependence = Independent(gram.n) if is_nested else task.dependence

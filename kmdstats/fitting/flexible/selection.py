@@ -65,7 +65,7 @@ class Selection:
         self._added = np.empty((len(protected), 0))
         # The search also holds fixed any protected column that the controls could absorb.
         self._search = base
-        self._df = len(protected) - base.annihilator.basis.shape[1] - base.n_absorbed
+        self._df = len(protected) - base.annihilator.n_columns - base.n_absorbed
         self._candidates: list[Term] = []
         self._probes: list[Array] = []
         self._sizes = np.empty(0)

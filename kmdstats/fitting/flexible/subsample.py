@@ -25,7 +25,7 @@ class Subsample:
 
     @classmethod
     def of(cls, whole: Transform, rows: Array) -> Subsample:
-        n = len(whole.annihilator.basis)
+        n = len(whole.annihilator.leading)
         if len(rows) == n:
             return cls(rows, whole, n)
         effects = whole.annihilator.effects
@@ -56,7 +56,7 @@ def spread_rows(transform: Transform, size: int, key: Array | None = None) -> Ar
     Single rows are spread evenly over the values of ``key``, so that the rows' order does not
     matter. Without one they are drawn with a fixed seed, which is quicker.
     """
-    n = len(transform.annihilator.basis)
+    n = len(transform.annihilator.leading)
     if n <= size:
         return np.arange(n)
     effects = transform.annihilator.effects

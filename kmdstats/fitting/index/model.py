@@ -121,7 +121,7 @@ class IndexModel:
         weights = self.weights * slopes
         effects = base.annihilator.effects
         transform = Transform.of(weights, [] if effects is None else effects.effects, n)
-        if base.annihilator.basis.shape[1]:
+        if base.annihilator.n_columns:
             basis, triangle = orthonormalise(transform(base.unweigh(base.annihilator.basis)))
             transform = transform.with_controls(basis, triangle)
             transform = replace(transform, to_controls=base.to_controls @ transform.to_controls)

@@ -11,13 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one
-from kmdstats._utils.tolerances import SUM_ROUNDING
+from kmdstats._utils.arrays import Array
 from kmdstats.estimation.problem import Problem
 from kmdstats.formula.evaluation import unstack
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.specification import Specification
-from kmdstats.partialling.collinearity import orthonormalise
+from kmdstats.partialling.collinearity import inverse_of_triangle, orthonormalise
 from kmdstats.partialling.transform import Transform
 from kmdstats.residuals.model import LinearParts, ResidualModel
 
@@ -33,8 +32,7 @@ class Compressed:
     @cached_property
     def to_rows(self) -> Array:
         """R⁺, so that Q = √w Z R⁺; outcomes that add up to a constant make R singular."""
-        lengths = nonzero_or_one(column_norms(self.triangle))
-        return np.linalg.pinv(self.triangle / lengths, rcond=SUM_ROUNDING) / lengths[:, None]
+        return inverse_of_triangle(self.triangle)
 
     @cached_property
     def _columns(self) -> tuple[Array, LinearParts]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -42,7 +42,6 @@ from kmdstats.fitting.solution import Solution
 from kmdstats.fitting.source import validated
 from kmdstats.fitting.task import Task
 from kmdstats.formula.absorbed import Effect
-from kmdstats.formula.design import term_width
 from kmdstats.formula.evaluation import conditioning_layout
 from kmdstats.formula.exogeneity import Coverage
 from kmdstats.formula.from_formula import FormulaPlan
@@ -203,21 +202,27 @@ class PartitionedSource:
         )
 
     def _require_few_dummies(self, estimator: Estimator) -> None:
-        factors = self.specification.factors
-        count = sum(term_width(term, factors) for term in self.specification.conditioning)
+        count = sum(self.specification.instrument_widths)
         if estimator.uses_instruments and count > MOST_DUMMIES:
             raise refuse(f"estimator={estimator.name!r} with over {MOST_DUMMIES:,} instruments")
+
+    @cached_property
+    def _sampled(self) -> list[Array]:
+        """Holds an even sample of the conditioning values, once the first fit has taken it."""
+        return []
+
+    def _space(self, passes: Passes) -> Space:
+        if not self._sampled:
+            self._sampled.append(even_sample(passes, self.summary))
+        (values,) = self._sampled
+        names, categorical = conditioning_layout(self.specification)
+        return Space(values, tuple(names), categorical, self.summary, np.arange(len(values)))
 
     def _kernel_minimum(
         self, passes: Passes, groups: list[str], n_unnested: int
     ) -> tuple[Solution, Scored]:
-        if "space" not in vars(self):  # it is the same for every fit
-            values = even_sample(passes, self.summary)
-            names, categorical = conditioning_layout(self.specification)
-            order = np.arange(len(values))
-            vars(self)["space"] = Space(values, tuple(names), categorical, self.summary, order)
         solution, scored, _ = solve_in_passes(
-            passes, vars(self)["space"], self.edges, self.options, groups, n_unnested
+            passes, self._space(passes), self.edges, self.options, groups, n_unnested
         )
         if solution.strength and (covariates := Coverage(self.specification).covariates()):
             unchecked = (

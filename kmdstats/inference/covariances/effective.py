@@ -11,7 +11,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one, spans
+from kmdstats._utils.arrays import Array, column_dots, combined, nonzero_or_one, spans
 from kmdstats._utils.parallel import map_jobs, sum_over_rows
 from kmdstats._utils.split import summed
 from kmdstats.estimation.dependence.base import Dependence, Partition
@@ -28,13 +28,12 @@ def row_weights(
     """For each equation, a as (n, m) for m ``combinations`` of the scores, on the given rows."""
     k = mixing.shape[2]
     c = controls.shape[1]
-    return [
-        (
-            (combinations[:, :k] @ equation_mixing.T) @ instruments.T
-            + combinations[:, k + e * c : k + (e + 1) * c] @ controls.T
-        ).T
-        for e, equation_mixing in enumerate(mixing)
-    ]
+    weights = []
+    for e, equation_mixing in enumerate(mixing):
+        a = combined(instruments, equation_mixing @ combinations[:, :k].T)
+        a += combined(controls, combinations[:, k + e * c : k + (e + 1) * c].T)
+        weights.append(a)
+    return weights
 
 
 @dataclass(frozen=True)
@@ -70,6 +69,8 @@ class ClusterShares:
                 mixing, instruments[rows], controls[rows], to_estimates[estimates]
             )
             p = totals(reduce(np.add, map(np.square, weights)))
+            if partition.is_independent:  # then s is p
+                return np.repeat([p.sum(0), column_dots(p, p)], [2, 3], axis=0)
             s = reduce(np.add, (totals(a) ** 2 for a in weights))
             return np.array(
                 [p.sum(0), s.sum(0), column_dots(p, p), column_dots(p, s), column_dots(s, s)]

@@ -159,7 +159,7 @@ def projection_strength(
     """
     if exogenous.all():
         return {}
-    used = gram.rank + estimate.problem.transform.annihilator.basis.shape[1] + n_levels
+    used = gram.rank + estimate.problem.transform.annihilator.n_columns + n_levels
     enters = np.asarray(estimate.expansion.slopes.any(axis=1))
     count = 1 + max(gram.rank - enters[enters[:, ~exogenous].any(axis=1)].sum(axis=1).min(), 0)
     strengths = {}

@@ -32,15 +32,20 @@ def nothing_to_test(estimate: KernelEstimate) -> str | None:
     return why_untestable(estimate.expansion, estimate.null_mean, estimate.diagonal_form)
 
 
-def projected_quadratic(estimate: KernelEstimate, equations: Iterable[Array]) -> Array:
+def projected_quadratic(
+    estimate: KernelEstimate, equations: Iterable[Array], are_partialled: bool = False
+) -> Array:
     """Return v′Kᵖv = v′Kv − (G′v)′Δ⁻¹(G′v) for each of b draws.
 
-    ``equations`` yields each equation's (n, b) part of v.
+    ``equations`` yields each equation's (n, b) part of v. If those ``are_partialled`` already,
+    that is not done again.
     """
+    problem = estimate.problem
+    gram = problem.gram.within(problem.transform.annihilator) if are_partialled else problem.gram
     total = np.zeros(1)
     gradient = np.zeros((1, 1))
     for loading, part in zip(estimate.expansion.loadings, equations):
-        total = total + estimate.problem.gram.quadratic(part)
+        total = total + gram.quadratic(part)
         gradient = gradient + loading.T @ (estimate.instruments.T @ part)
     return total - column_dots(gradient, estimate.bread @ gradient)
 

@@ -71,16 +71,20 @@ class CorrectedStatistic:
 
     def draws(self, signs: Array) -> list[Array]:
         """r* for (n, b) ``signs``."""
-        return [M(signs * restored) for M, restored in zip(self.annihilators, self.restored)]
+        # Sparse products are quickest on rows that lie together in memory.
+        scaled = (np.multiply(signs, restored, order="C") for restored in self.restored)
+        return [M.in_place(columns) for M, columns in zip(self.annihilators, scaled)]
 
     def centring(self, parts: list[Array]) -> Array:
         """Return Σᵢ Kᵖᵢᵢrᵢ² / hᵢ for each of the b columns, with the terms that link equations."""
         pairs = self._blocks.items()
-        return np.sum([block @ (parts[e] * parts[f]) for (e, f), block in pairs], axis=0)
+        return np.sum(
+            [np.einsum("i,ij,ij->j", block, parts[e], parts[f]) for (e, f), block in pairs], axis=0
+        )
 
     def __call__(self, parts: list[Array]) -> Array:
         """Return S for each of the b columns of ``parts``."""
-        quadratic = projected_quadratic(self.estimate, parts)
+        quadratic = projected_quadratic(self.estimate, parts, are_partialled=True)
         return (quadratic - self.centring(parts)) / self.squared_lengths(parts)
 
     def squared_lengths(self, parts: list[Array]) -> Array:

@@ -70,8 +70,13 @@ class SquaredNormals:
         u = np.arange(0, PATH_END, PATH_STEP)
         path = saddle + width * (0.5 * (np.cosh(u) - 1) + 1j * np.sinh(u))
         tangent = width * (0.5 * np.sinh(u) + 1j * np.cosh(u))
-        factors = 1 - 2 * weights * path[:, None]
-        exponent = np.sum(squares * path[:, None] / factors - 0.5 * np.log(factors), axis=1)
+        # The logarithm of each 1 − 2λt is several times quicker in real arithmetic.
+        real = 1 - 2 * weights * path.real[:, None]
+        imaginary = -2 * weights * path.imag[:, None]
+        exponent = -0.25 * np.log(real**2 + imaginary**2).sum(axis=1)
+        exponent = exponent - 0.5j * np.arctan2(imaginary, real).sum(axis=1)
+        if squares.any():
+            exponent += path * np.sum(squares / (real + 1j * imaginary), axis=1)
         with np.errstate(under="ignore"):
             terms = (np.exp(exponent - path * x) / path * tangent).imag
         integral = PATH_STEP * (terms.sum() - terms[0] / 2) / np.pi

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from kmdstats._utils.arrays import Array, evenly_spaced, renumbered, row_dots, side_by_side
@@ -61,7 +64,7 @@ def _local_line(axis: Array, values: Array, weights: Array, grid: Array) -> Arra
     return local @ values - slopes * centres
 
 
-def stage_panels(
+def _stage_panels(
     stage: Stage, instruments: dict[str, Array], linear: Array, fitted: Array
 ) -> list[StagePanel]:
     """A panel for each regressor and excluded instrument, net of the other instruments.
@@ -111,3 +114,30 @@ def stage_panels(
                 )
             )
     return panels
+
+
+class Panels:
+    """The panels of some stages, which are made when first asked for, as sorting rows is slow."""
+
+    def __init__(self) -> None:
+        self._made: list[StagePanel] = []
+        self._waiting: list[tuple[Stage, dict[str, Array], Array, Array]] = []
+
+    def add(
+        self, stage: Stage, instruments: dict[str, Array], linear: Array, fitted: Array
+    ) -> None:
+        """Take the arguments of `_stage_panels` for one more stage."""
+        self._waiting.append((stage, instruments, linear, fitted))
+
+    def __bool__(self) -> bool:
+        return bool(self._made or self._waiting)
+
+    def __iter__(self) -> Iterator[StagePanel]:
+        while self._waiting:
+            self._made += _stage_panels(*self._waiting[0])
+            del self._waiting[0]
+        return iter(self._made)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the panels and not the rows."""
+        return list, (list(self),)

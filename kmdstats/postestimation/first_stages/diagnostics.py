@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from kmdstats._utils.arrays import Array, column_dots, column_norms, nonzero_or_one, side_by_side
+from kmdstats._utils.arrays import Array, column_dots, column_norms, nonzero_or_one
 from kmdstats.errors import DataError, IdentificationError, UnsupportedError
 from kmdstats.estimation.accuracy import allows_shortcuts, until_accurate
 from kmdstats.estimation.kernel_estimate import estimate_at
@@ -21,7 +21,7 @@ from kmdstats.inference.resampling import Resampler
 from kmdstats.inference.specification.bootstrap import nothing_to_test
 from kmdstats.inference.specification.corrected import corrected_test
 from kmdstats.inference.specification.spectral import spectral_test
-from kmdstats.postestimation.first_stages.binned import stage_panels
+from kmdstats.postestimation.first_stages.binned import Panels
 from kmdstats.postestimation.first_stages.dummies import regressions_of
 from kmdstats.postestimation.first_stages.regressions import Regressions, tables
 from kmdstats.postestimation.specification_test import BOOTSTRAP_ROWS
@@ -54,13 +54,13 @@ def _is_saturated(task: Task) -> bool:
     return {code for term in terms for code in term} in map(set, terms)
 
 
-def _curvature_pvalue(task: Task, column: Array, instruments: dict[str, Array]) -> float:
+def _curvature_pvalue(task: Task, column: Array, regressions: Regressions) -> float:
     """The specification test of the linear first stage; NaN if there is none."""
-    if not instruments:
+    if regressions.matrix is None:
         return np.nan
     with suppress(UnsupportedError, IdentificationError):
         dataset = task.with_quick_kernel.dataset
-        model = ResidualModel.linear(column, side_by_side([*instruments.values()]), [*instruments])
+        model = ResidualModel.linear(column, regressions.matrix, regressions.names)
         problem = Problem(model, dataset.transform, np.ones(1))
         estimate = until_accurate(
             dataset.backend,
@@ -72,7 +72,7 @@ def _curvature_pvalue(task: Task, column: Array, instruments: dict[str, Array]) 
             resampler = Resampler(task.dependence, np.random.default_rng(0), 999)
             if estimate.n > BOOTSTRAP_ROWS or not task.dependence.has_multipliers:
                 return spectral_test(estimate, resampler, False).pvalue
-            return corrected_test(estimate, np.ones(len(instruments), bool), resampler).pvalue
+            return corrected_test(estimate, np.ones(len(model.names), bool), resampler).pvalue
     return np.nan
 
 
@@ -106,11 +106,10 @@ def _first_stage(task: Task, record: Record, seeks_curves: bool) -> FirstStage:
             "of exog. This model has none; for a nonlinear one, see strength."
         )
     regressions = regressions_of(task, stages)
-    # A dummy for one of two clusters counts as a number, but is no less nested.
-    is_nested = has_nested_instruments(task) or task.dependence.clusters == [2]
+    is_nested = has_nested_instruments(task)
     rows = {}
     ranks = {}
-    panels = []
+    panels = Panels()
     for stage in stages:
         small_sample = task.options.small_sample
         statistics = regressions.statistics(stage, small_sample)
@@ -133,10 +132,8 @@ def _first_stage(task: Task, record: Record, seeks_curves: bool) -> FirstStage:
             linear = regressions.fitted(stage, stage.net)
             fitted = linear + _curves(task, regressions, stage)
             curved = (column_norms(fitted) / column_norms(stage.net)) ** 2
-            pvalues = np.array(
-                [_curvature_pvalue(task, x, regressions.columns) for x in stage.columns.T]
-            )
-            panels += stage_panels(stage, regressions.columns, linear, fitted)
+            pvalues = np.array([_curvature_pvalue(task, x, regressions) for x in stage.columns.T])
+            panels.add(stage, regressions.columns, linear, fitted)
         for name, values, r2, pvalue in zip(stage.endogenous, classical, curved, pvalues):
             full = specification.full_name(equation, name)
             rows[full if len(stages) > 1 else name] = dict(zip(STATISTICS, values)) | {

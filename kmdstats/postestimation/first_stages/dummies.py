@@ -22,7 +22,7 @@ from kmdstats.estimation.many_dummies import ManyDummies
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.stages import Stage
 from kmdstats.fitting.task import Task
-from kmdstats.formula.design import sparse_design, term_width
+from kmdstats.formula.design import sparse_design
 from kmdstats.gram.cholesky import pivoted_factor
 from kmdstats.gram.features import Features
 from kmdstats.gram.partialled import PartialledFeatures
@@ -63,7 +63,6 @@ class DummyRegressions(Regressions):
     def __init__(self, task: Task, stage: Stage, dummies: sparse.csr_array) -> None:
         self.task = task
         self.stage = stage
-        self.columns = {}
         self._net = PartialledFeatures(Features.of_sparse(dummies), stage.transform.annihilator)
 
     @abstractmethod
@@ -87,14 +86,16 @@ class DummyRegressions(Regressions):
     def fitted(self, stage: Stage, columns: Array) -> Array:
         return self._expand(self._solve(self._sums(columns)))
 
-    def _residuals(self, column: Array) -> Array:
+    def _regressed(self, column: Array) -> tuple[Array, Array]:
+        """The kept dummies' coefficients for a plain (n,) ``column``, and its (n, 1) residuals."""
         net = self.stage.transform(column[:, None])
-        return net - self.fitted(self.stage, net)
+        slopes = self._solve(self._sums(net))
+        return slopes[:, 0], net - self._expand(slopes)
 
     def _terms(self, small_sample: bool) -> Iterator[tuple[float, Dependence]]:
         """The terms of the covariance, each with its sign times its small-sample factor."""
         task = self.task
-        k = len(self.kept) + self.stage.transform.annihilator.basis.shape[1] + task.n_unnested
+        k = len(self.kept) + self.stage.transform.annihilator.n_columns + task.n_unnested
         for sign, part in task.dependence.signed_parts:
             factor = small_sample_factor(min(part.clusters, default=None), part.n, k)
             yield sign * (factor if small_sample else 1.0), part
@@ -109,8 +110,7 @@ class DummyRegressions(Regressions):
         return weights - self._expand(self._solve(self._net.base.project(weights)[self.kept]))
 
     def coefficients(self, column: Array) -> tuple[Array, Array]:
-        residuals = self._residuals(column)
-        slopes = self._solve(self._sums(self.stage.transform(column[:, None])))[:, 0]
+        slopes, residuals = self._regressed(column)
         others = self.task.dataset.within(column[:, None])[:, 0] @ self._other_weights
         place = len(self.stage.exogenous)
         variances = np.zeros(len(slopes) + len(others))
@@ -170,7 +170,7 @@ class HundredsOfDummies(DummyRegressions):
 
     def statistics(self, stage: Stage, small_sample: bool) -> Statistics:
         def variance(combination: Array) -> Array:
-            residuals = self._residuals(stage.columns @ combination)
+            residuals = self._regressed(stage.columns @ combination)[1]
             terms = self._terms(small_sample)
             return reduce(np.add, (factor * self._variance(residuals, p) for factor, p in terms))
 
@@ -214,7 +214,7 @@ class ThousandsOfDummies(DummyRegressions):
 
     def _wald(self, terms: list[tuple[float, Dependence]]) -> float:
         """s′B⁻¹s by conjugate gradients; NaN where B is singular, as a random s shows."""
-        residuals = self._residuals(self.stage.columns[:, 0])
+        residuals = self._regressed(self.stage.columns[:, 0])[1]
         squares = residuals[:, 0] ** 2
         count = len(self.kept)
         if min(self.task.dependence.clusters, default=len(squares)) <= count or not squares.any():
@@ -270,7 +270,7 @@ def regressions_of(task: Task, stages: list[Stage]) -> Regressions:
     """Sparse for many dummies, if one set of instruments serves and the scores are plain sums."""
     dataset = task.dataset
     specification = dataset.specification
-    sizes = [term_width(term, specification.factors) for term in specification.conditioning]
+    sizes = specification.instrument_widths
     if is_split(dataset.space.values):
         if sum(sizes) > MOST_SPLIT_INSTRUMENTS:
             raise UnsupportedError(

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from kmdstats._utils.arrays import Array, column_norms, side_by_side
+from kmdstats._utils.caching import remember_last
 from kmdstats._utils.split import rows_at_once
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.estimation.projection import independent_span, least_squares
@@ -25,8 +29,13 @@ class Regressions(ABC):
 
     #: The instruments' names, with the exogenous regressors first.
     names: list[str]
-    #: The instruments by name, if they are dense.
-    columns: dict[str, Array]
+    #: The instruments in that order, if they are dense.
+    matrix: Array | None = None
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """The columns of the `matrix` by name."""
+        return {} if self.matrix is None else dict(zip(self.names, self.matrix.T))
 
     @abstractmethod
     def statistics(self, stage: Stage, small_sample: bool) -> Statistics:
@@ -44,9 +53,10 @@ class Regressions(ABC):
 class DenseRegressions(Regressions):
     """Each regression is a fit of its own, so that every covariance type serves."""
 
+    matrix: Array
+
     def __init__(self, task: Task, stages: list[Stage]) -> None:
         self._task = task
-        self._excluded: dict[int, Array] = {}
         dataset = task.dataset
         specification = dataset.specification
         candidates = {name: column for stage in stages for name, column in stage.exogenous.items()}
@@ -61,16 +71,12 @@ class DenseRegressions(Regressions):
         spreads = column_norms(dataset.transform.weigh(columns - columns.mean(axis=0)))
         triangle = orthonormalise(dataset.transform(columns))[1]
         redundant = redundant_columns(triangle, Rounding(norms, spreads, exact, exact))[0]
-        self.columns = {
-            name: z for (name, z), gone in zip(candidates.items(), redundant) if not gone
-        }
-        self.names = list(self.columns)
-        self._matrix = columns[:, ~redundant]
+        self.names = list(compress(candidates, ~redundant))
+        self.matrix = columns[:, ~redundant] if redundant.any() else columns
 
+    @remember_last
     def _basis(self, stage: Stage) -> Array:
-        if id(stage) not in self._excluded:
-            self._excluded[id(stage)] = independent_span(self._matrix, stage.transform)
-        return self._excluded[id(stage)]
+        return independent_span(self.matrix, stage.transform)
 
     def fitted(self, stage: Stage, columns: Array) -> Array:
         return self._basis(stage) @ (self._basis(stage).T @ columns)
@@ -84,21 +90,30 @@ class DenseRegressions(Regressions):
             NEGATIVE_VARIANCE.warn(repaired(task.dependence))
         return matrix
 
+    @remember_last
+    def _regression(self, stage: Stage) -> Callable[..., KernelEstimate]:
+        """Gives the fit of the stage's regressors, in some combination, on Q and the exogenous."""
+        regressors = stage.transform.unweigh(side_by_side([self._basis(stage), stage.known]))
+        transform = self._task.dataset.transform
+
+        @lru_cache(maxsize=1)  # the F and the rank statistic of one regressor share their fit
+        def fit(*combination: float) -> KernelEstimate:
+            return least_squares(stage.columns @ np.array(combination), regressors, transform)
+
+        return fit
+
     def statistics(self, stage: Stage, small_sample: bool) -> Statistics:
         excluded = self._basis(stage)
-        regressors = stage.transform.unweigh(side_by_side([excluded, stage.known]))
         count = excluded.shape[1]
 
         def variance(combination: Array) -> Array:
-            fit = least_squares(
-                stage.columns @ combination, regressors, self._task.dataset.transform
-            )
+            fit = self._regression(stage)(*combination)
             return self._covariance(fit, small_sample)[:count, :count]
 
         return FirstStageStatistics(excluded.T @ stage.net, stage.net, variance)
 
     def coefficients(self, column: Array) -> tuple[Array, Array]:
-        fit = least_squares(column, self._matrix, self._task.dataset.transform)
+        fit = least_squares(column, self.matrix, self._task.dataset.transform)
         covariance = self._covariance(fit, self._task.options.small_sample)
         return np.append(fit.expansion.params, fit.expansion.controls), covariance.diagonal() ** 0.5
 

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one, renumbered, row_dots
+from kmdstats._utils.arrays import Array, renumbered, row_dots
 from kmdstats._utils.split import summed
-from kmdstats._utils.tolerances import SUM_ROUNDING
 from kmdstats.fitting.partitioned.split.tall import CALLS, Atom, Tall
-from kmdstats.partialling.collinearity import orthonormalise
+from kmdstats.partialling.collinearity import inverse_of_triangle, orthonormalise
 
 
 def _first_tall(inputs: Sequence[Any]) -> Tall:
@@ -132,9 +131,7 @@ def _factorised(columns: Tall) -> tuple[Tall, Array]:
     """R from the stacked triangles of the blocks, and Q = XR⁺, whose rank is that of X."""
     triangles = summed(lambda values: [orthonormalise(values)[1]], columns)
     triangle = np.linalg.qr(np.vstack([*triangles, np.zeros((columns.width,) * 2)]))[1]
-    lengths = nonzero_or_one(column_norms(triangle))
-    inverse = np.linalg.pinv(triangle / lengths, rcond=SUM_ROUNDING) / lengths[:, None]
-    return (columns @ inverse).as_atom(), triangle
+    return (columns @ inverse_of_triangle(triangle)).as_atom(), triangle
 
 
 def _qr(columns: Tall) -> tuple[Tall, Array]:

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one
-from kmdstats._utils.sparse_products import times, transposed_times
+from kmdstats._utils.sparse_products import scaled_both, times, transposed_times
 from kmdstats._utils.split import Split, by_rows, per_block, summed
 from kmdstats.fitting.partitioned.partitions import effect_column
 from kmdstats.fitting.partitioned.split.nodes import Block, Node
@@ -98,7 +98,7 @@ class SplitEffects(Split):
             alone = per_block(dummies, rows.block, root_weights)
             reduced, squares = summed(lambda own: (own.reduced(), own.other_squares), alone)
         self._scale = 1 / np.sqrt(nonzero_or_one(squares))[:, None]
-        self._reduced = solvers.scaled(reduced, self._scale) if len(squares) else reduced
+        self._reduced = scaled_both(reduced, self._scale) if len(squares) else reduced
         self._local = Node(rows, dummies, (rows.block, root_weights, squares), is_costly=True)
 
     def on(self, block: Block) -> EffectDummies:

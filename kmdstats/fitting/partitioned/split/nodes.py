@@ -39,9 +39,8 @@ class WholeBlock(Split):
 class Node(Split):
     """``function(*arguments)`` on each block, computed at most once in a pass.
 
-    One that ``is_costly`` is kept on its ``shelf``, by the first pass that computes it.
-    ``known`` holds
-    what the sums over rows have shown of it, so that no pass is made twice.
+    One that ``is_costly`` is kept on its ``shelf``, by the first pass that computes it. ``known``
+    holds what the sums over rows have shown of it, so that no pass is made twice.
     """
 
     def __init__(
