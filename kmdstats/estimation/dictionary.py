@@ -140,7 +140,11 @@ class _Columns:
         """A sparse ``matrix``′ times all columns but the dummies."""
         if self._points is None:
             return self._dense_sums(matrix)
-        links = sparse.csr_array(matrix.T @ self._points)
+        # Each entry moves from its row to that row's point, which SciPy's product is slow to do.
+        by_column = matrix.tocsc()
+        rows = by_column.indices
+        entries = (by_column.data * self._points.data[rows], self._points.indices[rows])
+        links = sparse.csr_array((*entries, by_column.indptr), (matrix.shape[1], len(self._table)))
         return np.hstack([self._dense_sums(matrix), times(links, self._table)])
 
     def _plain_products(self, skipped: int) -> Array:

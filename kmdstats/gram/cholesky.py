@@ -83,8 +83,8 @@ def pivoted_cholesky(
         if block.diagonal().max() <= floor or not len(chosen):
             break
         new = kernel.evaluate(points, points[candidates[chosen]]).T - known[chosen] @ rows[:rank]
-        new = np.linalg.inv(block_factor[chosen, : len(chosen)]) @ new
-        rows[rank : rank + len(chosen)] = new
+        whitening = np.linalg.inv(block_factor[chosen, : len(chosen)])
+        new = np.matmul(whitening, new, out=rows[rank : rank + len(chosen)])
         pivots.extend(candidates[chosen])
         remaining -= row_dots(new.T, new.T)
         remaining[remaining < floor] = 0.0

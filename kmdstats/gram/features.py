@@ -30,6 +30,8 @@ SUM_BLOCK_ENTRIES = 2_000_000
 #: A sparse product with at least this many nonzeros is worth splitting into jobs for threads.
 THREADED_NONZEROS = 200_000
 THREADED_JOBS = 8
+#: Sparse products are quicker with a copy of a factor by rows, made up to this size (64 MB).
+COPIED_ENTRIES = 8_000_000
 
 
 class Features(ABC):
@@ -166,6 +168,8 @@ class _Held(Features):
         return np.ascontiguousarray(self.matrix)
 
     def sums(self, matrix: Any) -> Array:
+        if self.matrix.size > COPIED_ENTRIES and self.matrix.flags.f_contiguous:
+            return np.transpose([matrix @ column for column in self.matrix.T])
         return times(matrix, self._by_rows) if matrix.format == "csr" else matrix @ self._by_rows
 
 

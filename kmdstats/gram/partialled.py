@@ -155,6 +155,10 @@ class PartialledFeatures(Features):
         return moments - basis_by_residual.T @ self.slopes
 
     def diagonal(self) -> Array:
+        return self._diagonal
+
+    @cached_property
+    def _diagonal(self) -> Array:
         if not self.has_quick_sums or self.effects is not None:
             return super().diagonal()
         # Row i is |φᵢ − B′uᵢ|² = |φᵢ|² + uᵢ′(BB′uᵢ − 2Bφᵢ), with B mixed like Φ.

@@ -24,7 +24,7 @@ from kmdstats.estimation.dependence.base import (
     RowLookup,
     inverse_root,
 )
-from kmdstats.estimation.dependence.multipliers import draw_multipliers
+from kmdstats.estimation.dependence.multipliers import are_by_row, draw_multipliers
 from kmdstats.partialling.annihilator import Annihilator
 
 #: Scores are summed in chunks of about this many numbers, and never of fewer rows than this.
@@ -161,7 +161,10 @@ class Clustered(Dependence):
         return [Meat(sums.T @ sums, self.count)]
 
     def multipliers(self, rng: np.random.Generator, kind: str, draws: int) -> Array:
-        return draw_multipliers(rng, kind, self.count, draws).T.take(self.codes, axis=1).T
+        of_clusters = draw_multipliers(rng, kind, self.count, draws)
+        if are_by_row(self.n, draws):
+            return of_clusters.take(self.codes, axis=0)
+        return of_clusters.T.take(self.codes, axis=1).T
 
     def neighbourhood_sums(self, values: Array) -> Array:
         return self.totals(values)[self.codes]

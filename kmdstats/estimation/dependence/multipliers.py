@@ -9,6 +9,13 @@ from kmdstats._utils.arrays import Array
 MULTIPLIERS = ("mammen", "rademacher", "normal")
 #: Mammen's (1993) two-point law takes 1 − φ with probability φ / √5, and otherwise φ.
 GOLDEN_RATIO = (1 + np.sqrt(5)) / 2
+#: From this many rows and draws, multipliers meet sparse products, which want whole rows together.
+BY_ROW_SHAPE = (10_000, 32)
+
+
+def are_by_row(n: int, draws: int) -> bool:
+    """Whether (n, draws) multipliers are best stored row by row."""
+    return n >= BY_ROW_SHAPE[0] and draws >= BY_ROW_SHAPE[1]
 
 
 def draw_multipliers(rng: np.random.Generator, kind: str, n: int, draws: int) -> Array:
@@ -20,7 +27,7 @@ def draw_multipliers(rng: np.random.Generator, kind: str, n: int, draws: int) ->
     words = rng.integers(2**64, size=(draws, -(-n // per_word)), dtype=np.uint64)
     if kind == "rademacher":
         bits = np.unpackbits(words.view(np.uint8), axis=1, count=n).view(np.int8)
-        return (2 * bits - 1).astype(float).T
+        return (2 * bits - 1).T.astype(float, order="C" if are_by_row(n, draws) else "F")
     uniforms = words.view(np.uint16)[:, :n]
     values = (uniforms >= round(2**16 * GOLDEN_RATIO / np.sqrt(5))).astype(float)
     values *= np.sqrt(5)

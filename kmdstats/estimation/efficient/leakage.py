@@ -60,6 +60,10 @@ class _ErrorsByValue:
 def excess_correlation(instrument: Array, errors: Array, clusters: Array) -> tuple[float, float]:
     """The statistic and its t ratio, for (n,) arrays. Rows of one cluster are never compared."""
     n = len(instrument)
+    order = instrument.argsort()  # which makes the searches below several times quicker
+    instrument = instrument[order]
+    errors = errors[order]
+    clusters = clusters[order]
     _, values, counts = np.unique(instrument, return_inverse=True, return_counts=True)
     by_value = _ErrorsByValue(values, errors, clusters)
     tied, n_tied = by_value.mean_at(values)

@@ -30,6 +30,8 @@ NEGLIGIBLE_FEATURE = 1e-7
 MANY_ROWS = 5_000
 FEW_COLUMNS = 1_000
 NEGLIGIBLE_DEGREES = 0.01
+#: Under this size, a matrix's rounding is far less than its least eigenvalue of 1.
+CHOLESKY_RANGE = 1e8
 #: A first stage without noise would have an infinite likelihood.
 LEAST_UNEXPLAINED = 1e-12
 
@@ -135,6 +137,16 @@ class Ridge:
         return Posterior(self._rotation[:, used] @ root, -float(optimum.fun), degrees)
 
 
+def _inverse_root(matrix: Array) -> tuple[Array, float]:
+    """C with CC′ the inverse of a ``matrix`` whose eigenvalues are at least 1, and its log det."""
+    if matrix.diagonal().max(initial=0.0) < CHOLESKY_RANGE:
+        factor = np.linalg.cholesky(matrix)
+        return np.linalg.inv(factor).T, 2 * float(np.log(factor.diagonal()).sum())
+    values, vectors = np.linalg.eigh(matrix)
+    values = np.maximum(values, 1.0)  # as they are but for rounding
+    return vectors / np.sqrt(values), float(np.log(values).sum())
+
+
 class _Likelihood:
     """Minus the log likelihood as a function of each block's log λ, for x of unit length.
 
@@ -162,15 +174,14 @@ class _Likelihood:
         cross = wide[:, None] * self.cross * rest
         shares = cross / pivots[:, None]
         schur = np.eye(len(rest)) + rest[:, None] * self.inner * rest - cross.T @ shares
-        values, vectors = np.linalg.eigh(schur)
-        values = np.maximum(values, 1.0)  # as they are but for rounding
+        root, log_determinant = _inverse_root(schur)
 
         diagonal = np.zeros(len(scale))
         diagonal[self.wide] = 1 / pivots
         columns = np.empty((len(scale), len(rest)))
-        columns[self.rest] = vectors / np.sqrt(values)
+        columns[self.rest] = root
         columns[self.wide] = -shares @ columns[self.rest]
-        return scale, diagonal, columns, float(np.log(pivots).sum() + np.log(values).sum())
+        return scale, diagonal, columns, float(np.log(pivots).sum()) + log_determinant
 
     def __call__(self, logs: Array) -> tuple[float, Array]:
         """The value, and its gradient Σ (1 − A⁻¹ⱼⱼ − df · bⱼ² / e′x) / 2 over each block."""

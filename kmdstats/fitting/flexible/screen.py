@@ -8,12 +8,14 @@ import numpy as np
 from scipy import stats
 
 from kmdstats._utils.arrays import Array, side_by_side
+from kmdstats._utils.caching import remember_last
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.estimation.projection import independent_span
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.flexible.subsample import Subsample, spread_rows
 from kmdstats.fitting.flexible.terms import bend_candidates, product_candidates, slope_candidates
-from kmdstats.fitting.flexible.variables import labels_of, most_promising, variables_of
+from kmdstats.fitting.flexible.variables import Variable, labels_of, most_promising, variables_of
+from kmdstats.partialling.transform import Transform
 
 #: A term that moves the estimate by half a standard error has t ratios, for the residual and the
 #: instrument, whose product is m / 2√n on m rows. With m = 25√n that is 12, enough to see it.
@@ -26,19 +28,31 @@ KNOTS = 3
 FALSE_TERMS = 0.2
 
 
+@remember_last  # estimators that are compared share these
+def _sampled(dataset: Dataset, whole: Transform) -> tuple[Array, list[Variable], Transform]:
+    """The rows that are looked at, the variables on them, and the transform of just those."""
+    size = max(FEWEST_ROWS, int(ROWS_A_ROOT * len(dataset.sample) ** 0.5))
+    rows = spread_rows(whole, size)
+    variables = variables_of(dataset, rows)
+    return rows, variables, Subsample.of(whole, rows).transform if variables else whole
+
+
+@remember_last
+def _bend_probes(variable: Variable) -> list[Array]:
+    return [each.probe for each in bend_candidates(variable, KNOTS)]
+
+
 def rough_moves(dataset: Dataset, estimate: Estimate, names: list[str]) -> Array:
     """About how far the parameters ``names`` would move with curves and products of the controls.
 
     With the instruments A held, adding the columns C takes A′P_Cρ out of the moments. C holds the
     candidates that predict A and ρ together, on a subsample.
     """
-    whole = estimate.problem.transform
     expansion = estimate.expansion
     n, q = expansion.residuals.shape
-    rows = spread_rows(whole, max(FEWEST_ROWS, int(ROWS_A_ROOT * n**0.5)))
-    if not (variables := variables_of(dataset, rows)):
+    rows, variables, transform = _sampled(dataset, estimate.problem.transform)
+    if not variables:
         return np.zeros(len(names))
-    transform = Subsample.of(whole, rows).transform
     is_asked = np.isin(estimate.problem.model.names, names)
     known = expansion.basis[rows] @ np.hstack(list(expansion.slopes[:, :, ~is_asked]))
     transform = transform.including(independent_span(transform.unweigh(known), transform))
@@ -49,10 +63,9 @@ def rough_moves(dataset: Dataset, estimate: Estimate, names: list[str]) -> Array
 
     standardised = transform.weigh(targets / np.linalg.norm(targets, axis=0))
     active = most_promising(variables, standardised, MOST_VARIABLES)
-    bends = (bend_candidates(variable, KNOTS) for variable in active)
     slopes = slope_candidates(labels_of(dataset, rows), active, transform.unweigh(targets[:, -1:]))
     products = product_candidates(active, MOST_TRIPLES)
-    probes = [each.probe for each in chain(*bends, products, slopes)]
+    probes = [*chain(*map(_bend_probes, active)), *(each.probe for each in chain(products, slopes))]
     if not probes:
         return np.zeros(len(names))
     columns = side_by_side(probes)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from kmdstats._utils.arrays import Array, symmetric_root
 from kmdstats._utils.split import by_rows
@@ -36,11 +35,12 @@ def influence_map(estimate: Estimate) -> Array:
     problem = estimate.problem
     expansion = estimate.expansion
     to_params = -expansion.to_params @ estimate.bread
-    direct = [problem.transform.to_controls / root for root in problem.equation_roots]
-    matrix = block_diag(to_params, *direct) if problem.transform.to_controls.size else to_params
-    matrix[len(to_params) :, : len(to_params)] = np.concatenate(
-        expansion.control_slopes @ to_params
-    )
+    to_controls = problem.transform.to_controls
+    k = len(to_params)
+    matrix = np.zeros((k + len(problem.equation_roots) * len(to_controls),) * 2)
+    matrix[:k, :k] = to_params
+    matrix[k:, :k] = np.concatenate(expansion.control_slopes @ to_params)
+    matrix[k:, k:] = np.kron(np.diag(1 / problem.equation_roots), to_controls)
     return matrix
 
 

@@ -37,8 +37,8 @@ STEADY = 0.005
 FEWEST_EFFECTIVE_SIGNS = 200
 #: Estimation links two equations unless their block of the bread is this small beside the rest.
 UNLINKED = 1e-12
-#: The most numbers in one batch of work, which is 32 MB of doubles.
-BATCH_ENTRIES = 4_000_000
+#: A batch of this many signs (4 MB) stays in the processor's cache.
+BATCH_ENTRIES = 500_000
 
 
 class CorrectedStatistic:
@@ -71,16 +71,12 @@ class CorrectedStatistic:
 
     def draws(self, signs: Array) -> list[Array]:
         """r* for (n, b) ``signs``."""
-        # Sparse products are quickest on rows that lie together in memory.
-        scaled = (np.multiply(signs, restored, order="C") for restored in self.restored)
-        return [M.in_place(columns) for M, columns in zip(self.annihilators, scaled)]
+        return [M.in_place(signs * r) for M, r in zip(self.annihilators, self.restored)]
 
     def centring(self, parts: list[Array]) -> Array:
         """Return Σᵢ Kᵖᵢᵢrᵢ² / hᵢ for each of the b columns, with the terms that link equations."""
         pairs = self._blocks.items()
-        return np.sum(
-            [np.einsum("i,ij,ij->j", block, parts[e], parts[f]) for (e, f), block in pairs], axis=0
-        )
+        return np.sum([block @ (parts[e] * parts[f]) for (e, f), block in pairs], axis=0)
 
     def __call__(self, parts: list[Array]) -> Array:
         """Return S for each of the b columns of ``parts``."""
