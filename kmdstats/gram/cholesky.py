@@ -82,9 +82,10 @@ def pivoted_cholesky(
         chosen = chosen[: max_rank - rank]
         if block.diagonal().max() <= floor or not len(chosen):
             break
-        new = kernel.evaluate(points, points[candidates[chosen]]).T - known[chosen] @ rows[:rank]
+        columns = kernel.evaluate(points, points[candidates[chosen]])
+        columns -= rows[:rank].T @ known[chosen].T
         whitening = np.linalg.inv(block_factor[chosen, : len(chosen)])
-        new = np.matmul(whitening, new, out=rows[rank : rank + len(chosen)])
+        new = np.matmul(whitening, columns.T, out=rows[rank : rank + len(chosen)])
         pivots.extend(candidates[chosen])
         remaining -= row_dots(new.T, new.T)
         remaining[remaining < floor] = 0.0

@@ -69,6 +69,10 @@ class Features(ABC):
         """Rows of F, or sums of them, as those of Φ."""
         return rows if self.mix is None else rows @ self.mix
 
+    def for_many_sums(self) -> Features:
+        """The same factor, in the form that is quickest for sums over many small groups of rows."""
+        return self
+
     def leading(self, rank: int) -> Features:
         """The first ``rank`` columns."""
         return Computed(
@@ -223,6 +227,12 @@ class Mapped(Features):
     def products(self, columns: Array) -> Array:
         return self.base.products(transposed_times(self.spread, columns))
 
+    def for_many_sums(self) -> Features:
+        is_interpolated = self.spread.nnz > self.n and isinstance(self.base, _Held)
+        if not is_interpolated or self.n * self.width > COPIED_ENTRIES:
+            return self
+        return _Held(self.base.sums(self.spread), self.complete)
+
     def weighted_products(self, columns: Array, weights: Array) -> Array:
         return self.base.products(transposed_times(self.spread, columns, weights))
 
@@ -265,6 +275,9 @@ class Scaled(Features):
 
     def raw(self, rows: Rows) -> Array:
         return self.roots[rows] * self.base.raw(rows)
+
+    def for_many_sums(self) -> Features:
+        return Scaled(self.base.for_many_sums(), self.roots)
 
     def products(self, columns: Array) -> Array:
         return self.base.weighted_products(columns, self.roots[:, 0])

@@ -189,7 +189,10 @@ class Partialled(Congruent):
 
     @cached_property
     def _features(self) -> Features:
-        return PartialledFeatures(self.base.features(), self.annihilator)
+        factor = self.base.features()
+        if self.annihilator.effects is not None:
+            factor = factor.for_many_sums()
+        return PartialledFeatures(factor, self.annihilator)
 
     def features(self) -> Features:
         return self._features
