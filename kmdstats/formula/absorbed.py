@@ -172,10 +172,7 @@ def _cells_with_levels(
         sizes[code] = len(levels)
         is_mostly_distinct = 2 * len(levels) > len(sample)
         if column.dtype.kind == "f" and is_mostly_distinct and (column % 1).any():
-            raise DataError(
-                f"{name!r} in absorb= is continuous. Put it in controls=, or for a slope in "
-                f"each group write group[{name}]."
-            )
+            raise continuous_effect(name)
     cells = []
     for effect in effects:
         if effect.has_level:
@@ -187,6 +184,13 @@ def _cells_with_levels(
 def _in_cell_with(count: int, marked: Array, cells: Sequence[Array]) -> Array:
     """Mark the rows whose cell, in any effect, holds exactly ``count`` of the ``marked`` rows."""
     return np.asarray(np.any([np.bincount(cell, marked)[cell] == count for cell in cells], axis=0))
+
+
+def continuous_effect(name: str) -> DataError:
+    return DataError(
+        f"{name!r} in absorb= is continuous. Put it in controls=, or for a slope in each group "
+        f"write group[{name}]."
+    )
 
 
 def no_informative_rows(or_else: str = "") -> DataError:

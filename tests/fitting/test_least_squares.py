@@ -10,13 +10,14 @@ import pytest
 import reference as ref
 import statsmodels
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from comparing import assert_same_fit, clustered, linearmodels_options
 from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
 from kmdstats import KMD, kmd
-from kmdstats.errors import IdentificationError, OptionError, UnsupportedError
+from kmdstats.errors import IdentificationError, KMDWarning, OptionError, UnsupportedError
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::kmdstats.errors.WeakInstrumentWarning", "ignore:Many instruments"
@@ -155,3 +156,12 @@ def test_an_instrument_for_every_row_is_refused():
     model = kmd("y ~ x | C(row)", {"y": x + e, "x": x, "row": np.arange(50)})
     with pytest.raises(IdentificationError, match="every row"):
         model.fit(estimator="2sls")
+
+
+def test_a_dummy_for_one_of_two_clusters_has_the_strength_of_independent_rows(data):
+    model = kmd("y ~ x | d", data)
+    with pytest.warns(KMDWarning) as caught:
+        res = model.fit(estimator="2sls", cov_type="cluster", cov_kwds={"groups": "d"})
+    assert any("lie within clusters" in str(each.message) for each in caught)
+    reference = smf.ols("x ~ d", data).fit(cov_type="HC1")
+    assert res.strength["x"] == pytest.approx(reference.tvalues["d"] ** 2)

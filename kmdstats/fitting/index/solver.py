@@ -75,12 +75,17 @@ class IndexSolver(Solver):
             "Smoothing width": f"{family.width:.4g} ({source})",
         }
 
-    @cached_property
+    @property
     def regression(self) -> IndexSolver:
         """The model as it is fitted without instruments, whose solution is its ``start``."""
+        return self._sharper or self
+
+    @cached_property
+    def _sharper(self) -> IndexSolver | None:
+        """A quantile model with a narrower automatic width; None for any other."""
         family = self.model.family
         if not isinstance(family, Quantile) or self.link.smoothing:
-            return self
+            return None
         model = replace(self.model, family=replace(family, width=SHARPER * family.width))
         start = quantile_regression(model, self.start, family.width)
         return replace(self, model=model, start=start)

@@ -22,7 +22,7 @@ from kmdstats.fitting.partitioned.split.effects import Levels, cells_on
 from kmdstats.fitting.partitioned.split.nodes import Block
 from kmdstats.fitting.partitioned.split.rows import SplitRows
 from kmdstats.fitting.partitioned.survey import refuse
-from kmdstats.formula.absorbed import no_informative_rows
+from kmdstats.formula.absorbed import continuous_effect, no_informative_rows
 from kmdstats.partialling.cells import Cells
 from kmdstats.partialling.effects import links_between
 
@@ -120,6 +120,15 @@ def _keys_of(rows: SplitRows, count: int) -> list[Array]:
     return [each.values for each in found]
 
 
+def _is_continuous(frame: Any, label: str, rows: SplitRows, position: int) -> bool:
+    """Whether the effect at ``position``, by which the rows are split, is a column of fractions
+    that are mostly distinct."""
+    if label not in frame.columns or frame[label].dtype.kind != "f":
+        return False
+    count = summed(lambda block: block.data[effect_column(position)].nunique(), rows.block)
+    return 2 * count > rows.n and bool((frame[label] % 1 > 0).any().compute())
+
+
 def learn_levels(partitions: Partitions) -> tuple[Partitions, SplitRows, Levels, int]:
     """The partitions without singletons, their rows, the levels, and how many rows were dropped."""
     effects = partitions.specification.absorb
@@ -137,6 +146,9 @@ def learn_levels(partitions: Partitions) -> tuple[Partitions, SplitRows, Levels,
         return [None if j == largest else known for j, known in enumerate(keys)]
 
     rows = split_rows(partitions, (), effect_column(largest))
+    if _is_continuous(partitions.frame, effects[largest].label, rows, largest):
+        rows.close()
+        raise continuous_effect(effects[largest].label)
     n = rows.n
     keys = but_largest([each.values for each in found])
     alone = _singletons(rows, keys, largest)
