@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from kmdstats._utils.arrays import Array
+from kmdstats.gram.backend import Backend
 from kmdstats.gram.base import Gram
 from kmdstats.gram.wrappers import OffDiagonal, transformed
 from kmdstats.partialling.transform import Transform
@@ -55,9 +56,15 @@ class Problem:
 
     def with_gram(self, gram: Gram) -> KernelProblem:
         """The problem of minimising ρ′Kρ, for a plain ``gram``."""
-        wrapped = transformed(self.transform, gram)
+        return self._with(transformed(gram, self.transform))
+
+    def with_backend(self, backend: Backend) -> KernelProblem:
+        """The same for the K of a ``backend``."""
+        return self._with(backend.transformed(self.transform))
+
+    def _with(self, gram: Gram) -> KernelProblem:
         return KernelProblem(
-            self.model, self.transform, self.equation_roots, wrapped, tangent=self.tangent
+            self.model, self.transform, self.equation_roots, gram, tangent=self.tangent
         )
 
 

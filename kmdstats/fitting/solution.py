@@ -63,7 +63,7 @@ class Solution:
     strength : of each endogenous parameter; empty if the estimator takes all to be exogenous
     details : rows of the summary
     objective, kernel : Q and its kernel, from an estimator that minimises it
-    has_nested_instruments : whether instrument dummies lie within clusters, so that the strength
+    has_nested_instruments : whether the instruments lie within clusters, so that the strength
         takes the rows as independent
     excludes_nothing : whether every instrument is also a regressor or a control
     steps : what the efficient estimator tried

@@ -145,7 +145,7 @@ class ResidualSolver(Solver):
     ) -> tuple[KernelEstimate, Backend, bool]:
         return until_accurate(
             backend,
-            lambda trial: solve(problem.with_gram(trial.gram), maxiter, trial, self.order),
+            lambda trial: solve(problem.with_backend(trial), maxiter, trial, self.order),
             lambda estimate: self.options.approximation != "auto" or is_accurate(estimate),
             allows_shortcuts,
         )
@@ -161,7 +161,7 @@ class ResidualSolver(Solver):
         return KernelMinimum(estimate, problem, backend, not accurate)
 
     def rebuild(self, backend: Backend, saved: SavedMinimum, options: FitOptions) -> KernelMinimum:
-        problem = replace(self.problem, equation_roots=saved.equation_roots).with_gram(backend.gram)
+        problem = replace(self.problem, equation_roots=saved.equation_roots).with_backend(backend)
         minimised = problem.off_diagonal if options.statistic == "U" else problem
         estimate = estimate_by_name(minimised, saved.params, saved.convergence)
         return KernelMinimum(estimate, problem, backend, saved.is_truncated)

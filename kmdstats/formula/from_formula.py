@@ -30,7 +30,7 @@ from kmdstats.formula.expressions.factors import Factor
 from kmdstats.formula.expressions.lags import lag_cautions, require_lagged_rows
 from kmdstats.formula.expressions.learning import complete_rows, learn
 from kmdstats.formula.link import Link, family_of
-from kmdstats.formula.names import read_clock, trace
+from kmdstats.formula.names import protecting_ours, read_clock, trace
 from kmdstats.formula.offsets import (
     offset_column,
     offset_factor,
@@ -77,6 +77,7 @@ class FormulaPlan:
         texts = self.formula if isinstance(formula, Mapping) and formula else {None: formula}
         sides = {label and str(label): split_formula(text) for label, text in texts.items()}
         self.clock, self.raw = read_clock(time, unit, frame)
+        caller = protecting_ours(caller, f"{formula} {controls} {absorb} {offsets}")
 
         # Rewrite other packages' syntax, which may name controls and effects of its own.
         if controls is not None:
@@ -136,14 +137,14 @@ class FormulaPlan:
         for text in sums:
             self.cautions += vanishing_terms(text)
 
-    def _trace(self, terms: Iterable[Term]) -> None:
+    def _trace(self, terms: Iterable[Term], caller: Mapping[str, Any] | None = None) -> None:
         """Add each new factor of ``terms`` to ``factors``, and its columns to ``raw``."""
         for term in terms:
             for code in term:
                 if code in self.factors:
                     continue
                 factor, columns = trace(
-                    code, self._frame, self.parameters, self._caller, self.clock
+                    code, self._frame, self.parameters, caller or self._caller, self.clock
                 )
                 self.factors[code] = factor
                 self.raw.update(columns)
@@ -179,9 +180,11 @@ class FormulaPlan:
             misspelling = other_spelling(text)
             if misspelling is not None:
                 raise misspelling
+        # A C of the caller's own that is written elsewhere is not meant for the effects.
+        caller = protecting_ours(self._caller, text)
         try:
             effects = parse_effects(text, {*self._frame.columns, *self._frame.index.names})
-            self._trace(effect.codes for effect in effects)
+            self._trace((effect.codes for effect in effects), caller)
         except KMDError as error:
             raise other_spelling(text) or error from None
         self.cautions += vanishing_terms(as_sum(text))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import ChainMap
 from collections.abc import Mapping
 from types import FrameType
@@ -21,6 +22,8 @@ from kmdstats.formula.expressions.functions import FUNCTIONS, SHIFTS
 from kmdstats.formula.specification import Parameters
 
 COMPREHENSIONS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>")
+#: Absorbed effects and other packages' syntax are rewritten in terms of these.
+REWRITING = ("C", "I", "Q", "center", "Treatment", "Sum")
 
 
 def visible_names(frame: FrameType) -> Mapping[str, Any]:
@@ -33,6 +36,13 @@ def visible_names(frame: FrameType) -> Mapping[str, Any]:
             frame = outer
         outer = outer.f_back
     return ChainMap(*scopes, frame.f_globals)
+
+
+def protecting_ours(caller: Mapping[str, Any], written: str) -> Mapping[str, Any]:
+    """The ``caller``'s names, but our own for those that only rewriting the ``written`` adds."""
+    words = set(re.findall(r"\w+", written))
+    ours = {name: FUNCTIONS[name] for name in REWRITING if name in caller and name not in words}
+    return ChainMap(ours, caller)  # type: ignore[arg-type]
 
 
 def trace(

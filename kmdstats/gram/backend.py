@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from kmdstats._utils.arrays import Array, evenly_spaced
+from kmdstats._utils.caching import remember_last
 from kmdstats._utils.parallel import fill_rows
 from kmdstats.errors import OptionError
 from kmdstats.gram.base import Gram
@@ -15,9 +16,10 @@ from kmdstats.gram.exact import SKETCH_ROWS, Dense, Tiled
 from kmdstats.gram.grid import low_rank_gram
 from kmdstats.gram.lowrank import Landmarks
 from kmdstats.gram.refinement import Attempt
-from kmdstats.gram.wrappers import Spread
+from kmdstats.gram.wrappers import Spread, transformed
 from kmdstats.kernels.base import Kernel
 from kmdstats.kernels.space import KernelMap, Space
+from kmdstats.partialling.transform import Transform
 
 #: Up to this many distinct rows, the dense K is as quick as choosing landmarks.
 ALWAYS_DENSE_ROWS = 2_000
@@ -203,6 +205,11 @@ class Backend:
         """K on all rows."""
         base = self._on_distinct_rows
         return base if self.codes is None else Spread.tied(base, self.codes)
+
+    @remember_last  # models with the same controls then share its diagonal and its factor
+    def transformed(self, transform: Transform) -> Gram:
+        """M√w K √w M."""
+        return transformed(self.gram, transform)
 
     def on_rows(self, rows: Array) -> Gram:
         """The exact K on a few rows."""

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from kmdstats._utils.arrays import Array, Rows, row_dots, side_by_side
-from kmdstats._utils.caching import remember_last
 from kmdstats._utils.parallel import fill_rows
 from kmdstats._utils.sparse_products import times, transposed_times
 from kmdstats.gram.base import Gram
@@ -198,8 +197,7 @@ class Partialled(Congruent):
         return self._features
 
 
-@remember_last  # models with the same controls then share its diagonal and factor
-def transformed(transform: Transform, gram: Gram) -> Gram:
+def transformed(gram: Gram, transform: Transform) -> Gram:
     """M√w K √w M."""
     if transform.root_weights is not None:
         gram = Weighted(gram, transform.root_weights)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -70,7 +70,7 @@ class FirstStage(PrintsAsSummary):
     diagnostics: pd.DataFrame
     kleibergen_paap: Any
     _excluded: list[str]
-    _panels: Iterable[StagePanel]
+    _panels: list[StagePanel]
     _record: Record
 
     def summary(self, *, labels: Mapping[str, str] | None = None) -> Summary:
@@ -149,8 +149,8 @@ class FirstStage(PrintsAsSummary):
         if self.diagnostics[["F", "conditional_F"]].isna().any(axis=None):
             notes.append(
                 "An F is missing where its covariance is not positive definite. That happens with "
-                "many instruments for the clusters, and with dummies that lie within a cluster or "
-                "fit their rows exactly. A conditional F also needs an instrument a regressor."
+                "many instruments for the clusters, and with instruments that lie within a cluster "
+                "or fit their rows exactly. A conditional F also needs an instrument a regressor."
             )
         if not self._panels:
             notes.append("Curves are sought only with the rows in memory.")
@@ -183,9 +183,8 @@ class FirstStage(PrintsAsSummary):
         """
         if not self._panels:
             raise UnsupportedError("The plot needs the rows in memory. Fit a sample of them.")
-        stages = list(self._panels)
-        figure, axes = panels(ax, len(stages))
-        for panel, shown in zip(axes, stages):
+        figure, axes = panels(ax, len(self._panels))
+        for panel, shown in zip(axes, self._panels):
             panel.plot(shown.centres, shown.means, "o", color=GREY, markersize=4, label="bin means")
             panel.plot(shown.grid, shown.line, "--", color=ACCENT, zorder=3, label="linear (2SLS)")
             panel.plot(shown.grid, shown.curve, color=INK, label="learned")

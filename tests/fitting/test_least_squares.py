@@ -28,7 +28,7 @@ KINDS = ["HC0", "HC1", "cluster", "two-way", "HAC"]
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("weights", [None, "wt"])
 @pytest.mark.parametrize("instruments", ["z + z2", "z + g", "g:C(d) + z:g", "z + I(2*z) + C(year)"])
-@pytest.mark.filterwarnings("ignore:The instrument dummies lie within")
+@pytest.mark.filterwarnings("ignore:The instruments lie within")
 def test_two_stage_equals_linearmodels(data, kind, weights, instruments):
     ours, theirs = linearmodels_options(data, kind)
     model = kmd(f"y ~ x | {instruments}", data, controls="w", weights=weights)
@@ -158,10 +158,20 @@ def test_an_instrument_for_every_row_is_refused():
         model.fit(estimator="2sls")
 
 
-def test_a_dummy_for_one_of_two_clusters_has_the_strength_of_independent_rows(data):
-    model = kmd("y ~ x | d", data)
-    with pytest.warns(KMDWarning) as caught:
-        res = model.fit(estimator="2sls", cov_type="cluster", cov_kwds={"groups": "d"})
-    assert any("lie within clusters" in str(each.message) for each in caught)
-    reference = smf.ols("x ~ d", data).fit(cov_type="HC1")
-    assert res.strength["x"] == pytest.approx(reference.tvalues["d"] ** 2)
+@pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")
+@pytest.mark.parametrize(
+    ("instrument", "groups", "controls"),
+    [("d", "d", "1"), ("I(z2 * d)", "d", "d"), ("I(z2 * (g == 'a'))", "g", "C(g)")],
+)
+def test_an_instrument_within_one_cluster_has_no_clustered_f(data, instrument, groups, controls):
+    model = kmd(f"y ~ x | {instrument}", data, controls=controls)
+    covariance = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+    with pytest.warns(KMDWarning, match="lie within clusters"):
+        res = model.fit(estimator="2sls", **covariance)
+    reference = smf.ols(f"x ~ {controls} + {instrument}", data).fit(cov_type="HC1")
+    f = reference.tvalues.iloc[-1] ** 2
+    assert res.strength["x"] == pytest.approx(f)
+    assert res.first_stage().diagnostics[["F", "effective_F"]].isna().all(axis=None)
+    if instrument == "d":
+        efficient = model.fit(estimator="efficient", **covariance)
+        assert efficient.strength["x"] == pytest.approx(f, rel=0.02)

@@ -1,7 +1,7 @@
 """What a fit remembers changes no later answer, and goes as soon as the result does."""
 
 import gc
-import pickle
+import tracemalloc
 import weakref
 
 import numpy as np
@@ -64,13 +64,24 @@ def test_a_model_that_has_served_other_fits_gives_what_a_new_one_does(data, name
         assert again.spec_test().statistic == pytest.approx(fresh.spec_test().statistic, rel=1e-8)
 
 
-def test_a_pickled_first_stage_has_its_plot_and_not_the_rows(make_data):
-    stage = kmd("y ~ x | z + z2", make_data(5_000), controls="w").fit().first_stage()
-    stored = pickle.dumps(stage)
-    assert len(stored) < 8 * 5_000
-    for ours, theirs in zip(stage.plot().axes, pickle.loads(stored).plot().axes, strict=True):
-        for first, second in zip(ours.lines, theirs.lines, strict=True):
-            assert_allclose(first.get_xydata(), second.get_xydata())
+def test_a_first_stage_does_not_keep_the_rows(data):
+    res = kmd("y ~ x | z + z2", data, controls="w").fit()
+    dataset = weakref.ref(res._fit.task.dataset)
+    stage = res.first_stage()
+    del res
+    gc.collect()
+    assert dataset() is None
+    assert len(stage.plot().axes) == 2
+
+
+def test_a_sensitivity_table_does_not_keep_its_kernels(make_data):
+    res = kmd("y ~ x | z + z2", make_data(1_000), controls="w").fit()
+    tracemalloc.start()
+    res.sensitivity(kernels=["laplace"], bandwidths=[2])
+    gc.collect()
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held < 8 * 1_000**2 / 2
 
 
 def test_only_the_last_result_is_remembered_and_only_for_the_same_objects():

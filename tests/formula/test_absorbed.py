@@ -132,3 +132,34 @@ def test_rows_that_the_fit_dropped_are_predicted_as_missing(panel, options):
         predicted = res.predict(panel)
     assert np.isnan(predicted[0])
     assert_allclose(predicted[1:], res.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ x | z", {"absorb": "firm"}),
+        ("y ~ 1 | firm | x ~ z", {}),
+        ("y ~ i(firm, ref=3) + poly(w, 2) | x ~ z", {}),
+    ],
+)
+def test_functions_that_the_formula_does_not_name_play_no_part(data, formula, options):
+    def beside(C, I, center, Treatment):  # noqa: E741
+        return kmd(formula, data, **options).fit(cov_type="HC1").params
+
+    expected = kmd(formula, data, **options).fit(cov_type="HC1").params
+    assert beside(*[lambda values: values > 3] * 4).equals(expected)
+
+
+def test_a_function_called_c_serves_where_it_is_written_and_not_for_effects(data):
+    expected = (
+        kmd("y ~ x | z", data, controls="I(w**2)", absorb="firm").fit(cov_type="HC1").params["x"]
+    )
+
+    def beside(C):
+        return (
+            kmd("y ~ x | z", data, controls="I(C(w))", absorb="firm")
+            .fit(cov_type="HC1")
+            .params["x"]
+        )
+
+    assert beside(lambda values: values**2) == pytest.approx(expected)

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 from kmdstats import KMD, kmd
 from kmdstats.errors import UnsupportedError
-from kmdstats.postestimation.first_stages import dummies
+from kmdstats.postestimation.first_stages import binned, dummies
 
 pytestmark = pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
 
@@ -134,3 +134,12 @@ def test_sparse_dummies_give_what_dense_ones_do(make_data, formula, options, fit
         pd.testing.assert_frame_equal(getattr(found, name), getattr(expected, name), rtol=1e-7)
     assert_allclose(found.diagnostics.iloc[:, :6], expected.diagnostics.iloc[:, :6], rtol=1e-7)
     assert found.kleibergen_paap == pytest.approx(expected.kleibergen_paap)
+
+
+def test_bins_from_a_sample_of_rows_average_all_of_them(make_data, monkeypatch):
+    monkeypatch.setattr(binned, "SORTED_ROWS", 2_000)
+    frame = make_data(20_000).assign(x=lambda rows: 2 * rows.z + rows.x / 100)
+    centres, means = kmd("y ~ x | z", frame).fit().first_stage().plot().axes[0].lines[0].get_data()
+    exact = frame.groupby(pd.qcut(frame.z, 20), observed=True)[["z", "x"]].mean()
+    assert_allclose(centres, exact.z, atol=0.1)
+    assert_allclose(means, 2.015 * centres + 0.003, atol=0.005)

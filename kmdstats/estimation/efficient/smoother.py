@@ -80,7 +80,7 @@ class Smoother:
     ) -> tuple[Posterior, Posterior]:
         """The fits to a partialled (n, 1) ``target`` without and with the curved blocks.
 
-        Dependence can only lower their evidence. So it is not allowed for if both fall short of
+        Dependence can only lower their evidence, and so is ignored where both already fall short of
         the ``least_evidence`` that matters to the caller.
         """
         can_curve = may_curve and self.ridge.can_curve

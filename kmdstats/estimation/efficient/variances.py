@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cache
-
 import numpy as np
 from scipy.optimize import brentq
 
@@ -28,21 +26,21 @@ def _tilted_sums(squares: Array, logs: Array, slope: float) -> Array:
     return np.array([tilted @ logs, tilted.sum()])
 
 
+def _tilted_mean(slope: float, squares: Array, logs: Array) -> float:
+    return float(np.divide(*summed(_tilted_sums, squares, logs, slope)))
+
+
 def _best_slope(squares: Array, logs: Array) -> float:
     """The s that maximises the normal likelihood of the variances exp(s × ``logs``).
 
     For logs of mean zero, it makes their mean zero also under the weights squares / variances.
     """
-
-    @cache
-    def tilted_mean(slope: float) -> float:
-        return float(np.divide(*summed(_tilted_sums, squares, logs, slope)))
-
-    if tilted_mean(0.0) <= 0:
+    if _tilted_mean(0.0, squares, logs) <= 0:
         return 0.0
-    if tilted_mean(LARGEST_SLOPE) >= 0:
+    if _tilted_mean(LARGEST_SLOPE, squares, logs) >= 0:
         return LARGEST_SLOPE
-    return brentq(tilted_mean, 0.0, LARGEST_SLOPE, xtol=1e-9)
+    # SciPy would keep the arrays of a closure until the cycle collector ran.
+    return brentq(_tilted_mean, 0.0, LARGEST_SLOPE, args=(squares, logs), xtol=1e-9)
 
 
 def variance_weights(smoother: Smoother, transform: Transform, residuals: Array) -> Array | None:

@@ -5,11 +5,9 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
-
 from kmdstats._utils.arrays import side_by_side
 from kmdstats.errors import IdentificationError
-from kmdstats.estimation.dependence.base import Independent
+from kmdstats.estimation.dependence.base import Dependence, Independent
 from kmdstats.estimation.efficient.usable import explained, label_probe
 from kmdstats.estimation.kernel_estimate import KernelEstimate, SingularMomentsError
 from kmdstats.estimation.projection import Projection, independent_span
@@ -19,7 +17,7 @@ from kmdstats.fitting.solution import Solution
 from kmdstats.fitting.task import Task
 from kmdstats.formula.link import family_of
 from kmdstats.formula.specification import Specification
-from kmdstats.inference.identification.strength import projection_strength
+from kmdstats.inference.identification.strength import Strength, projection_strength
 from kmdstats.options import FitOptions
 from kmdstats.partialling.cells import Cells
 from kmdstats.residuals.families import Quantile
@@ -60,19 +58,35 @@ def has_nested_instruments(task: Task) -> bool:
 
     First-stage residuals sum to zero in such a dummy's cluster, so a clustered F is unbounded.
     """
-    if not (clusterings := task.dependence.cluster_codes):
-        return False
-    dataset = task.dataset
-    summary = dataset.space.summary
-    # A variable with two values counts as a number elsewhere, but is no less a dummy.
-    binary = [
-        Cells((dataset.space.values[:, j] > summary.low[j]).astype(int), count=2)
-        for j in np.flatnonzero(summary.two_valued & ~summary.constant)
-    ]
+    clusterings = task.dependence.cluster_codes
     return any(
-        cells.inside(clusterings).mean() > 0.5 and _adds_to(cells, dataset)
-        for cells in [*dataset.linear_terms.labels, *binary]
+        cells.inside(clusterings).mean() > 0.5 and _adds_to(cells, task.dataset)
+        for cells in task.dataset.linear_terms.labels
     )
+
+
+def _strength(
+    task: Task, estimate: KernelEstimate, gram: Projection
+) -> tuple[dict[str, Strength], bool]:
+    """The effective F, and whether it is that of independent rows since no clustered one exists."""
+    exogenous = task.dataset.exogenous_at(estimate)
+
+    def under(dependence: Dependence, n_levels: int) -> dict[str, Strength]:
+        return projection_strength(estimate, gram, exogenous, dependence, n_levels)
+
+    if has_nested_instruments(task):
+        return under(Independent(gram.n), task.n_absorbed), True
+    strength = under(task.dependence, task.n_unnested)
+    # A number that varies in one cluster alone leaves as little noise as a nested dummy.
+    if task.dependence.clusters and (noiseless := _noiseless(strength)):
+        independent = under(Independent(gram.n), task.n_absorbed)
+        if noiseless - _noiseless(independent):
+            return independent, True
+    return strength, False
+
+
+def _noiseless(strength: dict[str, Strength]) -> set[str]:
+    return {name for name, each in strength.items() if each.is_noiseless}
 
 
 class TwoStage(Estimator):
@@ -97,13 +111,10 @@ class TwoStage(Estimator):
             )
         estimate = _identified_minimum(task, gram)
 
-        is_nested = has_nested_instruments(task)
-        dependence = Independent(gram.n) if is_nested else task.dependence
-        n_levels = transform.n_absorbed if is_nested else task.n_unnested
-        exogenous = dataset.exogenous_at(estimate)
+        strength, is_nested = _strength(task, estimate, gram)
         return Solution(
             estimate,
-            projection_strength(estimate, gram, exogenous, dependence, n_levels),
+            strength,
             {"Instruments": ", ".join(dataset.term_labels) or "a constant"},
             has_nested_instruments=is_nested,
         )

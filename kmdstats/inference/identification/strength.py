@@ -16,7 +16,7 @@ from kmdstats._utils.arrays import (
     side_by_side,
     symmetric_root,
 )
-from kmdstats.estimation.dependence.base import Dependence
+from kmdstats.estimation.dependence.base import Dependence, Independent
 from kmdstats.estimation.estimate import Estimate, contract
 from kmdstats.estimation.projection import Projection
 from kmdstats.inference.covariances.sandwich import small_sample_factor, total_meat
@@ -47,6 +47,11 @@ class Strength:
     def of_one(cls, f: float, correlation: float = 0.0, bias: float = 0.0) -> Strength:
         """Where the three F statistics are not told apart."""
         return cls(f, correlation, bias, f, f)
+
+    @property
+    def is_noiseless(self) -> bool:
+        """Whether f is `LARGEST`, up to rounding."""
+        return self.f > LARGEST / 2
 
 
 def signal_to_noise(signal: float, noise: float) -> float:
@@ -102,13 +107,18 @@ def instrument_f(
 
     It is honest only for instruments that were not fitted to the rows' own noise.
     """
-    strengths = {}
-    for each in isolated_parameters(estimate, exogenous):
+
+    def under(each: Isolated, dependence: Dependence) -> Strength:
         noise = dependence.restore(each.noise, estimate.problem.transform.annihilator)
         covariance = replace(each, noise=noise).covariance(estimate.score_residuals, dependence)
-        strengths[each.name] = Strength.of_one(
-            signal_to_noise(1.0, covariance[0, 0]), correlation_in(covariance)
-        )
+        return Strength.of_one(signal_to_noise(1.0, covariance[0, 0]), correlation_in(covariance))
+
+    strengths = {}
+    for each in isolated_parameters(estimate, exogenous):
+        strengths[each.name] = under(each, dependence)
+        # The noise of an instrument that varies in one cluster alone sums to zero there.
+        if strengths[each.name].is_noiseless and dependence.clusters:
+            strengths[each.name] = under(each, Independent(estimate.n))
     return strengths
 
 

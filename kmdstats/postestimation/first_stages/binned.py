@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
-
 import numpy as np
 
-from kmdstats._utils.arrays import Array, evenly_spaced, renumbered, row_dots, side_by_side
+from kmdstats._utils.arrays import Array, evenly_spaced, row_dots, side_by_side
 from kmdstats.estimation.projection import independent_span
+from kmdstats.fitting.flexible.subsample import spread_rows
 from kmdstats.fitting.stages import Stage
+from kmdstats.partialling.annihilator import Annihilator
+from kmdstats.partialling.transform import Transform
 from kmdstats.report.first_stage import StagePanel
 
 #: Positions that agree to this many decimals of their range differ only by rounding.
@@ -28,22 +28,31 @@ LOCAL_RANK = 1e-9
 BINS = 20
 MOST_PANELS = 4  # for one regressor; more instruments are shown through their linear fit
 SMOOTHED_ROWS = 4_000
+#: The edges of the bins come from this many rows, and their means from all.
+SORTED_ROWS = 100_000
 
 
-def _bins(axis: Array, values: Array, weights: Array) -> tuple[Array, Array]:
-    """Weighted means along a sorted ``axis``: in bins of equal weight, or at its few values."""
+def _edges(axis: Array, weights: Array) -> Array:
+    """What parts a sorted ``axis`` into bins of equal weight, or into its few values."""
     rounded = np.round(axis / (np.ptp(axis) or 1.0), TIE_DECIMALS)
     codes = np.cumsum(np.diff(rounded, prepend=rounded[0]) > 0)
     if codes[-1] >= BINS:
         shares = np.bincount(codes, weights) / weights.sum()
         count = min(BINS, max(len(axis) // ROWS_PER_BIN, FEWEST_BINS))
         # Tied rows stay together, in the bin that holds the middle of their weight.
-        bins = ((np.cumsum(shares) - shares / 2) * count).astype(int)
-        codes = renumbered(bins)[1][codes]
-    totals = np.bincount(codes, weights)
-    centres = np.bincount(codes, weights * axis) / totals
-    means = np.bincount(codes, weights * values) / totals
-    return centres, means
+        codes = ((np.cumsum(shares) - shares / 2) * count).astype(int)[codes]
+    lasts = np.flatnonzero(np.diff(codes))
+    return (axis[lasts] + axis[lasts + 1]) / 2
+
+
+def _bin_means(axis: Array, values: Array, weights: Array, edges: Array) -> tuple[Array, Array]:
+    """The weighted means of the ``axis`` and of the ``values`` between the ``edges``."""
+    counts = np.zeros(len(axis), dtype=np.uint8)
+    for edge in edges:  # several times quicker than a search among so few
+        counts += axis > edge
+    bins = counts.astype(int)
+    totals = np.bincount(bins, weights)
+    return np.bincount(bins, weights * axis) / totals, np.bincount(bins, weights * values) / totals
 
 
 def _local_line(axis: Array, values: Array, weights: Array, grid: Array) -> Array:
@@ -64,7 +73,7 @@ def _local_line(axis: Array, values: Array, weights: Array, grid: Array) -> Arra
     return local @ values - slopes * centres
 
 
-def _stage_panels(
+def stage_panels(
     stage: Stage, instruments: dict[str, Array], linear: Array, fitted: Array
 ) -> list[StagePanel]:
     """A panel for each regressor and excluded instrument, net of the other instruments.
@@ -75,33 +84,34 @@ def _stage_panels(
     is_net = len(instruments) - ("Intercept" in instruments) > 1 or stage.dataset.transform.partials
     suffix = ", partialled" if is_net else ""
     transform = stage.transform
-    n = len(fitted)
-    panels = []
-    excluded_columns = {name: z for name, z in instruments.items() if name not in stage.exogenous}
+    plain = Transform.of(None, (), len(fitted))
     weights = transform.weights
-    lines = transform.unweigh(linear).T
-    for (regressor, x), line, learned in zip(stage.endogenous.items(), lines, fitted.T):
-        axes = (
-            excluded_columns
-            if 0 < len(excluded_columns) <= MOST_PANELS
-            else {"the instruments' linear fit": line}
+    rows = spread_rows(plain, SORTED_ROWS)
+    excluded = {name: z for name, z in instruments.items() if name not in stage.exogenous}
+    has_own_axes = 0 < len(excluded) <= MOST_PANELS
+    partialled = transform(side_by_side(list(excluded.values()))) if has_own_axes else None
+    panels = []
+    for j, (regressor, x) in enumerate(stage.endogenous.items()):
+        axes = linear[:, [j]] if partialled is None else partialled
+        named = (
+            excluded
+            if has_own_axes
+            else {"the instruments' linear fit": transform.unweigh(axes)[:, 0]}
         )
-        for label, z in axes.items():
-            others = side_by_side(
-                [np.empty((n, 0)), *(c for name, c in axes.items() if name != label)]
-            )
-            net = transform.including(independent_span(others, transform))
-            columns = np.column_stack([z, x, transform.unweigh(learned[:, None])])
-            axis, values, curve = net.unweigh(net(columns)).T
-            order = axis.argsort()
-            centres, means = _bins(axis[order], values[order], weights[order])
+        for place, (label, z) in enumerate(named.items()):
+            others = independent_span(np.delete(axes, place, axis=1), plain)
+            columns = side_by_side([axes[:, place], stage.net[:, j], fitted[:, j]])
+            axis, values, curve = transform.unweigh(Annihilator(others)(columns)).T
+            order = rows[axis[rows].argsort()]
+            centres, means = _bin_means(axis, values, weights, _edges(axis[order], weights[order]))
             grid = np.linspace(centres[0], centres[-1], 60)
-            slope = (weights * axis) @ values / ((weights * axis) @ axis or 1.0)
+            weighted = weights * axis
+            slope = weighted @ values / (weighted @ axis or 1.0)
             # Partialling removed the means; adding them back keeps the axes in the data's range.
-            z0 = np.average(z - axis, weights=weights)
-            x0 = np.average(x - values, weights=weights)
-            rows = order[evenly_spaced(n, SMOOTHED_ROWS)]
-            smooth = _local_line(axis[rows], curve[rows], weights[rows], grid)
+            z0 = weights @ (z - axis) / weights.sum()
+            x0 = weights @ (x - values) / weights.sum()
+            smoothed = order[evenly_spaced(len(order), SMOOTHED_ROWS)]
+            smooth = _local_line(axis[smoothed], curve[smoothed], weights[smoothed], grid)
             panels.append(
                 StagePanel(
                     regressor + suffix,
@@ -114,30 +124,3 @@ def _stage_panels(
                 )
             )
     return panels
-
-
-class Panels:
-    """The panels of some stages, which are made when first asked for, as sorting rows is slow."""
-
-    def __init__(self) -> None:
-        self._made: list[StagePanel] = []
-        self._waiting: list[tuple[Stage, dict[str, Array], Array, Array]] = []
-
-    def add(
-        self, stage: Stage, instruments: dict[str, Array], linear: Array, fitted: Array
-    ) -> None:
-        """Take the arguments of `_stage_panels` for one more stage."""
-        self._waiting.append((stage, instruments, linear, fitted))
-
-    def __bool__(self) -> bool:
-        return bool(self._made or self._waiting)
-
-    def __iter__(self) -> Iterator[StagePanel]:
-        while self._waiting:
-            self._made += _stage_panels(*self._waiting[0])
-            del self._waiting[0]
-        return iter(self._made)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle holds the panels and not the rows."""
-        return list, (list(self),)

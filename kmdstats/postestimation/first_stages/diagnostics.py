@@ -21,7 +21,7 @@ from kmdstats.inference.resampling import Resampler
 from kmdstats.inference.specification.bootstrap import nothing_to_test
 from kmdstats.inference.specification.corrected import corrected_test
 from kmdstats.inference.specification.spectral import spectral_test
-from kmdstats.postestimation.first_stages.binned import Panels
+from kmdstats.postestimation.first_stages.binned import stage_panels
 from kmdstats.postestimation.first_stages.dummies import regressions_of
 from kmdstats.postestimation.first_stages.regressions import Regressions, tables
 from kmdstats.postestimation.specification_test import BOOTSTRAP_ROWS
@@ -64,7 +64,7 @@ def _curvature_pvalue(task: Task, column: Array, regressions: Regressions) -> fl
         problem = Problem(model, dataset.transform, np.ones(1))
         estimate = until_accurate(
             dataset.backend,
-            lambda backend: estimate_at(problem.with_gram(backend.gram)),
+            lambda backend: estimate_at(problem.with_backend(backend)),
             lambda _: True,  # any kernel gives a valid test
             allows_shortcuts,
         )[0]
@@ -109,7 +109,7 @@ def _first_stage(task: Task, record: Record, seeks_curves: bool) -> FirstStage:
     is_nested = has_nested_instruments(task)
     rows = {}
     ranks = {}
-    panels = Panels()
+    panels = []
     for stage in stages:
         small_sample = task.options.small_sample
         statistics = regressions.statistics(stage, small_sample)
@@ -133,7 +133,7 @@ def _first_stage(task: Task, record: Record, seeks_curves: bool) -> FirstStage:
             fitted = linear + _curves(task, regressions, stage)
             curved = (column_norms(fitted) / column_norms(stage.net)) ** 2
             pvalues = np.array([_curvature_pvalue(task, x, regressions) for x in stage.columns.T])
-            panels.add(stage, regressions.columns, linear, fitted)
+            panels += stage_panels(stage, regressions.columns, linear, fitted)
         for name, values, r2, pvalue in zip(stage.endogenous, classical, curved, pvalues):
             full = specification.full_name(equation, name)
             rows[full if len(stages) > 1 else name] = dict(zip(STATISTICS, values)) | {

@@ -120,13 +120,21 @@ def _keys_of(rows: SplitRows, count: int) -> list[Array]:
     return [each.values for each in found]
 
 
-def _is_continuous(frame: Any, label: str, rows: SplitRows, position: int) -> bool:
-    """Whether the effect at ``position``, by which the rows are split, is a column of fractions
-    that are mostly distinct."""
-    if label not in frame.columns or frame[label].dtype.kind != "f":
-        return False
-    count = summed(lambda block: block.data[effect_column(position)].nunique(), rows.block)
-    return 2 * count > rows.n and bool((frame[label] % 1 > 0).any().compute())
+def _continuous_column(partitions: Partitions, rows: SplitRows, largest: int) -> str | None:
+    """A column among the effects that holds mostly distinct fractions, if there is one."""
+    frame = partitions.frame
+    effects = partitions.specification.absorb
+    names = (code[2:-1] for effect in effects for code in effect.cells)  # without their C(…)
+    floats = [name for name in names if name in frame.columns and frame[name].dtype.kind == "f"]
+    # Counting the cells of the largest effect is cheap, and bounds each column's distinct values.
+    key = effect_column(largest)
+    if floats and 2 * summed(lambda block: block.data[key].nunique(), rows.block) > rows.n:
+        for name in floats:
+            if (frame[name] % 1 > 0).any().compute() and 2 * frame[
+                name
+            ].nunique().compute() > rows.n:
+                return name
+    return None
 
 
 def learn_levels(partitions: Partitions) -> tuple[Partitions, SplitRows, Levels, int]:
@@ -146,9 +154,9 @@ def learn_levels(partitions: Partitions) -> tuple[Partitions, SplitRows, Levels,
         return [None if j == largest else known for j, known in enumerate(keys)]
 
     rows = split_rows(partitions, (), effect_column(largest))
-    if _is_continuous(partitions.frame, effects[largest].label, rows, largest):
+    if continuous := _continuous_column(partitions, rows, largest):
         rows.close()
-        raise continuous_effect(effects[largest].label)
+        raise continuous_effect(continuous)
     n = rows.n
     keys = but_largest([each.values for each in found])
     alone = _singletons(rows, keys, largest)
