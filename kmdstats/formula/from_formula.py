@@ -30,7 +30,13 @@ from kmdstats.formula.expressions.factors import Factor
 from kmdstats.formula.expressions.lags import lag_cautions, require_lagged_rows
 from kmdstats.formula.expressions.learning import complete_rows, learn
 from kmdstats.formula.link import Link, family_of
-from kmdstats.formula.names import protecting_ours, read_clock, trace
+from kmdstats.formula.names import (
+    hidden_function,
+    protecting_ours,
+    read_clock,
+    require_written_calls,
+    trace,
+)
 from kmdstats.formula.offsets import (
     offset_column,
     offset_factor,
@@ -77,11 +83,15 @@ class FormulaPlan:
         texts = self.formula if isinstance(formula, Mapping) and formula else {None: formula}
         sides = {label and str(label): split_formula(text) for label, text in texts.items()}
         self.clock, self.raw = read_clock(time, unit, frame)
-        caller = protecting_ours(caller, f"{formula} {controls} {absorb} {offsets}")
 
         # Rewrite other packages' syntax, which may name controls and effects of its own.
         if controls is not None:
             controls = option_terms(controls, "controls")
+        if absorb is not None:
+            absorb = option_terms(absorb, "absorb")
+        given = (*texts.values(), controls, absorb)
+        written = " ".join(text for text in given if isinstance(text, str))
+        caller = protecting_ours(caller, written, frame)
         has_intercept = keeps_intercept(sides.values(), controls)
         translator = Translator(frame, caller, bool(self.clock.names), has_intercept)
         sides = {label: translator.sides(parts) for label, parts in sides.items()}
@@ -93,8 +103,6 @@ class FormulaPlan:
             if shared_offsets and controls == "1":
                 controls = None
         controls = _joined(named_controls, controls)
-        if absorb is not None:
-            absorb = option_terms(absorb, "absorb")
         absorb = _joined(named_effects, absorb)
         self._uncentred = translator.uncentred
         self._degrees = translator.degrees
@@ -127,6 +135,7 @@ class FormulaPlan:
         refuse_varying_slopes((c for term in self.conditioning for c in term), frame.columns)
         self.absorb = () if absorb is None else self._effects(translator.effects(absorb))
         self._add_offsets(shared_offsets, offsets or {})
+        require_written_calls(self.factors.values(), written)
         del self._frame, self._caller  # workers get the plan, and must not get these
 
         effect_terms = [effect.codes for effect in self.absorb]
@@ -181,12 +190,15 @@ class FormulaPlan:
             if misspelling is not None:
                 raise misspelling
         # A C of the caller's own that is written elsewhere is not meant for the effects.
-        caller = protecting_ours(self._caller, text)
+        caller = protecting_ours(self._caller, text, self._frame)
         try:
             effects = parse_effects(text, {*self._frame.columns, *self._frame.index.names})
             self._trace((effect.codes for effect in effects), caller)
         except KMDError as error:
             raise other_spelling(text) or error from None
+        for code in (code for effect in effects for code in effect.cells):
+            if "C" in self.factors[code].names:
+                raise hidden_function("C", code)
         self.cautions += vanishing_terms(as_sum(text))
         return effects
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from types import FrameType
 from typing import Any
 
@@ -38,11 +38,37 @@ def visible_names(frame: FrameType) -> Mapping[str, Any]:
     return ChainMap(*scopes, frame.f_globals)
 
 
-def protecting_ours(caller: Mapping[str, Any], written: str) -> Mapping[str, Any]:
-    """The ``caller``'s names, but our own for those that only rewriting the ``written`` adds."""
-    words = set(re.findall(r"\w+", written))
-    ours = {name: FUNCTIONS[name] for name in REWRITING if name in caller and name not in words}
-    return ChainMap(ours, caller)  # type: ignore[arg-type]
+def protecting_ours(
+    caller: Mapping[str, Any], written: str, frame: pd.DataFrame
+) -> Mapping[str, Any]:
+    """The ``caller``'s names, without functions that would hide those which rewriting adds.
+
+    A function stays if the text as ``written`` names it, other than as a column of the ``frame``.
+    """
+
+    def is_written(name: str) -> bool:
+        ending = r"\s*\(" if name in frame.columns else r"\b"
+        return bool(re.search(rf"\b{name}{ending}", written))
+
+    hidden = [name for name in REWRITING if callable(caller.get(name)) and not is_written(name)]
+    return ChainMap({name: FUNCTIONS[name] for name in hidden}, caller)  # type: ignore[arg-type]
+
+
+def require_written_calls(factors: Iterable[Factor], written: str) -> None:
+    """Refuse a function of the caller's that is written, and would also serve what is rewritten."""
+    text = "".join(written.split())
+    for factor in factors:
+        for name in filter(factor.names.__contains__, REWRITING):
+            # Rewriting puts quoted columns in Q(…), so only plain first arguments are compared.
+            calls = re.findall(rf"\b{name}\((?!Q\()\w*", factor.code)
+            if not all(call in text for call in calls):
+                raise hidden_function(name, factor.code)
+
+
+def hidden_function(name: str, code: str) -> FormulaError:
+    return FormulaError(
+        f"Your own function {name!r} hides the built-in one that {code!r} needs. Rename yours."
+    )
 
 
 def trace(

@@ -161,7 +161,13 @@ def test_an_instrument_for_every_row_is_refused():
 @pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")
 @pytest.mark.parametrize(
     ("instrument", "groups", "controls"),
-    [("d", "d", "1"), ("I(z2 * d)", "d", "d"), ("I(z2 * (g == 'a'))", "g", "C(g)")],
+    [
+        ("d", "d", "1"),
+        ("d", "d", "w"),
+        ("I(z2 * d)", "d", "d"),
+        ("I(z2 * (g == 'a'))", "g", "C(g) + w"),
+        ("I(z2 * (year == 3))", "year", "1"),
+    ],
 )
 def test_an_instrument_within_one_cluster_has_no_clustered_f(data, instrument, groups, controls):
     model = kmd(f"y ~ x | {instrument}", data, controls=controls)
@@ -175,3 +181,4 @@ def test_an_instrument_within_one_cluster_has_no_clustered_f(data, instrument, g
     if instrument == "d":
         efficient = model.fit(estimator="efficient", **covariance)
         assert efficient.strength["x"] == pytest.approx(f, rel=0.02)
+        assert model.fit(**covariance).strength["x"] == 0

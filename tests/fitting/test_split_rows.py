@@ -208,12 +208,13 @@ def test_refusals(panel, monkeypatch):
         kmd("y ~ x | z", frame, absorb="firm + city")
 
 
-@pytest.mark.parametrize("absorb", ["size", "size:odd", "year + size"])
+@pytest.mark.parametrize("absorb", ["size", "size:odd", "year + size", "`my size`"])
 def test_a_continuous_effect_is_refused_as_in_memory(panel, absorb):
     frame = panel.assign(size=panel.z2.round(4), half=panel.firm + 0.5)
+    frame["my size"] = frame["size"]
     parts = dd.from_pandas(frame, npartitions=3)
     for data in (frame, parts):
-        with pytest.raises(DataError, match="'size' in absorb= is continuous"):
+        with pytest.raises(DataError, match="size.* in absorb= is continuous"):
             kmd("y ~ x | z", data, absorb=absorb)
     by_fractions = kmd("y ~ x | z", parts, absorb="half").fit(estimator="2sls")
     assert_allclose(

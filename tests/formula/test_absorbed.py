@@ -163,3 +163,31 @@ def test_a_function_called_c_serves_where_it_is_written_and_not_for_effects(data
         )
 
     assert beside(lambda values: values**2) == pytest.approx(expected)
+
+
+def test_a_function_is_the_callers_after_a_line_break_and_not_beside_a_column_of_its_name(data):
+    def beside(center, I):  # noqa: E741
+        broken = kmd("y ~ x | z", data, controls=["z2 +\ncenter(w)"])
+        return broken.fit().params["x"], kmd(
+            "y ~ I + poly(w, 2) | x ~ z", data.assign(I=data.z2)
+        ).fit().params["x"]
+
+    controls = ("z2 + I(w**2)", "z2 + w + I(w**2)")
+    expected = [kmd("y ~ x | z", data, controls=each).fit().params["x"] for each in controls]
+    assert beside(np.square, np.abs) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("formula", "absorb"),
+    [
+        ("y ~ C(w) + i(year) | x ~ z", None),
+        ("y ~ x | z", "C(firm)"),
+        ("y ~ x | z + C(firm)", "firm"),
+    ],
+)
+def test_a_function_called_c_that_is_needed_in_both_senses_is_refused(data, formula, absorb):
+    def beside(C):
+        kmd(formula, data, absorb=absorb)
+
+    with pytest.raises(FormulaError, match="Rename yours"):
+        beside(np.square)

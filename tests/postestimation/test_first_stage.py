@@ -14,7 +14,7 @@ from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 
 from kmdstats import KMD, kmd
-from kmdstats.errors import UnsupportedError
+from kmdstats.errors import KMDWarning, UnsupportedError
 from kmdstats.postestimation.first_stages import binned, dummies
 
 pytestmark = pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
@@ -143,3 +143,14 @@ def test_bins_from_a_sample_of_rows_average_all_of_them(make_data, monkeypatch):
     exact = frame.groupby(pd.qcut(frame.z, 20), observed=True)[["z", "x"]].mean()
     assert_allclose(centres, exact.z, atol=0.1)
     assert_allclose(means, 2.015 * centres + 0.003, atol=0.005)
+
+
+def test_the_curve_of_a_dummy_joins_its_two_means_however_rare_it_is(make_data, monkeypatch):
+    monkeypatch.setattr(binned, "SORTED_ROWS", 50)
+    frame = make_data(3_000).assign(rare=lambda rows: 1 * (rows.z > 2.7))
+    with pytest.warns(KMDWarning):
+        res = kmd("y ~ x | rare", frame).fit(estimator="2sls")
+    points, _, curve = res.first_stage().plot().axes[0].lines
+    expected = frame.groupby("rare").x.mean().reset_index()
+    assert_allclose(points.get_xydata(), expected, atol=1e-9)
+    assert_allclose(curve.get_xydata(), expected, atol=1e-9)

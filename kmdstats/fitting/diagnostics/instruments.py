@@ -308,8 +308,8 @@ IDENTIFIED_BY_COVARIATES = Rule(
 NESTED_INSTRUMENTS = Rule(
     "nested instruments",
     InferenceWarning,
-    "Most rows have a dummy that lies within one cluster, or the instrument varies in one cluster "
-    "alone, so the F takes the rows as independent.",
+    "Most rows have a dummy that lies within one cluster, or the instrument varies in at most "
+    "two clusters, so the F takes the rows as independent.",
     "Go by the default estimator's strength, or cluster more finely.",
     _nested_instruments,
 )

@@ -17,7 +17,12 @@ from kmdstats.fitting.solution import Solution
 from kmdstats.fitting.task import Task
 from kmdstats.formula.link import family_of
 from kmdstats.formula.specification import Specification
-from kmdstats.inference.identification.strength import Strength, projection_strength
+from kmdstats.inference.identification.strength import (
+    Strength,
+    isolated_parameters,
+    lies_in_two_clusters,
+    projection_strength,
+)
 from kmdstats.options import FitOptions
 from kmdstats.partialling.cells import Cells
 from kmdstats.residuals.families import Quantile
@@ -77,16 +82,15 @@ def _strength(
     if has_nested_instruments(task):
         return under(Independent(gram.n), task.n_absorbed), True
     strength = under(task.dependence, task.n_unnested)
-    # A number that varies in one cluster alone leaves as little noise as a nested dummy.
-    if task.dependence.clusters and (noiseless := _noiseless(strength)):
-        independent = under(Independent(gram.n), task.n_absorbed)
-        if noiseless - _noiseless(independent):
-            return independent, True
-    return strength, False
-
-
-def _noiseless(strength: dict[str, Strength]) -> set[str]:
-    return {name for name, each in strength.items() if each.is_noiseless}
+    isolated = isolated_parameters(estimate, exogenous) if task.dependence.clusters else ()
+    confined = [
+        each.name for each in isolated if lies_in_two_clusters(each.instrument, task.dependence)
+    ]
+    if not confined:
+        return strength, False
+    independent = under(Independent(gram.n), task.n_absorbed)
+    lower = {name: independent[name] for name in confined if independent[name].f < strength[name].f}
+    return strength | lower, bool(lower)
 
 
 class TwoStage(Estimator):

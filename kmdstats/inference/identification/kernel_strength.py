@@ -160,6 +160,8 @@ class NoiseSums:
         `NO_SIGNAL`. Directions are scaled to x̃′K̃x̃ = 1, so F is 1 / N(v, v) times the share of
         the degrees of freedom that are left.
         """
+        if clusters == [2]:  # their noise cancels, so no signal can be told from it
+            return Strength.of_one(0.0)
         agreement, curved, length, gradient, line, line_noise = self.sums
         predicted = np.clip(agreement - self.noise[1, 1], 0, max(agreement, 0))
         slope = predicted / curved if curved > NO_CURVATURE * length else 0.0

@@ -16,7 +16,8 @@ from kmdstats._utils.arrays import (
     side_by_side,
     symmetric_root,
 )
-from kmdstats.estimation.dependence.base import Dependence, Independent
+from kmdstats._utils.split import summed
+from kmdstats.estimation.dependence.base import Dependence, Independent, Partition
 from kmdstats.estimation.estimate import Estimate, contract
 from kmdstats.estimation.projection import Projection
 from kmdstats.inference.covariances.sandwich import small_sample_factor, total_meat
@@ -25,6 +26,9 @@ from kmdstats.inference.covariances.sandwich import small_sample_factor, total_m
 WEAK = 10.0
 #: The F that is reported for a first stage without noise, in place of infinity.
 LARGEST = 1e12
+#: An instrument in no more effective clusters than this, which is two but for rounding, has no
+#: clustered F.
+TOO_FEW_CLUSTERS = 2.01
 
 
 @dataclass(frozen=True)
@@ -47,11 +51,6 @@ class Strength:
     def of_one(cls, f: float, correlation: float = 0.0, bias: float = 0.0) -> Strength:
         """Where the three F statistics are not told apart."""
         return cls(f, correlation, bias, f, f)
-
-    @property
-    def is_noiseless(self) -> bool:
-        """Whether f is `LARGEST`, up to rounding."""
-        return self.f > LARGEST / 2
 
 
 def signal_to_noise(signal: float, noise: float) -> float:
@@ -86,6 +85,22 @@ class Isolated:
         return dependence.covariance(scores)
 
 
+def _share_sums(instruments: Array, partition: Partition) -> Array:
+    shares = partition.totals(row_dots(instruments, instruments))
+    return np.array([shares.sum(), shares @ shares])
+
+
+def lies_in_two_clusters(instruments: Array, dependence: Dependence) -> bool:
+    """Whether at most two effective clusters hold the (n, m) partialled ``instruments``.
+
+    That number is (Σs)² / Σs², for each cluster's sum of squares s. A first stage's scores add up
+    to zero, so they then cancel within those clusters, and a clustered F is far too large.
+    """
+    ways = dependence.partitions if dependence.clusters else []
+    sums = (summed(_share_sums, instruments, way) for way in ways)
+    return any(total**2 < TOO_FEW_CLUSTERS * squares for total, squares in sums)
+
+
 def isolated_parameters(estimate: Estimate, exogenous: Array) -> Iterator[Isolated]:
     expansion = estimate.expansion
     names = estimate.problem.model.names
@@ -115,10 +130,10 @@ def instrument_f(
 
     strengths = {}
     for each in isolated_parameters(estimate, exogenous):
-        strengths[each.name] = under(each, dependence)
-        # The noise of an instrument that varies in one cluster alone sums to zero there.
-        if strengths[each.name].is_noiseless and dependence.clusters:
-            strengths[each.name] = under(each, Independent(estimate.n))
+        found = [under(each, dependence)]
+        if lies_in_two_clusters(each.instrument, dependence):
+            found.append(under(each, Independent(estimate.n)))
+        strengths[each.name] = min(found, key=lambda strength: strength.f)
     return strengths
 
 

@@ -23,26 +23,28 @@ NARROWEST_WINDOW = 0.04
 NEIGHBOURS = 15
 NEIGHBOUR_SHARE = 0.05
 #: A window whose rows are tied to this precision has no slope to estimate.
-LOCAL_RANK = 1e-9
+LOCAL_RANK = 1e-6
 
 BINS = 20
+GRID_POINTS = 60
 MOST_PANELS = 4  # for one regressor; more instruments are shown through their linear fit
 SMOOTHED_ROWS = 4_000
 #: The edges of the bins come from this many rows, and their means from all.
 SORTED_ROWS = 100_000
 
 
-def _edges(axis: Array, weights: Array) -> Array:
-    """What parts a sorted ``axis`` into bins of equal weight, or into its few values."""
+def _edges(axis: Array, weights: Array) -> tuple[Array, bool]:
+    """What parts a sorted ``axis`` into bins of equal weight, and whether those are its values."""
     rounded = np.round(axis / (np.ptp(axis) or 1.0), TIE_DECIMALS)
     codes = np.cumsum(np.diff(rounded, prepend=rounded[0]) > 0)
-    if codes[-1] >= BINS:
+    is_discrete = codes[-1] < BINS
+    if not is_discrete:
         shares = np.bincount(codes, weights) / weights.sum()
         count = min(BINS, max(len(axis) // ROWS_PER_BIN, FEWEST_BINS))
         # Tied rows stay together, in the bin that holds the middle of their weight.
         codes = ((np.cumsum(shares) - shares / 2) * count).astype(int)[codes]
     lasts = np.flatnonzero(np.diff(codes))
-    return (axis[lasts] + axis[lasts + 1]) / 2
+    return (axis[lasts] + axis[lasts + 1]) / 2, is_discrete
 
 
 def _bin_means(axis: Array, values: Array, weights: Array, edges: Array) -> tuple[Array, Array]:
@@ -71,6 +73,25 @@ def _local_line(axis: Array, values: Array, weights: Array, grid: Array) -> Arra
     spreads = row_dots(local, gaps**2)
     slopes = (local * gaps) @ values / np.where(spreads > LOCAL_RANK**2, spreads, np.inf)
     return local @ values - slopes * centres
+
+
+def _points(axis: Array, values: Array, curve: Array, weights: Array, rows: Array) -> list[Array]:
+    """The arrays of a `StagePanel`, from partialled columns of which ``rows`` are sorted."""
+    # The extremes bring in even a rare dummy's ones.
+    extremes = np.setdiff1d([axis.argmin(), axis.argmax()], rows, assume_unique=True)
+    sampled = np.append(rows, extremes)
+    order = sampled[axis[sampled].argsort()]
+    edges, is_discrete = _edges(axis[order], weights[order])
+    centres, means = _bin_means(axis, values, weights, edges)
+    if is_discrete:
+        grid, smooth = _bin_means(axis, curve, weights, edges)
+    else:
+        grid = np.linspace(centres[0], centres[-1], GRID_POINTS)
+        some = order[evenly_spaced(len(order), SMOOTHED_ROWS)]
+        smooth = _local_line(axis[some], curve[some], weights[some], grid)
+    weighted = weights * axis
+    slope = weighted @ values / (weighted @ axis or 1.0)
+    return [centres, means, grid, slope * grid, smooth]
 
 
 def stage_panels(
@@ -102,25 +123,10 @@ def stage_panels(
             others = independent_span(np.delete(axes, place, axis=1), plain)
             columns = side_by_side([axes[:, place], stage.net[:, j], fitted[:, j]])
             axis, values, curve = transform.unweigh(Annihilator(others)(columns)).T
-            order = rows[axis[rows].argsort()]
-            centres, means = _bin_means(axis, values, weights, _edges(axis[order], weights[order]))
-            grid = np.linspace(centres[0], centres[-1], 60)
-            weighted = weights * axis
-            slope = weighted @ values / (weighted @ axis or 1.0)
+            centres, means, grid, line, smooth = _points(axis, values, curve, weights, rows)
             # Partialling removed the means; adding them back keeps the axes in the data's range.
             z0 = weights @ (z - axis) / weights.sum()
             x0 = weights @ (x - values) / weights.sum()
-            smoothed = order[evenly_spaced(len(order), SMOOTHED_ROWS)]
-            smooth = _local_line(axis[smoothed], curve[smoothed], weights[smoothed], grid)
-            panels.append(
-                StagePanel(
-                    regressor + suffix,
-                    label + suffix,
-                    centres + z0,
-                    means + x0,
-                    grid + z0,
-                    slope * grid + x0,
-                    smooth + x0,
-                )
-            )
+            shifted = (centres + z0, means + x0, grid + z0, line + x0, smooth + x0)
+            panels.append(StagePanel(regressor + suffix, label + suffix, *shifted))
     return panels

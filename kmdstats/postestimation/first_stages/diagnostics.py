@@ -17,6 +17,7 @@ from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.stages import Stage, stages_of
 from kmdstats.fitting.task import Task
 from kmdstats.inference.identification.first_stage import STATISTICS
+from kmdstats.inference.identification.strength import lies_in_two_clusters
 from kmdstats.inference.resampling import Resampler
 from kmdstats.inference.specification.bootstrap import nothing_to_test
 from kmdstats.inference.specification.corrected import corrected_test
@@ -123,13 +124,15 @@ def _first_stage(task: Task, record: Record, seeks_curves: bool) -> FirstStage:
         if (needs_factor := not task.options.covariance.is_jackknife) != small_sample:
             statistics = regressions.statistics(stage, needs_factor)
         equation = stage.equations[0]
-        ranks[equation.label] = np.nan if is_nested else statistics.rank_statistic()
-        if is_nested:
-            f_statistics[:] = np.nan
+        linear = regressions.fitted(stage, stage.net)
+        has_no_f = [
+            is_nested or lies_in_two_clusters(x[:, None], task.dependence) for x in linear.T
+        ]
+        ranks[equation.label] = np.nan if any(has_no_f) else statistics.rank_statistic()
+        f_statistics[has_no_f] = np.nan
         classical = np.column_stack([statistics.partial_r2(), f_statistics])
         curved = pvalues = np.full(len(classical), np.nan)
         if seeks_curves:
-            linear = regressions.fitted(stage, stage.net)
             fitted = linear + _curves(task, regressions, stage)
             curved = (column_norms(fitted) / column_norms(stage.net)) ** 2
             pvalues = np.array([_curvature_pvalue(task, x, regressions) for x in stage.columns.T])

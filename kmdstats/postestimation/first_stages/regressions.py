@@ -11,7 +11,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from kmdstats._utils.arrays import Array, column_dots, column_norms, side_by_side
+from kmdstats._utils.arrays import Array, column_norms, side_by_side
 from kmdstats._utils.caching import remember_last
 from kmdstats._utils.split import rows_at_once
 from kmdstats.estimation.kernel_estimate import KernelEstimate
@@ -22,9 +22,6 @@ from kmdstats.fitting.task import Task
 from kmdstats.formula.design import build_design, require_room
 from kmdstats.inference.identification.first_stage import FirstStageStatistics, Statistics
 from kmdstats.partialling.collinearity import Rounding, orthonormalise, redundant_columns
-
-#: A clustered variance under this share of that for independent rows is zero but for rounding.
-CANCELLED = 1e-14
 
 
 class Regressions(ABC):
@@ -51,15 +48,6 @@ class Regressions(ABC):
     @abstractmethod
     def coefficients(self, column: Array) -> tuple[Array, Array]:
         """Those of the `names` and then the controls, and their standard errors."""
-
-
-def _has_cancelled(covariance: Array, excluded: Array, fit: KernelEstimate) -> bool:
-    """Whether the clustered ``covariance`` of Q′v is rounding beside that of independent rows.
-
-    That happens where an instrument varies in one cluster alone, as the scores sum to zero.
-    """
-    scores = excluded * fit.expansion.residuals
-    return bool(abs(covariance.trace()) < CANCELLED * column_dots(scores, scores).sum())
 
 
 class DenseRegressions(Regressions):
@@ -120,10 +108,7 @@ class DenseRegressions(Regressions):
 
         def variance(combination: Array) -> Array:
             fit = self._regression(stage)(*combination)
-            covariance = self._covariance(fit, small_sample)[:count, :count]
-            if self._task.dependence.clusters and _has_cancelled(covariance, excluded, fit):
-                return np.full_like(covariance, np.nan)
-            return covariance
+            return self._covariance(fit, small_sample)[:count, :count]
 
         return FirstStageStatistics(excluded.T @ stage.net, stage.net, variance)
 

@@ -23,6 +23,7 @@ from kmdstats.fitting.partitioned.split.nodes import Block
 from kmdstats.fitting.partitioned.split.rows import SplitRows
 from kmdstats.fitting.partitioned.survey import refuse
 from kmdstats.formula.absorbed import continuous_effect, no_informative_rows
+from kmdstats.formula.expressions.expression import parse
 from kmdstats.partialling.cells import Cells
 from kmdstats.partialling.effects import links_between
 
@@ -124,8 +125,10 @@ def _continuous_column(partitions: Partitions, rows: SplitRows, largest: int) ->
     """A column among the effects that holds mostly distinct fractions, if there is one."""
     frame = partitions.frame
     effects = partitions.specification.absorb
-    names = (code[2:-1] for effect in effects for code in effect.cells)  # without their C(…)
-    floats = [name for name in names if name in frame.columns and frame[name].dtype.kind == "f"]
+    names = (parse(code).column for effect in effects for code in effect.cells)
+    floats = [
+        name for name in names if name and name in frame.columns and frame[name].dtype.kind == "f"
+    ]
     # Counting the cells of the largest effect is cheap, and bounds each column's distinct values.
     key = effect_column(largest)
     if floats and 2 * summed(lambda block: block.data[key].nunique(), rows.block) > rows.n:
