@@ -63,8 +63,6 @@ class Solution:
     strength : of each endogenous parameter; empty if the estimator takes all to be exogenous
     details : rows of the summary
     objective, kernel : Q and its kernel, from an estimator that minimises it
-    has_nested_instruments : whether the instruments lie within clusters, so that the strength
-        takes the rows as independent
     excludes_nothing : whether every instrument is also a regressor or a control
     steps : what the efficient estimator tried
     """
@@ -75,7 +73,6 @@ class Solution:
     objective: float = np.nan
     kernel: KernelRecord | None = None
     excluded: ExcludedInstruments = field(default_factory=ExcludedInstruments)
-    has_nested_instruments: bool = False
     excludes_nothing: bool = False
     steps: Steps | None = None
 

@@ -31,10 +31,10 @@ from kmdstats.formula.expressions.lags import lag_cautions, require_lagged_rows
 from kmdstats.formula.expressions.learning import complete_rows, learn
 from kmdstats.formula.link import Link, family_of
 from kmdstats.formula.names import (
+    REWRITING,
     hidden_function,
     protecting_ours,
     read_clock,
-    require_written_calls,
     trace,
 )
 from kmdstats.formula.offsets import (
@@ -135,7 +135,10 @@ class FormulaPlan:
         refuse_varying_slopes((c for term in self.conditioning for c in term), frame.columns)
         self.absorb = () if absorb is None else self._effects(translator.effects(absorb))
         self._add_offsets(shared_offsets, offsets or {})
-        require_written_calls(self.factors.values(), written)
+        for factor in self.factors.values():
+            for name in translator.added.intersection(REWRITING, factor.names):
+                if callable(factor.names[name]):
+                    raise hidden_function(name)
         del self._frame, self._caller  # workers get the plan, and must not get these
 
         effect_terms = [effect.codes for effect in self.absorb]
@@ -198,7 +201,7 @@ class FormulaPlan:
             raise other_spelling(text) or error from None
         for code in (code for effect in effects for code in effect.cells):
             if "C" in self.factors[code].names:
-                raise hidden_function("C", code)
+                raise hidden_function("C")
         self.cautions += vanishing_terms(as_sum(text))
         return effects
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import ChainMap
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from types import FrameType
 from typing import Any
 
@@ -23,7 +23,7 @@ from kmdstats.formula.specification import Parameters
 
 COMPREHENSIONS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>")
 #: Absorbed effects and other packages' syntax are rewritten in terms of these.
-REWRITING = ("C", "I", "Q", "center", "Treatment", "Sum")
+REWRITING = ("C", "I", "center", "Treatment", "Sum")
 
 
 def visible_names(frame: FrameType) -> Mapping[str, Any]:
@@ -45,29 +45,19 @@ def protecting_ours(
 
     A function stays if the text as ``written`` names it, other than as a column of the ``frame``.
     """
+    unquoted = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", "", written)
 
     def is_written(name: str) -> bool:
         ending = r"\s*\(" if name in frame.columns else r"\b"
-        return bool(re.search(rf"\b{name}{ending}", written))
+        return bool(re.search(rf"\b{name}{ending}", unquoted))
 
     hidden = [name for name in REWRITING if callable(caller.get(name)) and not is_written(name)]
     return ChainMap({name: FUNCTIONS[name] for name in hidden}, caller)  # type: ignore[arg-type]
 
 
-def require_written_calls(factors: Iterable[Factor], written: str) -> None:
-    """Refuse a function of the caller's that is written, and would also serve what is rewritten."""
-    text = "".join(written.split())
-    for factor in factors:
-        for name in filter(factor.names.__contains__, REWRITING):
-            # Rewriting puts quoted columns in Q(…), so only plain first arguments are compared.
-            calls = re.findall(rf"\b{name}\((?!Q\()\w*", factor.code)
-            if not all(call in text for call in calls):
-                raise hidden_function(name, factor.code)
-
-
-def hidden_function(name: str, code: str) -> FormulaError:
+def hidden_function(name: str) -> FormulaError:
     return FormulaError(
-        f"Your own function {name!r} hides the built-in one that {code!r} needs. Rename yours."
+        f"Your own {name!r} hides the built-in function that this model needs. Rename yours."
     )
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -22,6 +21,7 @@ FIXEST_SHIFTS = {"l": "lag", "f": "lead", "d": "diff"}
 STEPWISE = ("sw", "sw0", "csw", "csw0", "mvsw")
 CONTRASTS = {"contr.treatment": "Treatment", "contr.sum": "Sum"}
 R_LOGICALS = {"TRUE": "True", "FALSE": "False"}
+CALLED = re.compile(r"(\w+)\s*\(")
 MINUS_ONE = re.compile(r"-\s*1")
 SWITCHES = {"True": True, "TRUE": True, "T": True, "False": False, "FALSE": False, "F": False}
 
@@ -79,6 +79,7 @@ class Translator:
 
     ``uncentred`` collects each ``poly`` that became plain powers, where R would centre them.
     ``degrees`` has the highest power that any ``poly`` takes of each factor, by its code.
+    ``added`` has the functions that rewriting has brought in.
     """
 
     frame: pd.DataFrame
@@ -87,6 +88,7 @@ class Translator:
     has_intercept: bool
     uncentred: list[str] = field(default_factory=list)
     degrees: dict[str, int] = field(default_factory=dict)
+    added: set[str] = field(default_factory=set)
 
     def _is_user_function(self, name: str) -> bool:
         """Whether the caller has a function ``name`` that must be left alone.
@@ -236,7 +238,12 @@ class Translator:
         if not is_python and any(MINUS_ONE.fullmatch(piece) for piece in pieces):
             # In the middle of a sum patsy passes over "+ -1", with which R removes the intercept.
             text = " + ".join("0" if MINUS_ONE.fullmatch(piece) else piece for piece in pieces)
-        rewrite = partial(self._rewritten, is_dialect=is_dialect)
+
+        def rewrite(call: Call) -> str | None:
+            ours = self._rewritten(call, is_dialect)
+            self.added |= set(CALLED.findall(ours or "")) - set(CALLED.findall(str(call)))
+            return ours
+
         text = rewrite_calls(self._quoted(text), rewrite, "python" if is_python else "alone")
         return self._with_contrasts(text)
 

@@ -149,9 +149,8 @@ class FirstStage(PrintsAsSummary):
         if self.diagnostics[["F", "conditional_F"]].isna().any(axis=None):
             notes.append(
                 "An F is missing where its covariance is not positive definite. That happens with "
-                "many instruments for the clusters, with instruments in at most two clusters, and "
-                "with dummies that lie within a cluster or fit their rows exactly. A conditional F "
-                "also needs an instrument a regressor."
+                "many instruments for the clusters, and with instruments that lie within a cluster "
+                "or fit their rows exactly. A conditional F also needs an instrument a regressor."
             )
         if not self._panels:
             notes.append("Curves are sought only with the rows in memory.")

@@ -28,7 +28,7 @@ KINDS = ["HC0", "HC1", "cluster", "two-way", "HAC"]
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("weights", [None, "wt"])
 @pytest.mark.parametrize("instruments", ["z + z2", "z + g", "g:C(d) + z:g", "z + I(2*z) + C(year)"])
-@pytest.mark.filterwarnings("ignore:The instruments lie within")
+@pytest.mark.filterwarnings("ignore:The first stage's scores cancel")
 def test_two_stage_equals_linearmodels(data, kind, weights, instruments):
     ours, theirs = linearmodels_options(data, kind)
     model = kmd(f"y ~ x | {instruments}", data, controls="w", weights=weights)
@@ -179,6 +179,25 @@ def test_an_instrument_within_one_cluster_has_no_clustered_f(data, instrument, g
     assert res.strength["x"] == pytest.approx(f)
     assert res.first_stage().diagnostics[["F", "effective_F"]].isna().all(axis=None)
     if instrument == "d":
-        efficient = model.fit(estimator="efficient", **covariance)
+        with pytest.warns(KMDWarning, match="lie within clusters"):
+            efficient = model.fit(estimator="efficient", **covariance)
         assert efficient.strength["x"] == pytest.approx(f, rel=0.02)
         assert model.fit(**covariance).strength["x"] == 0
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")
+def test_which_of_several_instruments_lie_within_a_cluster_decides_which_f_exists(data):
+    confined = " + ".join(f"I(z2 * (year == {year}))" for year in range(5))
+
+    def fitted(instruments, **covariance):
+        model = kmd(f"y ~ x | {instruments}", data, controls="w", absorb="year")
+        return model.fit(estimator="2sls", **covariance)
+
+    by_year = {"cov_type": "cluster", "cov_kwds": {"groups": "year"}}
+    res = fitted(confined, **by_year)
+    assert res.strength["x"] == pytest.approx(fitted(confined).strength["x"])
+    assert res.first_stage().diagnostics[["F", "effective_F"]].isna().all(axis=None)
+    mixed = fitted("z + I(z2 * (year == 0))", **by_year)
+    f, effective = mixed.first_stage().diagnostics.loc["x", ["F", "effective_F"]]
+    assert np.isnan(f)
+    assert effective == pytest.approx(mixed.strength["x"], rel=0.2)

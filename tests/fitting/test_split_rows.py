@@ -220,3 +220,14 @@ def test_a_continuous_effect_is_refused_as_in_memory(panel, absorb):
     assert_allclose(
         by_fractions.params, kmd("y ~ x | z", frame, absorb="firm").fit(estimator="2sls").params
     )
+
+
+@pytest.mark.parametrize("estimator", ["2sls", "efficient"])
+def test_an_instrument_within_one_cluster_is_noticed_as_in_memory(panel, estimator):
+    frame = panel.assign(confined=panel.z2 * (panel.state == panel.state.iloc[0]))
+    in_memory, split = (
+        kmd("y ~ x | confined", data, controls="w").fit(estimator=estimator, **clustered("state"))
+        for data in (frame, dd.from_pandas(frame, npartitions=3))
+    )
+    assert_allclose(split.strength, in_memory.strength, rtol=1e-6)
+    assert split.first_stage().diagnostics.F.isna().all()

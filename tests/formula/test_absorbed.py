@@ -181,6 +181,7 @@ def test_a_function_is_the_callers_after_a_line_break_and_not_beside_a_column_of
     ("formula", "absorb"),
     [
         ("y ~ C(w) + i(year) | x ~ z", None),
+        ("y ~ C(z2) + i(z) | x ~ w", None),
         ("y ~ x | z", "C(firm)"),
         ("y ~ x | z + C(firm)", "firm"),
     ],

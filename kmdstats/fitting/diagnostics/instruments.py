@@ -178,12 +178,13 @@ def _identified_by_covariates(evidence: Evidence) -> Iterator[str]:
 
 
 def _nested_instruments(evidence: Evidence) -> Iterator[str]:
-    if evidence.solution.has_nested_instruments and evidence.solution.strength:
+    if any(each.ignores_clusters for each in evidence.solution.strength.values()):
         yield (
-            "The instruments lie within clusters, so no clustered first-stage F exists. The "
-            "F shown takes the rows as independent, and counts any shock to a whole cluster as "
-            "signal. If such shocks also move the outcome, 2SLS is biased however large the F; "
-            "compare the strength of the default estimator."
+            "The first stage's scores cancel, as they do for instruments that lie within clusters, "
+            "so no clustered first-stage F exists. The F shown takes the rows as independent, and "
+            "counts any shock to a whole cluster as signal. If such shocks also move the outcome, "
+            "the estimate is biased however large the F; compare the strength of the default "
+            "estimator."
         )
 
 
@@ -308,8 +309,8 @@ IDENTIFIED_BY_COVARIATES = Rule(
 NESTED_INSTRUMENTS = Rule(
     "nested instruments",
     InferenceWarning,
-    "Most rows have a dummy that lies within one cluster, or the instrument varies in at most "
-    "two clusters, so the F takes the rows as independent.",
+    "Most rows have a dummy that lies within one cluster, or each instrument varies mostly in "
+    "one cluster, so the F takes the rows as independent.",
     "Go by the default estimator's strength, or cluster more finely.",
     _nested_instruments,
 )

@@ -131,5 +131,7 @@ def on_instruments(task: Task, linear: Solution, gram: Projection) -> Solution:
         first = linear.strength[name]
         # The bias of many instruments is proportional to the errors' correlation.
         bias = first.bias / (first.correlation or 1.0) * own.correlation
-        strength[name] = Strength.of_one(min(own.f, first.f), own.correlation, bias)
+        lesser = Strength.of_one(min(own.f, first.f), own.correlation, bias)
+        ignores_clusters = own.ignores_clusters or first.ignores_clusters
+        strength[name] = replace(lesser, ignores_clusters=ignores_clusters)
     return replace(linear, estimate=estimate, strength=strength)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import replace
 
-from kmdstats._utils.arrays import side_by_side
+from kmdstats._utils.arrays import Array, side_by_side
 from kmdstats.errors import IdentificationError
-from kmdstats.estimation.dependence.base import Dependence, Independent
+from kmdstats.estimation.dependence.base import Independent
 from kmdstats.estimation.efficient.usable import explained, label_probe
 from kmdstats.estimation.kernel_estimate import KernelEstimate, SingularMomentsError
 from kmdstats.estimation.projection import Projection, independent_span
@@ -17,10 +17,10 @@ from kmdstats.fitting.solution import Solution
 from kmdstats.fitting.task import Task
 from kmdstats.formula.link import family_of
 from kmdstats.formula.specification import Specification
+from kmdstats.inference.identification.cancellation import scores_cancel
 from kmdstats.inference.identification.strength import (
     Strength,
     isolated_parameters,
-    lies_in_two_clusters,
     projection_strength,
 )
 from kmdstats.options import FitOptions
@@ -70,27 +70,27 @@ def has_nested_instruments(task: Task) -> bool:
     )
 
 
-def _strength(
-    task: Task, estimate: KernelEstimate, gram: Projection
-) -> tuple[dict[str, Strength], bool]:
-    """The effective F, and whether it is that of independent rows since no clustered one exists."""
+def _strength(task: Task, estimate: KernelEstimate, gram: Projection) -> dict[str, Strength]:
+    """The effective F; that of independent rows where no clustered one exists."""
     exogenous = task.dataset.exogenous_at(estimate)
 
-    def under(dependence: Dependence, n_levels: int) -> dict[str, Strength]:
-        return projection_strength(estimate, gram, exogenous, dependence, n_levels)
+    def residuals_of(columns: Array) -> Array:
+        return estimate.problem.transform.annihilator(columns) - gram.apply(columns)
 
-    if has_nested_instruments(task):
-        return under(Independent(gram.n), task.n_absorbed), True
-    strength = under(task.dependence, task.n_unnested)
+    is_nested = has_nested_instruments(task)
     isolated = isolated_parameters(estimate, exogenous) if task.dependence.clusters else ()
-    confined = [
-        each.name for each in isolated if lies_in_two_clusters(each.instrument, task.dependence)
+    unclustered = [
+        each.name
+        for each in isolated
+        if is_nested or scores_cancel(each.instrument, each.noise, residuals_of, task.dependence)
     ]
-    if not confined:
-        return strength, False
-    independent = under(Independent(gram.n), task.n_absorbed)
-    lower = {name: independent[name] for name in confined if independent[name].f < strength[name].f}
-    return strength | lower, bool(lower)
+    strength = {}
+    if not is_nested:
+        strength = projection_strength(estimate, gram, exogenous, task.dependence, task.n_unnested)
+    if unclustered:
+        found = projection_strength(estimate, gram, exogenous, Independent(gram.n), task.n_absorbed)
+        strength |= {name: replace(found[name], ignores_clusters=True) for name in unclustered}
+    return strength
 
 
 class TwoStage(Estimator):
@@ -115,12 +115,10 @@ class TwoStage(Estimator):
             )
         estimate = _identified_minimum(task, gram)
 
-        strength, is_nested = _strength(task, estimate, gram)
         return Solution(
             estimate,
-            strength,
+            _strength(task, estimate, gram),
             {"Instruments": ", ".join(dataset.term_labels) or "a constant"},
-            has_nested_instruments=is_nested,
         )
 
     def headings(self, specification: Specification, options: FitOptions) -> tuple[str, str]:

@@ -16,19 +16,16 @@ from kmdstats._utils.arrays import (
     side_by_side,
     symmetric_root,
 )
-from kmdstats._utils.split import summed
-from kmdstats.estimation.dependence.base import Dependence, Independent, Partition
+from kmdstats.estimation.dependence.base import Dependence, Independent
 from kmdstats.estimation.estimate import Estimate, contract
-from kmdstats.estimation.projection import Projection
+from kmdstats.estimation.projection import Projection, independent_span
 from kmdstats.inference.covariances.sandwich import small_sample_factor, total_meat
+from kmdstats.inference.identification.cancellation import scores_cancel
 
 #: Staiger and Stock's (1997) rule of thumb: instruments with a smaller F are weak.
 WEAK = 10.0
 #: The F that is reported for a first stage without noise, in place of infinity.
 LARGEST = 1e12
-#: An instrument in no more effective clusters than this, which is two but for rounding, has no
-#: clustered F.
-TOO_FEW_CLUSTERS = 2.01
 
 
 @dataclass(frozen=True)
@@ -38,7 +35,7 @@ class Strength:
     ``f`` is signal over noise, ``correlation`` that of the noise with the residual, and ``bias``
     what the rows' own noise adds to the estimate, in standard errors. f may average over many
     instruments; ``combined`` is the F of the one combination that the estimate uses, and ``linear``
-    that of a linear first stage.
+    that of a linear first stage. It ``ignores_clusters`` where no clustered F exists.
     """
 
     f: float
@@ -46,6 +43,7 @@ class Strength:
     bias: float
     combined: float
     linear: float
+    ignores_clusters: bool = False
 
     @classmethod
     def of_one(cls, f: float, correlation: float = 0.0, bias: float = 0.0) -> Strength:
@@ -85,22 +83,6 @@ class Isolated:
         return dependence.covariance(scores)
 
 
-def _share_sums(instruments: Array, partition: Partition) -> Array:
-    shares = partition.totals(row_dots(instruments, instruments))
-    return np.array([shares.sum(), shares @ shares])
-
-
-def lies_in_two_clusters(instruments: Array, dependence: Dependence) -> bool:
-    """Whether at most two effective clusters hold the (n, m) partialled ``instruments``.
-
-    That number is (Σs)² / Σs², for each cluster's sum of squares s. A first stage's scores add up
-    to zero, so they then cancel within those clusters, and a clustered F is far too large.
-    """
-    ways = dependence.partitions if dependence.clusters else []
-    sums = (summed(_share_sums, instruments, way) for way in ways)
-    return any(total**2 < TOO_FEW_CLUSTERS * squares for total, squares in sums)
-
-
 def isolated_parameters(estimate: Estimate, exogenous: Array) -> Iterator[Isolated]:
     expansion = estimate.expansion
     names = estimate.problem.model.names
@@ -128,12 +110,19 @@ def instrument_f(
         covariance = replace(each, noise=noise).covariance(estimate.score_residuals, dependence)
         return Strength.of_one(signal_to_noise(1.0, covariance[0, 0]), correlation_in(covariance))
 
+    def residuals_of(columns: Array) -> Array:
+        transform = estimate.problem.transform
+        span = independent_span(transform.unweigh(estimate.instruments), transform)
+        return transform.annihilator.including(span)(columns)
+
     strengths = {}
     for each in isolated_parameters(estimate, exogenous):
-        found = [under(each, dependence)]
-        if lies_in_two_clusters(each.instrument, dependence):
-            found.append(under(each, Independent(estimate.n)))
-        strengths[each.name] = min(found, key=lambda strength: strength.f)
+        if scores_cancel(each.instrument, each.noise, residuals_of, dependence):
+            strengths[each.name] = replace(
+                under(each, Independent(estimate.n)), ignores_clusters=True
+            )
+        else:
+            strengths[each.name] = under(each, dependence)
     return strengths
 
 

@@ -17,7 +17,6 @@ from kmdstats.fitting.fit import Fit
 from kmdstats.fitting.stages import Stage, stages_of
 from kmdstats.fitting.task import Task
 from kmdstats.inference.identification.first_stage import STATISTICS
-from kmdstats.inference.identification.strength import lies_in_two_clusters
 from kmdstats.inference.resampling import Resampler
 from kmdstats.inference.specification.bootstrap import nothing_to_test
 from kmdstats.inference.specification.corrected import corrected_test
@@ -126,7 +125,9 @@ def _first_stage(task: Task, record: Record, seeks_curves: bool) -> FirstStage:
         equation = stage.equations[0]
         linear = regressions.fitted(stage, stage.net)
         has_no_f = [
-            is_nested or lies_in_two_clusters(x[:, None], task.dependence) for x in linear.T
+            is_nested
+            or regressions.scores_cancel(stage, fit[:, None], noise[:, None], task.dependence)
+            for fit, noise in zip(linear.T, (stage.net - linear).T)
         ]
         ranks[equation.label] = np.nan if any(has_no_f) else statistics.rank_statistic()
         f_statistics[has_no_f] = np.nan

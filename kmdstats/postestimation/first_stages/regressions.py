@@ -14,12 +14,14 @@ import pandas as pd
 from kmdstats._utils.arrays import Array, column_norms, side_by_side
 from kmdstats._utils.caching import remember_last
 from kmdstats._utils.split import rows_at_once
+from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.estimation.projection import independent_span, least_squares
 from kmdstats.fitting.diagnostics.precision import NEGATIVE_VARIANCE, repaired
 from kmdstats.fitting.stages import Stage
 from kmdstats.fitting.task import Task
 from kmdstats.formula.design import build_design, require_room
+from kmdstats.inference.identification.cancellation import scores_cancel
 from kmdstats.inference.identification.first_stage import FirstStageStatistics, Statistics
 from kmdstats.partialling.collinearity import Rounding, orthonormalise, redundant_columns
 
@@ -44,6 +46,17 @@ class Regressions(ABC):
     @abstractmethod
     def fitted(self, stage: Stage, columns: Array) -> Array:
         """QQ′V, for (n, m) ``columns`` V that the stage has partialled."""
+
+    def scores_cancel(
+        self, stage: Stage, instrument: Array, noise: Array, dependence: Dependence
+    ) -> bool:
+        """Whether those of one (n, 1) combination of Q do so within clusters."""
+
+        def residuals_of(columns: Array) -> Array:
+            net = stage.transform.annihilator(columns)
+            return net - self.fitted(stage, net)
+
+        return scores_cancel(instrument, noise, residuals_of, dependence)
 
     @abstractmethod
     def coefficients(self, column: Array) -> tuple[Array, Array]:
@@ -105,10 +118,19 @@ class DenseRegressions(Regressions):
     def statistics(self, stage: Stage, small_sample: bool) -> Statistics:
         excluded = self._basis(stage)
         count = excluded.shape[1]
+        dependence = self._task.dependence
 
         def variance(combination: Array) -> Array:
             fit = self._regression(stage)(*combination)
-            return self._covariance(fit, small_sample)[:count, :count]
+            covariance = self._covariance(fit, small_sample)[:count, :count]
+            if count == 1 or not dependence.clusters or not np.isfinite(covariance).all():
+                return covariance
+            # One instrument of several may cancel. The covariance is then singular in truth.
+            values, vectors = np.linalg.eigh(covariance)
+            least = vectors[:, :1]
+            if self.scores_cancel(stage, excluded @ least, fit.expansion.residuals, dependence):
+                return covariance - values[0] * least @ least.T
+            return covariance
 
         return FirstStageStatistics(excluded.T @ stage.net, stage.net, variance)
 
