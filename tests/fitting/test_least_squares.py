@@ -201,3 +201,31 @@ def test_which_of_several_instruments_lie_within_a_cluster_decides_which_f_exist
     f, effective = mixed.first_stage().diagnostics.loc["x", ["F", "effective_F"]]
     assert np.isnan(f)
     assert effective == pytest.approx(mixed.strength["x"], rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")
+def test_only_the_way_of_clustering_in_which_scores_cancel_is_ignored(data):
+    frame = data.assign(
+        period=data.index // 50 % 2, shared=data.groupby("firm").z2.transform("first")
+    )
+    frame["x"] += 3 * np.sin(frame.firm**2)
+    model = kmd("y ~ x | shared", frame)
+    one_way, two_way = (
+        model.fit(estimator="2sls", cov_type="cluster", cov_kwds={"groups": groups}).strength["x"]
+        for groups in ("firm", ["firm", "period"])
+    )
+    assert two_way == pytest.approx(one_way)
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")
+def test_a_regular_pattern_of_treated_clusters_keeps_its_clustered_f(make_data):
+    frame = make_data(800).assign(town=np.arange(800) // 10)
+    frame["treated"] = 1 * (frame.town % 8 == 0)
+    # Noise that nearly sums to zero in each town makes the clustered variance suspect.
+    frame["x"] = frame.treated + frame.x - 0.9 * frame.groupby("town").x.transform("mean")
+    covariance = {"cov_type": "cluster", "cov_kwds": {"groups": frame.town}}
+    res = kmd("y ~ x | treated", frame).fit(estimator="2sls", **covariance)
+    expected = smf.ols("x ~ treated", frame).fit(**covariance).tvalues["treated"] ** 2
+    assert [res.strength["x"], res.first_stage().diagnostics.F["x"]] == pytest.approx(
+        [expected] * 2
+    )

@@ -181,7 +181,7 @@ def _nested_instruments(evidence: Evidence) -> Iterator[str]:
     if any(each.ignores_clusters for each in evidence.solution.strength.values()):
         yield (
             "The first stage's scores cancel, as they do for instruments that lie within clusters, "
-            "so no clustered first-stage F exists. The F shown takes the rows as independent, and "
+            "so no clustered first-stage F exists. The F shown ignores those clusters, and "
             "counts any shock to a whole cluster as signal. If such shocks also move the outcome, "
             "the estimate is biased however large the F; compare the strength of the default "
             "estimator."
@@ -310,7 +310,7 @@ NESTED_INSTRUMENTS = Rule(
     "nested instruments",
     InferenceWarning,
     "Most rows have a dummy that lies within one cluster, or each instrument varies mostly in "
-    "one cluster, so the F takes the rows as independent.",
+    "one cluster, so the F ignores those clusters.",
     "Go by the default estimator's strength, or cluster more finely.",
     _nested_instruments,
 )

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from kmdstats._utils.arrays import Array, side_by_side
 from kmdstats.errors import IdentificationError
-from kmdstats.estimation.dependence.base import Independent
+from kmdstats.estimation.dependence.base import Dependence, Independent
 from kmdstats.estimation.efficient.usable import explained, label_probe
 from kmdstats.estimation.kernel_estimate import KernelEstimate, SingularMomentsError
 from kmdstats.estimation.projection import Projection, independent_span
@@ -17,7 +17,7 @@ from kmdstats.fitting.solution import Solution
 from kmdstats.fitting.task import Task
 from kmdstats.formula.link import family_of
 from kmdstats.formula.specification import Specification
-from kmdstats.inference.identification.cancellation import scores_cancel
+from kmdstats.inference.identification.cancellation import without_cancelling
 from kmdstats.inference.identification.strength import (
     Strength,
     isolated_parameters,
@@ -71,25 +71,24 @@ def has_nested_instruments(task: Task) -> bool:
 
 
 def _strength(task: Task, estimate: KernelEstimate, gram: Projection) -> dict[str, Strength]:
-    """The effective F; that of independent rows where no clustered one exists."""
+    """The effective F, without the clusters under which none exists."""
     exogenous = task.dataset.exogenous_at(estimate)
+
+    def under(dependence: Dependence) -> dict[str, Strength]:
+        n_levels = task.n_absorbed if dependence.is_independent else task.n_unnested
+        return projection_strength(estimate, gram, exogenous, dependence, n_levels)
 
     def residuals_of(columns: Array) -> Array:
         return estimate.problem.transform.annihilator(columns) - gram.apply(columns)
 
-    is_nested = has_nested_instruments(task)
-    isolated = isolated_parameters(estimate, exogenous) if task.dependence.clusters else ()
-    unclustered = [
-        each.name
-        for each in isolated
-        if is_nested or scores_cancel(each.instrument, each.noise, residuals_of, task.dependence)
-    ]
-    strength = {}
-    if not is_nested:
-        strength = projection_strength(estimate, gram, exogenous, task.dependence, task.n_unnested)
-    if unclustered:
-        found = projection_strength(estimate, gram, exogenous, Independent(gram.n), task.n_absorbed)
-        strength |= {name: replace(found[name], ignores_clusters=True) for name in unclustered}
+    if has_nested_instruments(task):
+        independent = under(Independent(gram.n))
+        return {name: replace(each, ignores_clusters=True) for name, each in independent.items()}
+    strength = under(task.dependence)
+    for each in isolated_parameters(estimate, exogenous) if task.dependence.clusters else ():
+        usable = without_cancelling(each.instrument, each.noise, residuals_of, task.dependence)
+        if usable is not task.dependence:
+            strength[each.name] = replace(under(usable)[each.name], ignores_clusters=True)
     return strength
 
 

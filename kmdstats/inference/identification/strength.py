@@ -16,11 +16,11 @@ from kmdstats._utils.arrays import (
     side_by_side,
     symmetric_root,
 )
-from kmdstats.estimation.dependence.base import Dependence, Independent
+from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.estimate import Estimate, contract
 from kmdstats.estimation.projection import Projection, independent_span
 from kmdstats.inference.covariances.sandwich import small_sample_factor, total_meat
-from kmdstats.inference.identification.cancellation import scores_cancel
+from kmdstats.inference.identification.cancellation import without_cancelling
 
 #: Staiger and Stock's (1997) rule of thumb: instruments with a smaller F are weak.
 WEAK = 10.0
@@ -117,12 +117,10 @@ def instrument_f(
 
     strengths = {}
     for each in isolated_parameters(estimate, exogenous):
-        if scores_cancel(each.instrument, each.noise, residuals_of, dependence):
-            strengths[each.name] = replace(
-                under(each, Independent(estimate.n)), ignores_clusters=True
-            )
-        else:
-            strengths[each.name] = under(each, dependence)
+        usable = without_cancelling(each.instrument, each.noise, residuals_of, dependence)
+        strengths[each.name] = replace(
+            under(each, usable), ignores_clusters=usable is not dependence
+        )
     return strengths
 
 

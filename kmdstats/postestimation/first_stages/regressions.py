@@ -21,7 +21,7 @@ from kmdstats.fitting.diagnostics.precision import NEGATIVE_VARIANCE, repaired
 from kmdstats.fitting.stages import Stage
 from kmdstats.fitting.task import Task
 from kmdstats.formula.design import build_design, require_room
-from kmdstats.inference.identification.cancellation import scores_cancel
+from kmdstats.inference.identification.cancellation import without_cancelling
 from kmdstats.inference.identification.first_stage import FirstStageStatistics, Statistics
 from kmdstats.partialling.collinearity import Rounding, orthonormalise, redundant_columns
 
@@ -56,7 +56,7 @@ class Regressions(ABC):
             net = stage.transform.annihilator(columns)
             return net - self.fitted(stage, net)
 
-        return scores_cancel(instrument, noise, residuals_of, dependence)
+        return without_cancelling(instrument, noise, residuals_of, dependence) is not dependence
 
     @abstractmethod
     def coefficients(self, column: Array) -> tuple[Array, Array]:
@@ -125,11 +125,13 @@ class DenseRegressions(Regressions):
             covariance = self._covariance(fit, small_sample)[:count, :count]
             if count == 1 or not dependence.clusters or not np.isfinite(covariance).all():
                 return covariance
-            # One instrument of several may cancel. The covariance is then singular in truth.
+            # One instrument of several may cancel. The covariance is then singular in truth, which
+            # rules out the robust F. Its trace stays, for the effective F.
             values, vectors = np.linalg.eigh(covariance)
             least = vectors[:, :1]
             if self.scores_cancel(stage, excluded @ least, fit.expansion.residuals, dependence):
-                return covariance - values[0] * least @ least.T
+                singular = covariance - values[0] * least @ least.T
+                return singular * covariance.trace() / (singular.trace() or 1.0)
             return covariance
 
         return FirstStageStatistics(excluded.T @ stage.net, stage.net, variance)
