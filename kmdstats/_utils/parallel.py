@@ -6,7 +6,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -28,6 +29,9 @@ MIN_THREADED_JOBS = 4
 #: Work on this many numbers is cut into enough jobs for threads, even if it has few blocks.
 THREADED_ENTRIES = 2_000_000
 
+#: The threads that BLAS had before `one_blas_thread`, or 0 outside it.
+_taken_over: ContextVar[int] = ContextVar("taken_over", default=0)
+
 
 @cache
 def _blas() -> Any:
@@ -40,12 +44,26 @@ def thread_budget() -> int:
     # that limit also keeps joblib and Dask workers, which lower it, at one thread.
     if threading.current_thread() is not threading.main_thread():
         return 1
-    return min((library.num_threads for library in _blas().lib_controllers), default=1)
+    of_blas = min((library.num_threads for library in _blas().lib_controllers), default=1)
+    return _taken_over.get() or of_blas
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """For many small products, between which waking BLAS's threads costs more than they save."""
-    return _blas().limit(limits=1) if thread_budget() > 1 else nullcontext()
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Leave all threads to `map_jobs`, for work in which those of BLAS cost more than they save.
+
+    That is so for many small products. It is also so between sparse products, since BLAS's threads
+    spin for a while after each call, and then take the processors from ours.
+    """
+    if _taken_over.get() or (budget := thread_budget()) == 1:
+        yield
+        return
+    token = _taken_over.set(budget)
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _taken_over.reset(token)
 
 
 def map_jobs(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
@@ -86,3 +104,8 @@ def fill_rows(out: Array, work: Callable[[slice], Array], width: int) -> Array:
 
     sum_over_rows(fill, len(out), width)
     return out
+
+
+def map_columns(work: Callable[[int], Result], width: int, n: int) -> list[Result]:
+    """``work(j)`` for each of ``width`` columns with ``n`` rows; by threads if they are long."""
+    return list((map_jobs if n * width >= THREADED_ENTRIES else map)(work, range(width)))

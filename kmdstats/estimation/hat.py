@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from kmdstats._utils.arrays import Array, row_dots, spans
+from kmdstats._utils.parallel import fill_rows
 from kmdstats._utils.sparse_products import cluster_adder, transposed_times
 from kmdstats._utils.split import by_rows, summed
 from kmdstats.estimation.dependence.base import Dependence
@@ -66,7 +67,13 @@ def _nearby(columns: Any, values: Array, dependence: Dependence) -> Array:
         return sum(sums, np.zeros(len(values)))
     totals = _totals(columns, values, clusters.codes)
     if not sparse.issparse(columns):
-        return row_dots(columns, totals.take(clusters.codes, axis=0))
+        totals = np.ascontiguousarray(totals)
+        codes = clusters.codes
+
+        def on_rows(rows: slice) -> Array:
+            return row_dots(columns[rows], totals.take(codes[rows], axis=0))
+
+        return fill_rows(np.empty(len(codes)), on_rows, columns.shape[1])
     entries = columns.tocoo()
     totals.sort_indices()
     products = entries.data * totals[clusters.codes[entries.row], entries.col]

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from kmdstats._utils.arrays import Array, column_norms, evenly_spaced, renumbered, side_by_side
+from kmdstats._utils.parallel import one_blas_thread
 from kmdstats.data.sample import Sample
 from kmdstats.estimation.dictionary import LinearTerms
 from kmdstats.estimation.efficient.usable import covariates, explained
@@ -38,6 +40,8 @@ SPANNED = 1e-6
 LINEAR_STEP = 1e9
 #: The rows on which a Jacobian column is checked to be a function of the conditioning variables.
 EXOGENEITY_ROWS = 1_000
+#: From this many rows, the products with the effects' dummies take several threads.
+SPARSE_SWEEP_ROWS = 500_000
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,11 @@ class Dataset:
         unshared = {*stale, *vars(other)}
         vars(other).update({name: v for name, v in vars(self).items() if name not in unshared})
         return other
+
+    def sharing_threads(self) -> AbstractContextManager[None]:
+        """The context for sweeps over the rows, which with effects are mostly sparse products."""
+        is_sparse = self.specification.absorb and len(self.sample) >= SPARSE_SWEEP_ROWS
+        return one_blas_thread() if is_sparse else nullcontext()
 
     @cached_property
     def index(self) -> IndexSolver:

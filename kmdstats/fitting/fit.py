@@ -76,9 +76,10 @@ def fit_task(task: Task, estimator: Estimator) -> Fit:
     """Run an estimator on a task, which may already have served another."""
     dataset = task.dataset
     estimator.require_support(dataset.specification, dataset.options, task.options)
-    if task.dependence.is_tuned_by_data:
-        pilot = task.with_dependence(Independent(task.dependence.n))
-        scores = estimator.solution(pilot).estimate.scores()
-        task = pilot.with_dependence(task.dependence.tuned(scores))
-    record = make_record(dataset.specification, estimator, estimator.solution(task), task, task)
+    with dataset.sharing_threads():
+        if task.dependence.is_tuned_by_data:
+            pilot = task.with_dependence(Independent(task.dependence.n))
+            scores = estimator.solution(pilot).estimate.scores()
+            task = pilot.with_dependence(task.dependence.tuned(scores))
+        record = make_record(dataset.specification, estimator, estimator.solution(task), task, task)
     return Fit(dataset.specification, record, estimator, task)

@@ -15,8 +15,10 @@ from kmdstats.gram.cholesky import pivoted_cholesky, pivoted_factor
 from kmdstats.gram.features import Features
 from kmdstats.kernels.base import Kernel
 
-#: A square tile of this side (2 MB) stays in the processor's cache.
-TILE = 512
+#: A square tile of this side (0.8 MB) stays in the processor's cache.
+TILE = 320
+#: Up to this many rows, copying half of a dense K for a triangular product pays.
+TRIANGULAR_ROWS = 512
 #: The factor of a tiled K holds about this many numbers (96 MB), within these ranks.
 FACTOR_ENTRIES = 12_000_000
 MIN_FACTOR_RANK = 100
@@ -145,7 +147,7 @@ class Dense(Gram):
             projected = self._root.T @ columns
             return column_dots(projected, projected)
         # A triangular product is a quarter faster, unless SciPy's threads spin against NumPy's.
-        if self.n <= TILE and thread_budget() == 1:
+        if self.n <= TRIANGULAR_ROWS and thread_budget() == 1:
             halved = self.matrix.T.copy(order="F")
             halved[np.diag_indices(self.n)] /= 2
             return column_dots(dtrmm(2.0, halved, columns, lower=True), columns)

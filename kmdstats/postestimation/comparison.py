@@ -161,7 +161,7 @@ def compare(fit: Fit, names: Any, as_result: Callable[[Fit], Any]) -> Comparison
     fits: dict[str, Fit] = {}
     notes = []
     with_diagonal = replace(task, options=replace(task.options, statistic="V"), saved=None)
-    with quietly():
+    with quietly(), task.dataset.sharing_threads():
         estimators = _estimators(names)
         for estimator in track(estimators, len(estimators)):
             can_share = task.options.statistic == "V" or estimator.allows_off_diagonal

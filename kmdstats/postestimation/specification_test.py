@@ -56,6 +56,11 @@ def specification_test(fit: Fit, method: str, draws: DrawOptions, statistic: str
     if fit.split_task is not None and fit.default_test is None:
         raise UnsupportedError("On Dask, the test comes with the fit of the default estimator.")
     task = fit.require_task("A specification test other than the stored default")
+    with task.dataset.sharing_threads():
+        return _test(fit, task, method, draws, statistic)
+
+
+def _test(fit: Fit, task: Task, method: str, draws: DrawOptions, statistic: str) -> HypothesisTest:
     whole = task
     if not fit.estimator.uses_kernel and task.options.statistic == statistic == "V":
         task = task.with_quick_kernel

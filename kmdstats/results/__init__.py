@@ -234,8 +234,8 @@ class KMDResults(Checks, Robust, Averages, Predictions):
         >>> print(round(res.summary_frame().loc["educ", "statistic"], 2))
         2.69
         """
-        columns = (self.bse, self.tvalues, self.pvalues, self.conf_int(alpha))
-        return tables.tidy(self._record, *(each.to_numpy() for each in columns))
+        columns = (self._errors, self._ratios, self._pvalues, self._intervals(alpha))
+        return tables.tidy(self._record, *columns)
 
     @known_keywords
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:

@@ -78,6 +78,19 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         return np.where([name in record.held for name in record.names], np.nan, errors)
 
     @property
+    def _ratios(self) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):  # an exact fit has errors of zero
+            return self._record.params / self._errors
+
+    @property
+    def _pvalues(self) -> Array:
+        return 2 * self._distribution.sf(np.abs(self._ratios))
+
+    def _intervals(self, alpha: float) -> Array:
+        margins = np.outer(self._errors, [-1, 1]) * self._critical(alpha)
+        return self._record.params[:, None] + margins
+
+    @property
     def _distribution(self) -> Any:
         return stats.t(self.df_resid_inference) if self.use_t else stats.norm
 
@@ -97,13 +110,12 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
     @property
     def tvalues(self) -> pd.Series:
         """Estimates over their standard errors."""
-        with np.errstate(divide="ignore", invalid="ignore"):  # an exact fit has no errors
-            return self._series(self._record.params / self._errors)
+        return self._series(self._ratios)
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values of `tvalues`."""
-        return self._series(2 * self._distribution.sf(np.abs(self.tvalues.to_numpy())))
+        return self._series(self._pvalues)
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
@@ -133,8 +145,7 @@ class Coefficients(LikelihoodModelResults, ResultsWrapper):
         >>> res.conf_int().loc["educ"].round(3).tolist()
         [0.023, 0.15]
         """
-        margins = np.outer(self._errors, [-1, 1]) * self._critical(alpha)
-        return pd.DataFrame(self._record.params[:, None] + margins, index=self._record.names)
+        return pd.DataFrame(self._intervals(alpha), index=self._record.names)
 
     def _covariance(self, cov_p: Any) -> Array:
         names = self._record.names

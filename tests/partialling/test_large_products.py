@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.linalg import fractional_matrix_power
+from threadpoolctl import threadpool_limits
 
 from kmdstats._utils import parallel, sparse_products
 from kmdstats.estimation.dependence.clustered import Clustered
@@ -81,3 +82,13 @@ def test_cross_products_of_sparse_matrices(rng, kind):
     second = make(5)
     products = sparse_products.cross_products(first, second)
     assert_allclose(products.toarray(), first.toarray().T @ second.toarray(), atol=1e-12)
+
+
+def test_our_threads_are_kept_while_those_of_blas_are_not():
+    with threadpool_limits(2, "blas"):
+        with parallel.one_blas_thread(), parallel.one_blas_thread():
+            assert {each.num_threads for each in parallel._blas().lib_controllers} == {1}
+            assert parallel.thread_budget() == 2
+        assert {each.num_threads for each in parallel._blas().lib_controllers} == {2}
+    with threadpool_limits(1, "blas"):
+        assert parallel.thread_budget() == 1

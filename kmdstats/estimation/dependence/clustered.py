@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from scipy import sparse
 
 from kmdstats._utils.arrays import Array, renumbered, spans
 from kmdstats._utils.caching import remember_last
-from kmdstats._utils.parallel import map_jobs
+from kmdstats._utils.parallel import map_columns, map_jobs
 from kmdstats._utils.sparse_products import cluster_adder
 from kmdstats.estimation.dependence.base import (
     Blocks,
@@ -44,9 +43,12 @@ def _leverages(annihilator: Annihilator, clusters: Clustered) -> list[tuple[Arra
     groups = clusters.by_size()
     order = np.concatenate([rows.ravel() for rows in groups])
     ordered = np.empty((annihilator.n_columns, clusters.n))
-    # Gathering one column at a time stays within the processor's cache.
-    for target, column in zip(ordered, chain(*(part.T for part in annihilator.parts))):
-        column.take(order, out=target, mode="clip")
+    basis = [column for part in annihilator.parts for column in part.T]
+
+    def gather(j: int) -> None:  # one column at a time stays within the processor's cache
+        basis[j].take(order, out=ordered[j], mode="clip")
+
+    map_columns(gather, len(basis), clusters.n)
     ends = np.cumsum([rows.size for rows in groups])
     found = []
     for rows, columns in zip(groups, np.hsplit(ordered, ends[:-1])):
@@ -128,7 +130,8 @@ class Clustered(Dependence):
         adder = cluster_adder(self.codes, np.ones((self.n, 1)), self.count)
         if values.ndim == 1 or not values.flags.f_contiguous:
             return adder @ values
-        return np.reshape([adder @ column for column in values.T], (-1, self.count)).T
+        sums = map_columns(lambda j: adder @ values[:, j], values.shape[1], self.n)
+        return np.reshape(sums, (-1, self.count)).T
 
     def _totals_in_batches(self, blocks: Blocks, width: int) -> Iterator[Array]:
         """The clusters' totals in order. One that spans two chunks of rows is carried over."""

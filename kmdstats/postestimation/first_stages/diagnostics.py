@@ -93,7 +93,9 @@ def _outcomes(task: Task) -> dict[str, Array]:
 
 def first_stage(fit: Fit) -> FirstStage:
     if fit.split_task is None:
-        return _first_stage(fit.require_task("first_stage"), fit.record, seeks_curves=True)
+        task = fit.require_task("first_stage")
+        with task.dataset.sharing_threads():
+            return _first_stage(task, fit.record, seeks_curves=True)
     with fit.split_task() as task:
         return _first_stage(task, fit.record, seeks_curves=False)
 
