@@ -1,11 +1,12 @@
 """The blocked and in-place routes of large data equal the dense formulas."""
 
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.linalg import fractional_matrix_power
-from threadpoolctl import threadpool_limits
 
 from kmdstats._utils import parallel, sparse_products
 from kmdstats.estimation.dependence.clustered import Clustered
@@ -84,11 +85,24 @@ def test_cross_products_of_sparse_matrices(rng, kind):
     assert_allclose(products.toarray(), first.toarray().T @ second.toarray(), atol=1e-12)
 
 
-def test_our_threads_are_kept_while_those_of_blas_are_not():
-    with threadpool_limits(2, "blas"):
-        with parallel.one_blas_thread(), parallel.one_blas_thread():
-            assert {each.num_threads for each in parallel._blas().lib_controllers} == {1}
-            assert parallel.thread_budget() == 2
-        assert {each.num_threads for each in parallel._blas().lib_controllers} == {2}
-    with threadpool_limits(1, "blas"):
+class FourThreads:
+    """Stands in for the process's BLAS libraries, of which some may have no threads at all."""
+
+    num_threads = 4
+    lib_controllers = property(lambda self: [self])
+
+    @contextmanager
+    def limit(self, limits):
+        before, self.num_threads = self.num_threads, limits
+        yield
+        self.num_threads = before
+
+
+def test_our_threads_are_kept_while_those_of_blas_are_not(monkeypatch):
+    blas = FourThreads()
+    monkeypatch.setattr(parallel, "_blas", lambda: blas)
+    with parallel.one_blas_thread(), parallel.one_blas_thread():
+        assert (blas.num_threads, parallel.thread_budget()) == (1, 4)
+    assert blas.num_threads == 4
+    with blas.limit(1):
         assert parallel.thread_budget() == 1
