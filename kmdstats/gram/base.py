@@ -35,6 +35,10 @@ class Gram(ABC):
         """Whether `features` costs less than some hundreds of products would."""
         return True
 
+    def beyond_features(self) -> Array:
+        """diag(K − ΦΦ′)."""
+        return self.diagonal() - self.features().diagonal()
+
     def diagonal_at(self, rows: Array) -> Array:
         """diag(K) on a few ``rows``."""
         return self.diagonal()[rows]

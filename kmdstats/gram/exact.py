@@ -34,6 +34,8 @@ SKETCH_RANK = 220
 RANK_SAMPLE_ROWS = 500
 #: A sample whose rank is under this share of its rows has seen most of K's rank.
 LOW_RANK_SHARE = 0.7
+#: A product with this few columns is quicker one at a time, as BLAS then makes no copy of K.
+FEW_COLUMNS = 3
 #: A factor pays from this many calls of `inner`, or for more than this many columns at once.
 USES_TO_FACTOR = 8
 COLUMNS_TO_FACTOR = 100
@@ -139,6 +141,8 @@ class Dense(Gram):
         return projected @ projected.T
 
     def apply(self, columns: Array) -> Array:
+        if 1 < columns.shape[1] <= FEW_COLUMNS:
+            return np.array([self.matrix @ column for column in columns.T]).T
         return self.matrix @ columns
 
     def quadratic(self, columns: Array) -> Array:

@@ -148,18 +148,29 @@ class Partialled(Congruent):
         """
         basis = self.annihilator.basis
         effects = self.annihilator.effects
-        if effects is None:
-            # A factor that is there already has done half the work.
-            factor = vars(self).get("_features")
-            is_quicker = factor is not None and factor.has_quick_sums and factor.complete
-            return self._features.diagonal() if is_quicker else self._diagonal_without(basis)
-        levels = effects.dummies.shape[1]
-        has_few_levels = self.n * levels < DENSE_EFFECT_ENTRIES and levels < DENSE_EFFECT_LEVELS
-        if has_few_levels and (
-            not self.is_cheaply_factored or FEATURES_PER_LEVEL * levels < self.base.features().rank
-        ):
+        if self._is_through_features:
+            return self._features.diagonal() + self._beyond_features(slice(None))
+        if effects is not None:
             return self._diagonal_without(side_by_side([basis, effects.basis]))
-        return self._features.diagonal() + self._beyond_features(slice(None))
+        # A factor that is there already has done half the work.
+        factor = vars(self).get("_features")
+        is_quicker = factor is not None and factor.has_quick_sums and factor.complete
+        return self._features.diagonal() if is_quicker else self._diagonal_without(basis)
+
+    @cached_property
+    def _is_through_features(self) -> bool:
+        """Whether there are effects with too many levels to be made dense columns."""
+        if (effects := self.annihilator.effects) is None:
+            return False
+        levels = effects.dummies.shape[1]
+        if self.n * levels >= DENSE_EFFECT_ENTRIES or levels >= DENSE_EFFECT_LEVELS:
+            return True
+        return self.is_cheaply_factored and FEATURES_PER_LEVEL * levels >= self.base.features().rank
+
+    def beyond_features(self) -> Array:
+        if self._is_through_features:
+            return np.broadcast_to(self._beyond_features(slice(None)), self.n)
+        return super().beyond_features()
 
     def _diagonal_without(self, basis: Array) -> Array:
         """The diagonal of MKM for M = I − UU′, with the orthonormal (n, c) ``basis`` U.
@@ -178,8 +189,7 @@ class Partialled(Congruent):
         """diag(MEM) for the part E = K − ΦΦ′ that the factor omits, approximated by EᵢᵢMᵢᵢ."""
         if self._features.complete:
             return 0.0
-        left_out = self.base.diagonal() - self.base.features().diagonal()
-        return (left_out * self.annihilator.diagonal)[rows]
+        return (self.base.beyond_features() * self.annihilator.diagonal)[rows]
 
     def diagonal_at(self, rows: Array) -> Array:
         if "_diagonal" in vars(self) or not self.is_cheaply_factored:

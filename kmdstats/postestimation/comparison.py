@@ -58,9 +58,8 @@ def _hausman(
         return NO_TEST
 
     def influence(fit: Fit) -> Array:
-        whole = task.influence(_estimate(fit))
         free = _estimate(fit).problem.model.names
-        return whole.scores @ whole.to_estimates[[free.index(name) for name in names]].T
+        return task.influence(_estimate(fit)).of_parameters([free.index(name) for name in names])
 
     one = influence(first)
     other = influence(second)

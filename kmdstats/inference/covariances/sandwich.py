@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array, symmetric_root
-from kmdstats._utils.split import by_rows
+from kmdstats._utils.arrays import Array, Rows, symmetric_root
+from kmdstats._utils.split import by_rows, is_split
 from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK
 from kmdstats.estimation.dependence.base import Dependence, Meat
 from kmdstats.estimation.estimate import Estimate
@@ -21,13 +22,40 @@ class Influence:
 
     The estimates are the parameters, then each equation's control coefficients. The first
     ``leading`` scores are the parameters' own. The others are a control times the (n, q)
-    ``residuals``, which the jackknife has replaced by its prediction errors.
+    ``residuals``, which the jackknife has replaced by its prediction errors. Where the (n, c)
+    basis of the ``controls`` is there, ``given`` lacks those others, which are formed on demand.
     """
 
-    scores: Array
+    given: Array
     to_estimates: Array
     leading: int
     residuals: Array
+    controls: Array | None = None
+
+    @cached_property
+    def scores(self) -> Array:
+        return (
+            self.given
+            if self.controls is None
+            else with_controls(self.given, self.controls, self.residuals)
+        )
+
+    def of_parameters(self, places: list[int]) -> Array:
+        """Each row's part in the error of some parameters, which has none of the controls."""
+        return self.given[:, : self.leading] @ self.to_estimates[places, : self.leading].T
+
+    def meats(self, dependence: Dependence) -> list[Meat]:
+        """Those of the `scores`, which independent rows need only a block at a time."""
+        controls = self.controls
+        if controls is None or not dependence.is_independent or is_split(self.given):
+            return dependence.meats(self.scores)
+
+        def block(rows: Rows) -> Array:
+            return _with_controls(self.given[rows], controls[rows], self.residuals[rows])
+
+        return [
+            Meat(dependence.summed(lambda part: part.T @ part, block, self.to_estimates.shape[1]))
+        ]
 
 
 def influence_map(estimate: Estimate) -> Array:
@@ -66,8 +94,7 @@ def influence_of(estimate: Estimate, scores: Array) -> Influence:
     """The influence of an estimate whose parameters have the (n, k) ``scores``."""
     controls = estimate.problem.transform.annihilator.basis
     residuals = estimate.expansion.residuals
-    all_scores = with_controls(scores, controls, residuals)
-    return Influence(all_scores, influence_map(estimate), scores.shape[1], residuals)
+    return Influence(scores, influence_map(estimate), scores.shape[1], residuals, controls)
 
 
 def plain_influence(estimate: Estimate, dependence: Dependence) -> Influence:
@@ -112,11 +139,10 @@ def sandwich(to_estimates: Array, meat: Array) -> Covariance:
 def covariance_of(influence: Influence, dependence: Dependence, k: int | None) -> Covariance:
     """The `sandwich` of an ``influence``, with the small-sample factor for ``k`` parameters."""
     to_estimates = influence.to_estimates
-    correction = dependence.correction(influence.scores, influence.leading)
-    if correction is not None:
-        to_estimates = to_estimates @ correction.T
-    meats = dependence.meats(influence.scores)
-    return sandwich(to_estimates, total_meat(meats, dependence.n, k))
+    if not dependence.is_independent:
+        correction = dependence.correction(influence.scores, influence.leading)
+        to_estimates = to_estimates if correction is None else to_estimates @ correction.T
+    return sandwich(to_estimates, total_meat(influence.meats(dependence), dependence.n, k))
 
 
 def parameter_counts(expansion: Expansion, n_absorbed: int) -> Array:

@@ -16,7 +16,8 @@ from functools import partial, reduce
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array, ones_beside, row_dots, side_by_side
+from kmdstats._utils.arrays import Array, column_norms, ones_beside, row_dots, side_by_side
+from kmdstats._utils.tolerances import DERIVATIVE_NOISE
 from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.estimate import contract
 from kmdstats.estimation.kernel_estimate import KernelEstimate
@@ -26,6 +27,7 @@ from kmdstats.inference.feature_sums import feature_traces
 from kmdstats.inference.identification.strength import Strength, correlation_in, signal_to_noise
 from kmdstats.inference.specification.spectral import leading_features
 from kmdstats.kernels.space import Space
+from kmdstats.partialling.transform import Transform
 
 #: Takes (n, m) columns, and gives the (m, m) means of their products through K if they were noise.
 Traces = Callable[[Array], Array]
@@ -67,13 +69,26 @@ class Direction:
         return replace(self, regressor=regressor, error=error, explained=explained)
 
 
+def _span_beyond_derivatives(instruments: Array, transform: Transform) -> Array:
+    """`independent_span` of the `linear_instruments`, where M removes numerical derivatives.
+
+    Those are inexact, and what they leave of an instrument that they span is no instrument.
+    """
+    centred = instruments - instruments.mean(axis=0)
+    centred[:, 0] = instruments[:, 0]  # the constant
+    lengths = column_norms(transform.weigh(centred))
+    is_left = column_norms(transform(centred)) > DERIVATIVE_NOISE * lengths
+    return independent_span(centred[:, is_left], transform)
+
+
 def directions(estimate: KernelEstimate, exogenous: Array, instruments: Array) -> list[Direction]:
     """For each endogenous parameter, given the plain linear ``instruments``."""
     expansion = estimate.expansion
     transform = estimate.problem.transform
     endogenous = []
     known = [expansion.basis @ W for W in exogenous_coordinates(estimate, exogenous)]
-    excluded = [independent_span(instruments, transform.including(basis)) for basis in known]
+    span = _span_beyond_derivatives if len(estimate.problem.model.start) else independent_span
+    excluded = [span(instruments, transform.including(basis)) for basis in known]
 
     def fitted(columns: Array, *spans: list[Array]) -> Array:
         return side_by_side(
@@ -203,7 +218,10 @@ def _traces(estimate: KernelEstimate, dependence: Dependence) -> Traces:
     within = partial(feature_traces, features, dependence=dependence)
     if features.complete:
         return within
-    beyond = diagonal_traces(gram.diagonal() - features.diagonal())
+    is_whole = features.rank == gram.features().rank
+    beyond = diagonal_traces(
+        gram.beyond_features() if is_whole else gram.diagonal() - features.diagonal()
+    )
     return lambda columns: within(columns) + beyond(columns)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one, row_dots, spans
 from kmdstats.estimation.dependence.base import Dependence, inverse_root
-from kmdstats.estimation.dependence.multipliers import draw_multipliers
+from kmdstats.estimation.dependence.multipliers import draw_signs
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.gram.features import Features
 from kmdstats.inference.exogenous import exogenous_annihilators
@@ -114,14 +114,16 @@ def _feature_draws(
     elif (sums := cluster_sums(features, restored, dependence)) is None:
         return None
     scores = sums.reshape(units, -1) @ free
+    # A truncated factor loses nothing in single precision, which is twice as quick.
+    precision = float if features.complete else np.float32
+    size = np.abs(scores).max(initial=0.0) or 1.0
+    scores = (scores / size).astype(precision)
     draws = []
     for batch in spans(resampler.count, BATCH_ENTRIES // max(scores.shape)):
-        drawn = (
-            draw_multipliers(resampler.rng, "rademacher", units, batch.stop - batch.start).T
-            @ scores
-        )
+        signs = draw_signs(resampler.rng, units, batch.stop - batch.start)
+        drawn = (signs.astype(precision) @ scores).astype(float)
         draws.append(row_dots(drawn, drawn))
-    return np.concatenate(draws)
+    return size**2 * np.concatenate(draws)
 
 
 def _through_features(
