@@ -41,6 +41,12 @@ USES_TO_FACTOR = 8
 COLUMNS_TO_FACTOR = 100
 
 
+def _times(matrix: Array, columns: Array) -> Array:
+    if 1 < columns.shape[1] <= FEW_COLUMNS:
+        return np.matmul(matrix, columns.T[:, :, None])[:, :, 0].T
+    return matrix @ columns
+
+
 class Tiled(Gram):
     """K in memory proportional to n: only tiles on or under the diagonal are computed."""
 
@@ -66,8 +72,8 @@ class Tiled(Gram):
             for band in self._lower_triangle(rows):
                 # K is symmetric, so each tile also serves as its mirror image.
                 tile = self._tile(rows, band)
-                part[rows] += tile @ columns[band]
-                part[band] = tile.T @ columns[rows]
+                part[rows] += _times(tile, columns[band])
+                part[band] = _times(tile.T, columns[rows])
             return part
 
         out = np.zeros(columns.shape)
@@ -141,9 +147,7 @@ class Dense(Gram):
         return projected @ projected.T
 
     def apply(self, columns: Array) -> Array:
-        if 1 < columns.shape[1] <= FEW_COLUMNS:
-            return np.array([self.matrix @ column for column in columns.T]).T
-        return self.matrix @ columns
+        return _times(self.matrix, columns)
 
     def quadratic(self, columns: Array) -> Array:
         # For many columns it pays to find out whether K's numerical rank is low.

@@ -146,7 +146,7 @@ class FirstStage(PrintsAsSummary):
             also = "effective and " if len(self._excluded) == 1 else ""
             if self.diagnostics["F"].notna().all():
                 notes.append(f"Here F is also the {also}Kleibergen-Paap F.")
-        if self.diagnostics[["F", "conditional_F"]].isna().any(axis=None):
+        if self.diagnostics["F"].hasnans or self.diagnostics["conditional_F"].hasnans:
             notes.append(
                 "An F is missing where its covariance is not positive definite. That happens with "
                 "many instruments for the clusters, and with instruments that lie within a cluster "

@@ -24,6 +24,7 @@ from kmdstats.report.render import (
     format_strength,
     format_together,
 )
+from kmdstats.report.tables import rows_by_name
 
 #: An outcome's name is broken into lines of about this many characters.
 HEADING_WIDTH = 13
@@ -45,8 +46,8 @@ class Column:
     @cached_property
     def coefficients(self) -> dict[str, Any]:
         """The rows of the result's ``summary_frame`` by name, without added controls."""
-        rows = self.result.summary_frame().itertuples()
-        return {row.Index: row for row in rows if row.Index not in self.record.added}
+        rows = rows_by_name(self.result.summary_frame())
+        return {name: row for name, row in rows.items() if name not in self.record.added}
 
     @cached_property
     def controls(self) -> set[str]:

@@ -15,6 +15,7 @@ from kmdstats.report.render import (
     format_strength,
     format_together,
 )
+from kmdstats.report.tables import rows_by_name
 
 SHOWN_NAMES = 12
 DECIMALS = 4
@@ -82,7 +83,7 @@ def _description(record: Record) -> Table:
 
 def _coefficients(record: Record, frame: pd.DataFrame, use_t: bool, alpha: float) -> list[Table]:
     letter = "t" if use_t else "z"
-    estimates = list(frame.itertuples())
+    estimates = rows_by_name(frame)
     tables = []
     header = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     for label, block in record.blocks.items():
@@ -90,7 +91,7 @@ def _coefficients(record: Record, frame: pd.DataFrame, use_t: bool, alpha: float
         for shown, position in block:
             if record.names[position] in record.added:
                 continue
-            row = estimates[position]
+            row = estimates[record.names[position]]
             held = record.held.get(record.names[position])
             numbers = [row.estimate, row.conf_low, row.conf_high, row.std_error]
             estimate, low, high, error = format_together(numbers, DECIMALS)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,15 @@ def tidy(
         "conf_high": intervals[:, 1],
     }
     return pd.DataFrame(columns, index=record.names)
+
+
+def rows_by_name(frame: pd.DataFrame) -> dict[str, SimpleNamespace]:
+    """The rows of a `tidy` ``frame``. pandas' own ways to read them are slow."""
+    columns = list(frame.columns)
+    rows = frame.to_numpy(dtype=object).tolist()
+    return {
+        name: SimpleNamespace(**dict(zip(columns, row))) for name, row in zip(frame.index, rows)
+    }
 
 
 def by_equation(record: Record, frame: pd.DataFrame, digits: int) -> Summary:
