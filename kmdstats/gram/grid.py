@@ -12,6 +12,7 @@ from scipy import sparse
 
 from kmdstats._utils.arrays import Array
 from kmdstats._utils.parallel import sum_over_rows
+from kmdstats._utils.sparse_products import of_slots
 from kmdstats.gram.base import Gram
 from kmdstats.gram.lowrank import Landmarks, LowRank
 from kmdstats.gram.wrappers import Spread
@@ -71,11 +72,7 @@ def grid_of(coordinates: Array) -> tuple[Array, sparse.csr_array] | None:
         return None
     table = np.empty((used[-1] + 1, 3**d), dtype=np.int32)
     table[used] = around.reshape(len(used), -1)
-    index_type = np.int32 if values.size < 2**31 else np.int64
-    starts = np.arange(0, values.size + 1, 3**d, dtype=index_type)
-    spread = sparse.csr_array(
-        (values.ravel(), table.take(cells, axis=0).ravel(), starts), (n, len(nodes))
-    )
+    spread = of_slots(table.take(cells, axis=0), values.reshape(n, -1), len(nodes))
     node_indices = np.transpose(np.unravel_index(nodes, shape))
     return (node_indices + low - 1) / density, spread
 

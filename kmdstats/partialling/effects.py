@@ -125,14 +125,12 @@ class FixedEffects(EffectDummies):
         """
         if not len(self._other_columns):
             return np.empty((0, width))
-        means = self.means.toarray()
-        units = np.eye(means.shape[1])
+        units = np.eye(len(self._other_columns))
         sums = np.empty((len(units), width))
         for batch in spans(len(units), OTHERS_BATCH):
-            # These coefficients on all the dummies give a batch of columns of M₁D₂.
-            levels = np.empty((self.dummies.shape[1], batch.stop - batch.start))
-            levels[self._largest_columns] = -means[:, batch]
-            levels[self._other_columns] = units[:, batch]
+            # With c₂ = I and no sums, Dc is D₂ − D₁(D₁′D₁)⁻¹D₁′D₂ = M₁D₂.
+            no_sums = np.zeros((self.dummies.shape[1], batch.stop - batch.start))
+            levels = self.levels_given(no_sums, units[:, batch])
             sums[batch] = products(times(self.dummies, levels))
         return self.solve_others(sums, np.empty(0))
 

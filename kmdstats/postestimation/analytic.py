@@ -126,7 +126,7 @@ class AndersonRubin:
         parts = []
         for fit, Q in fits:
             influence = task.influence(fit)
-            parts.append(influence.scores @ influence.to_estimates[: Q.shape[1]].T)
+            parts.append(influence.of_parameters(list(range(Q.shape[1]))))
         scores = side_by_side(parts)
         count = scores.shape[1]
         return task.covariance(fits[0][0], Influence(scores, np.eye(count), count, scores)).matrix

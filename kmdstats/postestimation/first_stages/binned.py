@@ -110,15 +110,14 @@ def stage_panels(
     rows = spread_rows(plain, SORTED_ROWS)
     excluded = {name: z for name, z in instruments.items() if name not in stage.exogenous}
     has_own_axes = 0 < len(excluded) <= MOST_PANELS
-    partialled = transform(side_by_side(list(excluded.values()))) if has_own_axes else None
+    if has_own_axes:
+        named = excluded
+        axes = transform(side_by_side(list(excluded.values())))
     panels = []
     for j, (regressor, x) in enumerate(stage.endogenous.items()):
-        axes = linear[:, [j]] if partialled is None else partialled
-        named = (
-            excluded
-            if has_own_axes
-            else {"the instruments' linear fit": transform.unweigh(axes)[:, 0]}
-        )
+        if not has_own_axes:
+            axes = linear[:, [j]]
+            named = {"the instruments' linear fit": transform.unweigh(axes)[:, 0]}
         for place, (label, z) in enumerate(named.items()):
             others = independent_span(np.delete(axes, place, axis=1), plain)
             columns = side_by_side([axes[:, place], stage.net[:, j], fitted[:, j]])

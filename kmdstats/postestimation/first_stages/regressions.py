@@ -50,7 +50,7 @@ class Regressions(ABC):
     def scores_cancel(
         self, stage: Stage, instrument: Array, noise: Array, dependence: Dependence
     ) -> bool:
-        """Whether those of one (n, 1) combination of Q do so within clusters."""
+        """Whether the scores of an (n, 1) combination of Q, times ``noise``, cancel in clusters."""
 
         def residuals_of(columns: Array) -> Array:
             net = stage.transform.annihilator(columns)

@@ -131,12 +131,13 @@ def _continuous_column(partitions: Partitions, rows: SplitRows, largest: int) ->
     ]
     # Counting the cells of the largest effect is cheap, and bounds each column's distinct values.
     key = effect_column(largest)
-    if floats and 2 * summed(lambda block: block.data[key].nunique(), rows.block) > rows.n:
-        for name in floats:
-            if (frame[name] % 1 > 0).any().compute() and 2 * frame[
-                name
-            ].nunique().compute() > rows.n:
-                return name
+    if not floats or 2 * summed(lambda block: block.data[key].nunique(), rows.block) <= rows.n:
+        return None
+    for name in floats:
+        column = frame[name]
+        has_fractions = (column % 1 > 0).any().compute()
+        if has_fractions and 2 * column.nunique().compute() > rows.n:
+            return name
     return None
 
 
