@@ -66,14 +66,15 @@ class Curves:
 
 
 class _Columns:
-    """A `Dictionary` on rows in memory: its dummies, its dense columns, and any table."""
+    """A `Dictionary` on rows in memory: its dummies, its dense columns, and for tabulated
+    ``curves`` the dummies S of their cells, without the table."""
 
     def __init__(
         self,
         labels: Sequence[Cells],
         linear: Array,
         root_weights: Array | None,
-        curves: Curves | Tabulated | None,
+        curves: Curves | Cells | None,
     ) -> None:
         self.n = len(linear)
         roots = np.ones((self.n, 1)) if root_weights is None else root_weights[:, None]
@@ -96,27 +97,23 @@ class _Columns:
         if isinstance(curves, Curves) and self.n * self._dense_width <= HELD_ENTRIES:
             held = fill_rows(np.empty((self.n, self._dense_width)), dense, self._dense_width)
             self._dense = held.__getitem__
-        self._points = None
-        self._table = np.empty((0, 0))
-        if isinstance(curves, Tabulated):
-            self._points = Cells(curves.codes, count=len(curves.table)).spread(roots)
-            self._table = curves.table
+        self._points = curves.spread(roots) if isinstance(curves, Cells) else None
 
     def _over_rows(self, work: Callable[[slice], Array]) -> Array:
         return sum_over_rows(work, self.n, self._dense_width)
 
     def project(self, columns: Array) -> Array:
+        """F′V, with S in place of the tabulated curves."""
         parts = [self._over_rows(lambda rows: self._dense(rows).T @ columns[rows])]
         if self._split:
             parts.insert(0, transposed_times(self.dummies, columns))
         if self._points is not None:
-            parts.append(self._table.T @ transposed_times(self._points, columns))
+            parts.append(transposed_times(self._points, columns))
         return np.vstack(parts)
 
-    def expand(self, coefficients: Array) -> Array:
-        ends = [self._split, self._split + self._dense_width]
-        of_dummies, of_dense, of_table = np.split(coefficients, ends)
-        at_points = self._table @ of_table if of_table.any() else None
+    def expand(self, coefficients: Array, at_points: Array | None) -> Array:
+        """FC, where the tabulated curves have no ``coefficients`` and add S ``at_points``."""
+        of_dummies, of_dense = np.split(coefficients, [self._split])
 
         def on_rows(rows: slice) -> Array:
             block = self._dense(rows) @ of_dense
@@ -136,7 +133,7 @@ class _Columns:
             sums += matrix[rows].T @ self._dense(rows)
         return sums
 
-    def _other_sums(self, matrix: sparse.csr_array) -> Array:
+    def _other_sums(self, matrix: sparse.csr_array, table: Array) -> Array:
         """A sparse ``matrix``′ times all columns but the dummies."""
         if self._points is None:
             return self._dense_sums(matrix)
@@ -144,10 +141,10 @@ class _Columns:
         by_column = matrix.tocsc()
         rows = by_column.indices
         entries = (by_column.data * self._points.data[rows], self._points.indices[rows])
-        links = sparse.csr_array((*entries, by_column.indptr), (matrix.shape[1], len(self._table)))
-        return np.hstack([self._dense_sums(matrix), times(links, self._table)])
+        links = sparse.csr_array((*entries, by_column.indptr), (matrix.shape[1], len(table)))
+        return np.hstack([self._dense_sums(matrix), times(links, table)])
 
-    def _plain_products(self, skipped: int) -> Array:
+    def _plain_products(self, skipped: int, table: Array) -> Array:
         """F′F without its first ``skipped`` columns, which are dummies."""
 
         def dense_products(rows: slice) -> Array:
@@ -156,26 +153,28 @@ class _Columns:
 
         products = self._over_rows(dense_products)
         if (points := self._points) is not None:
-            cross = self._table.T @ self._dense_sums(points)
-            sizes = np.bincount(points.indices, points.data**2, len(self._table))
-            scaled = self._table[sizes > 0] * np.sqrt(sizes[sizes > 0])[:, None]
+            cross = table.T @ self._dense_sums(points)
+            sizes = np.bincount(points.indices, points.data**2, len(table))
+            scaled = table[sizes > 0] * np.sqrt(sizes[sizes > 0])[:, None]
             products = np.block([[products, cross.T], [cross, scaled.T @ scaled]])
         if not self._split:
             return products
-        cross = self._other_sums(self.dummies)
+        cross = self._other_sums(self.dummies, table)
         among = (self.dummies.T @ self.dummies[:, skipped:]).toarray()
         return np.block([[among, cross], [cross[skipped:].T, products]])
 
-    def products(self, effects: EffectDummies | None, skipped: int) -> tuple[Any, ...]:
+    def products(
+        self, effects: EffectDummies | None, skipped: int, table: Array
+    ) -> tuple[Any, ...]:
         """F′M₁F and the diagonal of F′F, both without the ``skipped`` columns; then, if there are
         ``effects``, D₂′M₁ times the dummies and times the other columns."""
-        products = self._plain_products(skipped)
+        products = self._plain_products(skipped, table)
         squares = products[skipped:].diagonal().copy()
         if effects is None:
             return products, squares
         split = self._split
         kept = split - skipped
-        sums = self._other_sums(effects.dummies)
+        sums = self._other_sums(effects.dummies, table)
         means = effects.largest_sums(sums) / effects.largest_squares
         products[split:, kept:] -= effects.largest_sums(sums).T @ means
         of_dummies = sparse.csr_array(effects.dummies.T @ self.dummies)
@@ -204,7 +203,12 @@ class Dictionary:
         self.n = len(linear)
         self.label_widths = [cells.width for cells in labels]
         require_few_dummies(sum(self.label_widths))
-        self._columns = per_block(_Columns, labels, linear, root_weights, curves)
+        # The table is large, so it is applied once and not for each block of split rows.
+        self._table = curves.table if isinstance(curves, Tabulated) else np.empty((0, 0))
+        own = (
+            Cells(curves.codes, count=len(self._table)) if isinstance(curves, Tabulated) else curves
+        )
+        self._columns = per_block(_Columns, labels, linear, root_weights, own)
 
     @property
     def first_dummies(self) -> sparse.csr_array | None:
@@ -215,12 +219,16 @@ class Dictionary:
 
     def project(self, columns: Array) -> Array:
         """F′V, (width, m), for the (n, m) ``columns`` V."""
-        return summed_linear(_Columns.project, self._columns, columns)
+        sums = summed_linear(_Columns.project, self._columns, columns)
+        own, at_points = np.split(sums, [len(sums) - len(self._table)])
+        return np.vstack([own, self._table.T @ at_points])
 
     def expand(self, coefficients: Array) -> Array:
         """FC, (n, m), for the (width, m) ``coefficients`` C."""
         m = coefficients.shape[1]
-        return by_rows(_Columns.expand, self._columns, coefficients, width=m, is_costly=m == 1)
+        own, of_table = np.split(coefficients, [len(coefficients) - self._table.shape[1]])
+        at_points = self._table @ of_table if of_table.any() else None
+        return by_rows(_Columns.expand, self._columns, own, at_points, width=m, is_costly=m == 1)
 
     def products(self, annihilator: Annihilator, skipped: int = 0) -> tuple[Array, Array]:
         """F′MF, and the diagonal of F′F, which is the scale of its rounding.
@@ -229,7 +237,8 @@ class Dictionary:
         basis U, and B = D₂′M₁F for its effects, F′MF = F′M₁F − B′(D₂′M₁D₂)⁻B − F′UU′F.
         """
         effects = annihilator.effects
-        products, squares, *sums = summed(_Columns.products, self._columns, effects, skipped)
+        arguments = (self._columns, effects, skipped, self._table)
+        products, squares, *sums = summed(_Columns.products, *arguments)
         explained = self.project(annihilator.basis)
         products -= explained @ explained[skipped:].T
         if effects is None or not len(sums[1]):

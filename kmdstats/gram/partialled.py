@@ -25,6 +25,7 @@ from kmdstats._utils.sparse_products import (
 )
 from kmdstats.gram.features import Features
 from kmdstats.partialling.annihilator import Annihilator
+from kmdstats.partialling.dummies import EffectDummies
 
 #: With at most this few columns beside an effect that has over this many levels, it is cheaper to
 #: solve for the few than to compute the coefficients of all levels.
@@ -44,12 +45,19 @@ def _fitted_sums(dummies: sparse.csr_array, levels: Array, codes: Array, columns
     return table @ levels
 
 
+def other_sums(features: Features, effects: EffectDummies) -> Array:
+    """D₂′M₁F, for the effects D₂ beside the largest, and the annihilator M₁ of that one."""
+    if features.has_quick_sums and effects.others.shape[1] <= FEW_OTHERS:
+        return effects.other_products(features.products, features.width)
+    return effects.other_sums(features.sums(effects.dummies.T))
+
+
 class PartialledFeatures(Features):
     """MF = F − UB − DL, for an annihilator with the (n, c) basis U and the dummies D.
 
     F is the (n, width) factor of ``base``. B = U′F and L = (D′D)⁻D′F are its regression
-    coefficients. Give B as ``slopes`` and L as ``levels`` if these rows are only a part of the
-    sample.
+    coefficients. If these rows are only a part of the sample, give B as ``slopes``, and as
+    ``other_levels`` the rows L₂ of L that belong to the effects beside the largest.
     """
 
     def __init__(
@@ -57,7 +65,7 @@ class PartialledFeatures(Features):
         base: Features,
         annihilator: Annihilator,
         slopes: Array | None = None,
-        levels: Array | None = None,
+        other_levels: Array | None = None,
     ) -> None:
         super().__init__(base.n, base.width, base.mix, base.complete)
         self.base = base
@@ -65,16 +73,18 @@ class PartialledFeatures(Features):
         self.basis = annihilator.basis
         self.effects = annihilator.effects
         self.slopes = base.products(self.basis) if slopes is None else slopes
-        if levels is not None:
-            self.levels = levels
+        self._given_levels = other_levels
 
     @cached_property
     def levels(self) -> Array:
         """L, with a row for each dummy and a column for each feature."""
         assert self.effects is not None
+        sums = self.base.sums(self.effects.dummies.T)
+        if self._given_levels is not None:
+            return self.effects.levels_given(sums, self._given_levels)
         sample = self.base.raw(evenly_spaced(self.n, SIZE_SAMPLE_ROWS))
         sizes = self.n * np.full(self.width, column_dots(sample, sample).max() / len(sample))
-        return self.effects.solve(self.base.sums(self.effects.dummies.T), sizes)
+        return self.effects.solve(sums, sizes)
 
     @property
     def _has_levels(self) -> bool:
@@ -83,18 +93,19 @@ class PartialledFeatures(Features):
     @property
     def _avoids_levels(self) -> bool:
         """Whether to avoid computing L, which is large, where a sum needs few of its rows."""
-        return (
-            self.effects is not None
-            and self.has_quick_sums
-            and not self._has_levels
-            and self.effects.others.shape[1] <= FEW_OTHERS
-            and self.effects.largest.shape[1] > MANY_LEVELS
+        if (effects := self.effects) is None or not self.has_quick_sums or self._has_levels:
+            return False
+        is_lopsided = (
+            effects.others.shape[1] <= FEW_OTHERS and effects.largest.shape[1] > MANY_LEVELS
         )
+        return is_lopsided or self._given_levels is not None
 
     @cached_property
     def _other_levels(self) -> Array:
         assert self.effects is not None
-        return self.effects.other_levels(self.base.products, self.width)
+        if self._given_levels is not None:
+            return self._given_levels
+        return self.effects.solve_others(other_sums(self.base, self.effects), np.empty(0))
 
     def raw(self, rows: Rows) -> Array:
         residuals = self.base.raw(rows) - self.basis[rows] @ self.slopes
@@ -117,6 +128,8 @@ class PartialledFeatures(Features):
         residuals = self.base.combined(coefficients) - self.basis @ (self.slopes @ coefficients)
         if self.effects is None:
             return residuals
+        if self._given_levels is not None:
+            return self.effects.remove_given(residuals, self._given_levels @ coefficients)
         if self._has_levels:
             return residuals - times(self.effects.dummies, self.levels @ coefficients)
         return self.effects.remove(residuals)

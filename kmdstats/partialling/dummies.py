@@ -23,6 +23,9 @@ from kmdstats.partialling.cells import Cells
 
 #: A batch of columns of M₁D₂ holds at most this many numbers (32 MB).
 BATCH_ENTRIES = 4_000_000
+#: Columns of M₁D₂ are formed this many at a time, which is narrow enough for memory to be reused
+#: and wide enough for quick sparse products.
+OTHERS_BATCH = 10
 #: A row of the other effects, net of the largest, is rounding error under this size.
 ZERO_ROW = 1e-12
 
@@ -100,6 +103,17 @@ class EffectDummies:
         """D₂′M₁V, from the same."""
         return sums[self._other_columns] - self.means.T @ self.largest_sums(sums)
 
+    def other_products(self, products: Callable[[Array], Array], width: int) -> Array:
+        """`other_sums` for few ``others``, and an (n, ``width``) V with ``products(C)`` = C′V."""
+        units = np.eye(len(self._other_columns))
+        sums = np.empty((len(units), width))
+        for batch in spans(len(units), OTHERS_BATCH):
+            # With c₂ = I and no sums, Dc is D₂ − D₁(D₁′D₁)⁻¹D₁′D₂ = M₁D₂.
+            no_sums = np.zeros((self.dummies.shape[1], batch.stop - batch.start))
+            levels = self.levels_given(no_sums, units[:, batch])
+            sums[batch] = products(times(self.dummies, levels))
+        return sums
+
     def levels_given(self, sums: Array, others: Array) -> Array:
         """The coefficients of V on D, from ``sums`` = D′V and those on the ``others``, c₂.
 
@@ -111,6 +125,17 @@ class EffectDummies:
         if len(others):
             levels[self._largest_columns] -= self.means @ others
         return levels
+
+    def remove_given(self, columns: Array, others: Array) -> Array:
+        """M₁(V − D₂c₂), the residuals of the ``columns`` V given c₂ of the ``others``."""
+        levels = self.levels_given(transposed_times(self.dummies, columns), others)
+        fitted = times(self.dummies, levels)
+        return np.subtract(columns, fitted, out=fitted)
+
+    def cell_means(self, rows: Array) -> sparse.csr_array:
+        """Some ``rows`` of the projection on the `largest` effect."""
+        shares = sparse.csr_array(self.largest[rows].multiply(1 / self.largest_squares.T))
+        return sparse.csr_array((self.largest @ shares.T).T)
 
     def on_largest(self, columns: Array) -> tuple[Array, Array]:
         """The coefficients of the (n, m) ``columns`` V on the `largest` effect alone, and M₁V."""

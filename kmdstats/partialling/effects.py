@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one, spans
+from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one
 from kmdstats._utils.sparse_products import scaled_both, times, transposed_times
 from kmdstats.partialling import solvers
 from kmdstats.partialling.cells import Cells
@@ -22,9 +22,6 @@ LEVERAGE_PROBES = 400
 PROBE_SLACK = 1e12
 #: An estimated leverage takes at most this share of what is left, so that 1 − h stays positive.
 MAX_PROBED_SHARE = 0.95
-#: Columns of M₁D₂ are formed this many at a time, which is narrow enough for memory to be reused
-#: and wide enough for quick sparse products.
-OTHERS_BATCH = 10
 #: The reduced system is formed if it has at most this many entries for each link between levels.
 MAX_FILL_IN = 8
 
@@ -117,27 +114,6 @@ class FixedEffects(EffectDummies):
     def solve(self, sums: Array, squares: Array) -> Array:
         """A solution of D′D c = D′V, from ``sums`` = D′V and the ``squares`` of V's columns."""
         return self.levels_given(sums, self.solve_others(self.other_sums(sums), squares))
-
-    def other_levels(self, products: Callable[[Array], Array], width: int) -> Array:
-        """c₂ = (D₂′M₁D₂)⁻D₂′M₁V, the coefficients of V on the `others`, if those are few.
-
-        V is (n, ``width``), and is known only through ``products(C)`` = C′V.
-        """
-        if not len(self._other_columns):
-            return np.empty((0, width))
-        units = np.eye(len(self._other_columns))
-        sums = np.empty((len(units), width))
-        for batch in spans(len(units), OTHERS_BATCH):
-            # With c₂ = I and no sums, Dc is D₂ − D₁(D₁′D₁)⁻¹D₁′D₂ = M₁D₂.
-            no_sums = np.zeros((self.dummies.shape[1], batch.stop - batch.start))
-            levels = self.levels_given(no_sums, units[:, batch])
-            sums[batch] = products(times(self.dummies, levels))
-        return self.solve_others(sums, np.empty(0))
-
-    def cell_means(self, rows: Array) -> sparse.csr_array:
-        """Some ``rows`` of the projection on the `largest` effect."""
-        shares = sparse.csr_array(self.largest[rows].multiply(1 / self.largest_squares.T))
-        return sparse.csr_array((self.largest @ shares.T).T)
 
     def levels(self, columns: Array) -> Array:
         """The (L, m) coefficients (D′D)⁻D′V of the (n, m) ``columns`` V."""

@@ -39,10 +39,10 @@ def _cell_hashes(column: Any) -> Array:
     """`label_hashes`, without spelling out the millions of whole numbers that name cells."""
     if not (isinstance(column, np.ndarray) and column.dtype.kind in "iuf"):
         return label_hashes(column)
-    whole = (
-        np.clip(column, -(2**62), 2**62).astype(np.int64) if column.dtype.kind == "f" else column
-    )
-    return np.where(whole == column, whole.astype(np.int64), column.astype(float).view(np.int64))
+    if column.dtype.kind != "f":
+        return column.astype(np.int64, copy=False)
+    whole = np.clip(column, -(2**62), 2**62).astype(np.int64)
+    return np.where(whole == column, whole, column.astype(float).view(np.int64))
 
 
 def cell_keys(effect: Effect, factors: Mapping[str, Factor], sample: Sample) -> Array:

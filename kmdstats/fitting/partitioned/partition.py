@@ -22,10 +22,6 @@ class BlockEffects:
     own: EffectDummies
     leverage: Array | None
 
-    @property
-    def dummies(self) -> Any:
-        return self.own.dummies
-
     def restored(self, residuals: Array, clusters: Array, power: float) -> Array:
         return self.own.restored(residuals, clusters, power)
 

@@ -86,10 +86,12 @@ class Partitions:
         """The frame of `_values`, in which no two partitions share a value of a column ``key``."""
         reading = self._reading(groups)
         frame = self.read.narrow(self.frame, *groups).map_partitions(reading, meta=reading(None))
-        if key is None:
-            return frame
-        count = max(frame.npartitions, self.n // SHUFFLED_ROWS)
-        return shuffled(frame, key, count)
+        return frame if key is None else shuffled(frame, key, self.n_shuffled)
+
+    @property
+    def n_shuffled(self) -> int:
+        """How many partitions a shuffle leaves."""
+        return max(self.frame.npartitions, self.n // SHUFFLED_ROWS)
 
     def reduce(
         self, work: Callable[[Partition], tuple[Any, ...]], groups: Sequence[str] = ()

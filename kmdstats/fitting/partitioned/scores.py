@@ -79,18 +79,17 @@ class ScorePass:
             yield rows, Clustered(len(rows), codes[rows] - codes[rows[0]])
 
     def _partialled(
-        self, plain: Features, annihilator: Annihilator, effects: BlockEffects | None
+        self, plain: Features, controls: Array, effects: BlockEffects | None
     ) -> Features:
-        """The features less their fit, on all rows, by the controls and the effects."""
+        """The features less their fit, on all rows, by the ``controls`` and the ``effects``."""
 
         def unmixed(rows: Array) -> Array:
             return rows if plain.mix is None else np.linalg.solve(plain.mix.T, rows.T).T
 
-        levels = None
-        if effects is not None and self.effect_features is not None:
-            sums = plain.sums(effects.dummies.T)
-            levels = effects.own.levels_given(sums, unmixed(self.effect_features))
-        return PartialledFeatures(plain, annihilator, unmixed(self.control_features.T), levels)
+        dummies: Any = effects and effects.own
+        slopes = unmixed(self.control_features.T)
+        levels = None if self.effect_features is None else unmixed(self.effect_features)
+        return PartialledFeatures(plain, Annihilator(controls, dummies), slopes, levels)
 
     def _sums(self, part: Partition, dependence: Independent | Clustered) -> tuple[Any, ...]:
         points = self.kernel_map.embed(part.conditioning)
@@ -102,13 +101,12 @@ class ScorePass:
         residuals, basis, controls = (
             columns @ c for c in (self.residuals, self.basis, self.controls)
         )
-        effects: Any = part.effects
-        annihilator = Annihilator(controls, effects)
-        features = self._partialled(gram.features(), annihilator, part.effects)
+        features = self._partialled(gram.features(), controls, part.effects)
         instruments = features.expand(self.basis_features)
         scores = contract(instruments, self.loadings, residuals)
         scores = with_controls(scores, controls, residuals)
-        restored = dependence.restore(residuals, annihilator)
+        effects: Any = part.effects
+        restored = dependence.restore(residuals, Annihilator(controls, effects))
         if dependence.is_independent and self.directions:
             traces = diagonal_traces(features.diagonal())
         else:

@@ -21,6 +21,7 @@ from kmdstats.gram.base import Gram
 from kmdstats.gram.exact import Dense
 from kmdstats.gram.grid import has_grid, low_rank_gram
 from kmdstats.gram.lowrank import Landmarks
+from kmdstats.gram.partialled import other_sums
 from kmdstats.gram.refinement import Attempt
 from kmdstats.gram.wrappers import Weighted
 from kmdstats.inference.covariances.sandwich import influence_map
@@ -60,7 +61,7 @@ def _effect_sums(part: Partition, gram: Gram) -> Array | float:
     if part.effects is None:
         return 0.0
     features = Weighted(gram, part.root_weights).features()
-    return features.mixed(part.effects.own.other_sums(features.sums(part.effects.dummies.T)))
+    return features.mixed(other_sums(features, part.effects.own))
 
 
 @dataclass(frozen=True)

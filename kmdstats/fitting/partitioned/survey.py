@@ -122,6 +122,13 @@ def _example(column: Any) -> pd.Series:
     return pd.Series(column[rows], dtype=column.dtype)
 
 
+def _first_of_levels(column: Any) -> Array:
+    """The first row of each level, for one level more than a term may have."""
+    codes = levels_of(column)[0]
+    rows = np.flatnonzero(codes <= MAX_COLUMNS)
+    return rows[np.unique(codes[rows], return_index=True)[1]]
+
+
 def _witnesses(read: Reader, sample: Sample) -> tuple[Any, dict[str, ColumnSummary]]:
     """Rows that show every level, dropped ones included, and the summaries that transforms need."""
     used = np.flatnonzero(sample.used)
@@ -142,8 +149,7 @@ def _witnesses(read: Reader, sample: Sample) -> tuple[Any, dict[str, ColumnSumma
         if learned.reach != "row":
             _refuse_shared([factor.code])
         if has_levels and evaluated.column.ndim == 1:
-            first = np.unique(levels_of(evaluated.column)[0], return_index=True)[1]
-            rows.append(used[first[: MAX_COLUMNS + 1]])
+            rows.append(used[_first_of_levels(evaluated.column)])
         elif (
             evaluated.column.ndim == 1
         ):  # infinite values and codes for missing ones lie at the ends
@@ -151,7 +157,7 @@ def _witnesses(read: Reader, sample: Sample) -> tuple[Any, dict[str, ColumnSumma
     for factor in read.factors if not sample.used.all() else ():
         column = sample.columns.values.get(parse(factor.code).column or "")
         if column is not None and (parse(factor.code).is_categorical or not is_numeric(column)):
-            rows.append(np.unique(levels_of(column)[0], return_index=True)[1][: MAX_COLUMNS + 1])
+            rows.append(_first_of_levels(column))
     return np.unique(np.concatenate(rows)), states
 
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import partial
+from typing import Any
 
 import dask
 import numpy as np
@@ -13,7 +15,9 @@ from kmdstats._utils.arrays import Array, spans
 from kmdstats._utils.split import BLOCK_ROWS
 from kmdstats.fitting.partitioned.allocator import reusing_memory
 from kmdstats.fitting.partitioned.partitions import Partitions, changed_frame, fingerprints
+from kmdstats.fitting.partitioned.shelves import Store
 from kmdstats.fitting.partitioned.split.rows import Cut, SplitRows
+from kmdstats.fitting.partitioned.split.shuffling import shuffled_in_files
 
 
 def cut_of(blocks: list[pd.DataFrame]) -> Cut:
@@ -42,11 +46,23 @@ def _cut(key: str | None, values: pd.DataFrame) -> Cut:
     return cut_of([values.take(rows).reset_index(drop=True) for rows in pieces])
 
 
+def _whole_in(
+    partitions: Partitions, groups: Sequence[str], key: str | None, store: Store
+) -> AbstractContextManager[list[Any]]:
+    """Delayed partitions, no two of which share a value of the column ``key``."""
+    if key is None or store.folder is None:
+        return nullcontext(partitions.values(groups, key).to_delayed())
+    return shuffled_in_files(partitions.values(groups), key, partitions.n_shuffled, store)
+
+
 def split_rows(partitions: Partitions, groups: Sequence[str], key: str | None) -> SplitRows:
     """The rows with the clusters of ``groups``. No block splits a value of the column ``key``."""
-    parts = partitions.values(groups, key).to_delayed()
-    rows = SplitRows([dask.delayed(partial(_cut, key))(part) for part in parts])
-    if partitions.fingerprint not in (None, rows.fingerprint):
-        rows.close()
-        raise changed_frame()
+    store = Store()
+    with ExitStack() as on_error:
+        on_error.callback(store.close)
+        with _whole_in(partitions, groups, key, store) as parts:
+            rows = SplitRows([dask.delayed(partial(_cut, key))(part) for part in parts], store)
+        if partitions.fingerprint not in (None, rows.fingerprint):
+            raise changed_frame()
+        on_error.pop_all()
     return rows

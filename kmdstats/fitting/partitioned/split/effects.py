@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one
-from kmdstats._utils.sparse_products import scaled_both, times, transposed_times
+from kmdstats._utils.sparse_products import scaled_both, transposed_times
 from kmdstats._utils.split import Split, by_rows, per_block, summed
 from kmdstats.fitting.partitioned.partitions import effect_column
 from kmdstats.fitting.partitioned.split.nodes import Block, Node
@@ -70,13 +70,8 @@ def _dummies(
 
 
 def _other_sums(dummies: EffectDummies, parts: list[Array]) -> tuple[Array, Array]:
-    columns = np.hstack(parts)
-    sums = dummies.other_sums(transposed_times(dummies.dummies, columns))
-    return sums, column_dots(columns, columns)
-
-
-def _removed(dummies: EffectDummies, columns: Array, others: Array) -> Array:
-    return dummies.on_largest(columns - times(dummies.others, others))[1]
+    sums = np.hstack([transposed_times(dummies.dummies, columns) for columns in parts])
+    return dummies.other_sums(sums), np.hstack([column_dots(columns, columns) for columns in parts])
 
 
 class SplitEffects(Split):
@@ -147,7 +142,10 @@ class SplitEffects(Split):
         images = []
         for atom, others in zip(atoms, np.hsplit(levels, ends[:-1])):
             is_kept = atom.width <= KEPT_COLUMNS
-            images.append(Atom(self.rows, _removed, (self, atom, others), atom.width, is_kept))
+            arguments = (self, atom, others)
+            images.append(
+                Atom(self.rows, EffectDummies.remove_given, arguments, atom.width, is_kept)
+            )
             images[-1].known["within", self._local.token] = images[-1]
         return images
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from kmdstats._utils.arrays import Array
 from kmdstats._utils.split import summed
@@ -21,7 +22,8 @@ def _own_rows(block: Block, keys: Array, wanted: Array) -> tuple[Array, Array]:
     A row is given by its key, the start of its block, and its place among the equal keys there.
     """
     own = np.flatnonzero(wanted[:, 1] == block.start)
-    order = keys.argsort(kind="stable")
+    found = np.flatnonzero(pd.Index(keys).isin(wanted[own, 0]))
+    order = found[keys[found].argsort(kind="stable")]
     return own, order[np.searchsorted(keys[order], wanted[own, 0]) + wanted[own, 2].astype(int)]
 
 

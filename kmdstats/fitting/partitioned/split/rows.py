@@ -66,10 +66,10 @@ def _run(work: _Pass, start: int, order: int, rows: Kept, *shelves: Kept) -> tup
 
 
 class SplitRows:
-    """The n rows of the delayed ``cuts``, which are read once and then kept."""
+    """The n rows of the delayed ``cuts``, which are read once and kept in the ``store``."""
 
-    def __init__(self, cuts: Sequence[Any]) -> None:
-        self._store = Store()
+    def __init__(self, cuts: Sequence[Any], store: Store) -> None:
+        self._store = store
         tasks = [dask.delayed(_described)(cut, self._store.folder) for cut in cuts]
         (described,), parts = reduce_tasks(tasks)
         self._cuts = self._store.shelf(parts)
@@ -87,7 +87,7 @@ class SplitRows:
     def changed(self, change: Callable[[Cut], Cut]) -> SplitRows:
         """The rows after a ``change`` to each partition. These ones are closed."""
         task = dask.delayed(lambda kept: change(kept.load()))
-        rows = SplitRows([task(kept) for kept in self._cuts.parts])
+        rows = SplitRows([task(kept) for kept in self._cuts.parts], Store())
         self.close()
         return rows
 

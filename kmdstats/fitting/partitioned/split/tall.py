@@ -72,6 +72,20 @@ def _learn_products(atoms: list[Atom]) -> None:
         atoms[b].known[atoms[a].token] = products.T
 
 
+def _add_product(total: Array, columns: Array, weights: Array) -> None:
+    """``total += columns @ weights`` for a contiguous ``total``, which BLAS does in place."""
+    # Only the columns that take part are touched.
+    sources, targets = (slice(j.min(), j.max() + 1) for j in weights.nonzero())
+    columns = columns[:, sources]
+    is_by_row = not columns.flags.f_contiguous
+    stored = columns.T if is_by_row else columns
+    add = partial(dgemm, 1.0, beta=1.0, overwrite_c=True)
+    if total.flags.f_contiguous:
+        add(stored, weights[sources, targets], c=total[:, targets], trans_a=is_by_row)
+    else:
+        add(weights[sources].T, stored, c=total.T, trans_b=not is_by_row)
+
+
 class Tall(Split, NDArrayOperatorsMixin):
     """Σ atom × coefficients over the ``terms``, with ``width`` columns; or a vector of one.
 
@@ -94,25 +108,16 @@ class Tall(Split, NDArrayOperatorsMixin):
         self.dtype = np.dtype(dtype)
 
     def _columns_on(self, block: Block) -> Array:
-        if len(self.terms) == 1:
-            ((atom, weights),) = self.terms.items()
-            if np.array_equal(weights, np.eye(atom.width)):
-                return atom.on(block)
-        values = np.zeros((len(block.data), self.width), order="F")
-        for atom, weights in self.terms.items():
-            # Only the columns that take part are touched, and BLAS adds their product in place.
-            sources, targets = (slice(j[0], j[-1] + 1) for j in map(np.sort, weights.nonzero()))
-            part = atom.on(block)[:, sources]
-            is_by_row = not part.flags.f_contiguous
-            dgemm(
-                1.0,
-                part.T if is_by_row else part,
-                weights[sources, targets],
-                beta=1.0,
-                c=values[:, targets],
-                trans_a=is_by_row,
-                overwrite_c=True,
-            )
+        terms = dict(self.terms)
+        identity = np.eye(self.width)
+        first = next((atom for atom in terms if np.array_equal(terms[atom], identity)), None)
+        if first is None:
+            values = np.zeros((len(block.data), self.width), order="F")
+        else:
+            del terms[first]
+            values = first.on(block).copy(order="K") if terms else first.on(block)
+        for atom, weights in terms.items():
+            _add_product(values, atom.on(block), weights)
         return values
 
     def on(self, block: Block) -> Array:
