@@ -63,14 +63,16 @@ class Kept:
 
 def _free(parts: list[Any]) -> None:
     for part in parts:
-        if isinstance(part, Kept) and part.path is not None:
+        if isinstance(part, list):
+            _free(part)
+        elif isinstance(part, Kept) and part.path is not None:
             with suppress(OSError):
                 part.path.unlink()
     parts.clear()
 
 
 class Shelf:
-    """For each partition, what one pass has `Kept` or a future of that, until it is unused."""
+    """What each task of a pass has `Kept`, or a list or a future of that, until it is unused."""
 
     def __init__(self, parts: Sequence[Any]) -> None:
         self.parts = list(parts)

@@ -31,10 +31,12 @@ def _rows_by_block(keys: Array, hashes: Array) -> list[Array]:
     """Rows with the same key stay together, in an order that does not depend on the given one."""
     codes = pd.factorize(keys, sort=True)[0]
     sizes = np.bincount(codes)
-    blocks = ((np.cumsum(sizes) - sizes) // BLOCK_ROWS)[codes]
-    # The block goes in the leading bits, and the hash in the others.
-    order = (blocks.astype(np.uint64) << np.uint64(52) | hashes >> np.uint64(12)).argsort()
-    return np.split(order, np.cumsum(np.bincount(blocks))[:-1])
+    # The code goes in the leading bits, and the hash in the others.
+    bits = np.uint64(len(sizes).bit_length())
+    order = (codes.astype(np.uint64) << (np.uint64(64) - bits) | hashes >> bits).argsort()
+    starts = np.cumsum(sizes) - sizes
+    firsts = np.unique(starts // BLOCK_ROWS, return_index=True)[1]
+    return np.split(order, starts[firsts[1:]])
 
 
 @reusing_memory()

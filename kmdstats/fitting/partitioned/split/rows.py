@@ -23,6 +23,11 @@ from kmdstats.fitting.partitioned.split.nodes import Block, Node, WholeBlock, no
 from kmdstats.fitting.partitioned.split.ranking import Ranking
 from kmdstats.fitting.partitioned.split.tall import Atom, Tall
 
+#: Dask's own work for a task takes longer than most passes take on a partition. So a task gets
+#: about this many rows, unless that would leave fewer than this many tasks.
+TASK_ROWS = 2_000_000
+FEWEST_TASKS = 12
+
 
 @dataclass(frozen=True)
 class Cut:
@@ -47,8 +52,9 @@ class _Pass:
     folder: Path | None
 
 
-@reusing_memory()
-def _run(work: _Pass, start: int, order: int, rows: Kept, *shelves: Kept) -> tuple[Any, Any]:
+def _on_partition(
+    work: _Pass, start: int, order: int, rows: Kept, *shelves: Kept
+) -> tuple[Any, Any]:
     """The sum over one partition, and the values of each of its blocks that are to be kept."""
     cut = rows.load()
     # A partition that is read anew after the loss of a worker must match the shelves of the old.
@@ -65,6 +71,24 @@ def _run(work: _Pass, start: int, order: int, rows: Kept, *shelves: Kept) -> tup
     return total, Kept(kept, work.folder) if work.shelved else None
 
 
+@reusing_memory()
+def _on_batch(work: _Pass, *inputs: Sequence[Any]) -> tuple[Any, list[Any]]:
+    """`_on_partition` for several, with a sequence of each of its arguments."""
+    total = None
+    kept = []
+    for arguments in zip(*inputs):
+        found, values = _on_partition(work, *arguments)
+        total = merged(add_items, total, found)
+        kept.append(values)
+    return total, kept
+
+
+def _batches(count: int, n: int, are_in_files: bool) -> list[slice]:
+    """Which of ``count`` partitions share a task. Those that workers hold stay where they are."""
+    tasks = min(count, max(FEWEST_TASKS, n // TASK_ROWS)) if are_in_files else count
+    return [slice(j * count // tasks, (j + 1) * count // tasks) for j in range(tasks)]
+
+
 class SplitRows:
     """The n rows of the delayed ``cuts``, which are read once and kept in the ``store``."""
 
@@ -77,6 +101,7 @@ class SplitRows:
         self.n = sum(sizes)
         self.fingerprint = sum(fingerprints) % 2**64
         self._starts = (np.cumsum(sizes) - sizes).tolist()
+        self._batches = _batches(len(sizes), self.n, store.folder is not None)
         self.block = WholeBlock(self)
         self.ones = Atom(self, lambda block: np.ones(len(block.data)), [self.block], 1)
 
@@ -97,12 +122,16 @@ class SplitRows:
 
     def sum(self, function: Callable[..., Any], arguments: Any) -> Any:
         nodes = nodes_behind(arguments)
-        shelves = [self._cuts, *dict.fromkeys(node.shelf for node in nodes if node.shelf)]
+        shelves = dict.fromkeys(node.shelf for node in nodes if node.shelf)
         shelved = [node for node in nodes if node.is_costly and node.shelf is None]
         # As a value of its own, so that a worker holds one copy and not one for each task.
         work = dask.delayed(_Pass(function, arguments, shelved, self._store.folder), traverse=False)
-        inputs = zip(self._starts, self._orders, *(shelf.parts for shelf in shelves))
-        total, parts = reduce_tasks([dask.delayed(_run)(work, *each) for each in inputs])
+        of_rows = (self._starts, self._orders, self._cuts.parts)
+        tasks = [
+            dask.delayed(_on_batch)(work, *(each[batch] for each in of_rows), *kept)
+            for batch, *kept in zip(self._batches, *(shelf.parts for shelf in shelves))
+        ]
+        total, parts = reduce_tasks(tasks)
         if shelved:
             shelf = self._store.shelf(parts)
             for node in shelved:

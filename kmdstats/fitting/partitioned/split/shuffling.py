@@ -41,7 +41,7 @@ def _piece(dealt: Kept, place: int) -> dict[str, Any]:
 def _collected(dealt: list[Kept], place: int) -> pd.DataFrame:
     pieces = [_piece(each, place) for each in dealt]
     columns = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
-    return pd.DataFrame(columns, copy=False)
+    return pd.DataFrame(columns)
 
 
 @contextmanager
