@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from kmdstats._utils.arrays import Array, Rows, spans
+from kmdstats._utils.caching import remember_last
 from kmdstats._utils.parallel import fill_rows, sum_over_rows
 from kmdstats._utils.sparse_products import rows_of, times, transposed_times
 from kmdstats._utils.split import by_rows, is_split, per_block, summed, summed_linear
@@ -186,6 +187,12 @@ class _Columns:
         return products, squares, effects.other_sums(of_dummies), effects.other_sums(sums)
 
 
+def _partialled(
+    annihilator: Annihilator, others: Array, coordinates: Array, columns: _Columns, *parts: Any
+) -> Array:
+    return annihilator.in_place_given(columns.expand(*parts), others, coordinates)
+
+
 class Dictionary:
     """The (n, ``width``) matrix F = √w [dummies of ``labels``, ``linear``, ``curves``].
 
@@ -223,12 +230,42 @@ class Dictionary:
         own, at_points = np.split(sums, [len(sums) - len(self._table)])
         return np.vstack([own, self._table.T @ at_points])
 
+    def _parts(self, coefficients: Array) -> tuple[Array, Array | None]:
+        """The ``coefficients`` as `_Columns.expand` takes them."""
+        own, of_table = np.split(coefficients, [len(coefficients) - self._table.shape[1]])
+        return own, self._table @ of_table if of_table.any() else None
+
     def expand(self, coefficients: Array) -> Array:
         """FC, (n, m), for the (width, m) ``coefficients`` C."""
         m = coefficients.shape[1]
-        own, of_table = np.split(coefficients, [len(coefficients) - self._table.shape[1]])
-        at_points = self._table @ of_table if of_table.any() else None
-        return by_rows(_Columns.expand, self._columns, own, at_points, width=m, is_costly=m == 1)
+        parts = self._parts(coefficients)
+        return by_rows(_Columns.expand, self._columns, *parts, width=m, is_costly=m == 1)
+
+    def partialled(self, coefficients: Array, annihilator: Annihilator) -> Array:
+        """MFC. Split rows take the regression of FC from that of F, which saves two passes."""
+        if not is_split(self._columns):
+            return annihilator.in_place(self.expand(coefficients))
+        m = coefficients.shape[1]
+        others = np.empty((0, m))
+        if (effects := annihilator.effects) is not None:
+            _, squares, of_dummies, of_others = self._sums(effects, 0)
+            split = of_dummies.shape[1]
+            sums = of_dummies @ coefficients[:split] + of_others @ coefficients[split:]
+            others = effects.solve_others(sums, squares @ coefficients**2)
+        coordinates = self.project(annihilator.basis).T @ coefficients
+        arguments = (annihilator, others, coordinates, self._columns, *self._parts(coefficients))
+        return by_rows(_partialled, *arguments, width=m, is_costly=m == 1)
+
+    def _sums(self, effects: EffectDummies | None, skipped: int) -> tuple[Any, ...]:
+        """`_Columns.products` of all rows. In memory they are needed once, and can be large."""
+        if is_split(self._columns):
+            products, *rest = self._remembered_sums(effects, skipped)
+            return products.copy(), *rest
+        return self._columns.products(effects, skipped, self._table)
+
+    @remember_last
+    def _remembered_sums(self, effects: EffectDummies | None, skipped: int) -> tuple[Any, ...]:
+        return summed(_Columns.products, self._columns, effects, skipped, self._table)
 
     def products(self, annihilator: Annihilator, skipped: int = 0) -> tuple[Array, Array]:
         """F′MF, and the diagonal of F′F, which is the scale of its rounding.
@@ -237,8 +274,7 @@ class Dictionary:
         basis U, and B = D₂′M₁F for its effects, F′MF = F′M₁F − B′(D₂′M₁D₂)⁻B − F′UU′F.
         """
         effects = annihilator.effects
-        arguments = (self._columns, effects, skipped, self._table)
-        products, squares, *sums = summed(_Columns.products, *arguments)
+        products, squares, *sums = self._sums(effects, skipped)
         explained = self.project(annihilator.basis)
         products -= explained @ explained[skipped:].T
         if effects is None or not len(sums[1]):

@@ -109,7 +109,7 @@ class Projection(Gram):
         return coefficients
 
     def _columns(self, coefficients: Array) -> Array:
-        return self._annihilator.in_place(self._dummies.expand(coefficients))
+        return self._dummies.partialled(coefficients, self._annihilator)
 
     def apply(self, columns: Array) -> Array:
         fitted = self._basis @ (self._basis.T @ columns)

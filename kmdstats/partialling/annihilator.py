@@ -9,7 +9,7 @@ import numpy as np
 
 from kmdstats._utils.arrays import Array, combined, row_dots, side_by_side
 from kmdstats._utils.parallel import sum_over_rows
-from kmdstats._utils.sparse_products import FEW_COLUMNS, rows_of
+from kmdstats._utils.sparse_products import FEW_COLUMNS, rows_of, transposed_times
 from kmdstats._utils.split import is_split
 from kmdstats.partialling.effects import FixedEffects
 
@@ -26,6 +26,16 @@ def _subtract(columns: Array, basis: Array, coordinates: Array) -> Array:
 
     sum_over_rows(subtract, *columns.shape)
     return columns
+
+
+def _subtract_levels(columns: Array, effects: FixedEffects, levels: Array) -> None:
+    """Overwrite V with V − DL in the same way."""
+
+    def subtract(rows: slice) -> float:
+        columns[rows] -= rows_of(effects.dummies, rows) @ levels
+        return 0.0
+
+    sum_over_rows(subtract, *columns.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,16 +91,18 @@ class Annihilator:
         if is_split(columns) or columns.shape[1] <= FEW_COLUMNS:
             return self(columns)
         if (effects := self.effects) is not None:
-            levels = effects.levels(columns)
-
-            def remove(rows: slice) -> float:
-                columns[rows] -= rows_of(effects.dummies, rows) @ levels
-                return 0.0
-
-            sum_over_rows(remove, *columns.shape)
+            _subtract_levels(columns, effects, effects.levels(columns))
         for part in self.parts:
             _subtract(columns, part, part.T @ columns)
         return columns
+
+    def in_place_given(self, columns: Array, others: Array, coordinates: Array) -> Array:
+        """`in_place` on a block of rows, given from all rows the ``coordinates`` U′V and the
+        coefficients of V on the ``others`` beside the largest effect."""
+        if (effects := self.effects) is not None:
+            sums = transposed_times(effects.dummies, columns)
+            _subtract_levels(columns, effects, effects.levels_given(sums, others))
+        return _subtract(columns, self.basis, coordinates)
 
     def fitted(self, columns: Array) -> Array:
         """PV, which keeps its digits in rows where it is far smaller than V."""

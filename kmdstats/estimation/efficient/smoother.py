@@ -108,7 +108,7 @@ class Smoother:
         return dependent / independent if dependent > least * independent > 0 else 1.0
 
     def _columns(self, coefficients: Array) -> Array:
-        return self.annihilator.in_place(self.blocks.dictionary.expand(coefficients))
+        return self.blocks.dictionary.partialled(coefficients, self.annihilator)
 
     @remember_last
     def _factor(self, posterior: Posterior) -> Array | None:
