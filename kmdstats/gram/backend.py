@@ -9,10 +9,9 @@ import numpy as np
 
 from kmdstats._utils.arrays import Array, evenly_spaced
 from kmdstats._utils.caching import remember_last
-from kmdstats._utils.parallel import fill_rows
 from kmdstats.errors import OptionError
 from kmdstats.gram.base import Gram
-from kmdstats.gram.exact import SKETCH_ROWS, Dense, Tiled
+from kmdstats.gram.exact import Banded, Tiled, held_gram
 from kmdstats.gram.grid import low_rank_gram
 from kmdstats.gram.lowrank import Landmarks
 from kmdstats.gram.refinement import Attempt
@@ -23,7 +22,7 @@ from kmdstats.partialling.transform import Transform
 
 #: Up to this many distinct rows, the dense K is as quick as choosing landmarks.
 ALWAYS_DENSE_ROWS = 2_000
-#: Up to this many, the exact K is held in memory (128 MB). Beyond, it is recomputed in tiles.
+#: Up to this many, the exact K is held in memory (64 MB). Beyond, it is recomputed in tiles.
 DENSE_ROWS = 4_000
 #: Up to this many, the exact K is an affordable fallback when a low rank will not do.
 EXACT_ROWS = 30_000
@@ -48,8 +47,6 @@ UNMERGED_ROWS = 500
 #: Ties are merged if at least this share of some sampled rows equal the next in sorted order.
 MIN_TIED_SHARE = 0.3
 TIE_PROBES = 2_000
-#: Up to this many rows, K is evaluated in one call, without blocks or threads.
-SINGLE_BLOCK_ROWS = 512
 #: A factor that leaves out more than this will not pass the accuracy check.
 HOPELESS = 1e-4
 
@@ -174,7 +171,7 @@ class Backend:
     def without_shortcuts(self) -> Backend | None:
         """The same back end with no grid and no sketch; None if it uses neither."""
         gram = self._on_distinct_rows
-        is_sketched = self.takes_shortcuts and isinstance(gram, Dense) and gram.n >= SKETCH_ROWS
+        is_sketched = isinstance(gram, Banded) and gram.may_sketch
         is_on_grid = isinstance(gram, Spread)
         if is_sketched or is_on_grid:
             return replace(self, takes_shortcuts=False)
@@ -198,7 +195,7 @@ class Backend:
             return low_rank_gram(self.kernel, self.points, self.landmarks, self.takes_shortcuts)
         if n > DENSE_ROWS:
             return Tiled(self.kernel, self.points)
-        return dense_gram(self.kernel, self.points, self.takes_shortcuts)
+        return held_gram(self.kernel, self.points, self.takes_shortcuts)
 
     @cached_property
     def gram(self) -> Gram:
@@ -213,9 +210,7 @@ class Backend:
 
     def on_rows(self, rows: Array) -> Gram:
         """The exact K on a few rows."""
-        return dense_gram(
-            self.kernel, self.points[rows if self.codes is None else self.codes[rows]]
-        )
+        return held_gram(self.kernel, self.points[rows if self.codes is None else self.codes[rows]])
 
     @property
     def trace_share(self) -> float:
@@ -223,12 +218,3 @@ class Backend:
         if (omitted := self.gram.omitted()) is None:
             return 1.0
         return float(1 / (1 + omitted.sum() / self.gram.diagonal().sum()))
-
-
-def dense_gram(kernel: Kernel, points: Array, may_sketch: bool = False) -> Dense:
-    """Evaluate K on all pairs of ``points``."""
-    n = len(points)
-    if n <= SINGLE_BLOCK_ROWS:
-        return Dense(kernel.evaluate(points, points))
-    matrix = fill_rows(np.empty((n, n)), lambda rows: kernel.evaluate(points[rows], points), n)
-    return Dense(matrix, kernel, points) if may_sketch else Dense(matrix)

@@ -35,6 +35,11 @@ class Gram(ABC):
         """Whether `features` costs less than some hundreds of products would."""
         return True
 
+    @property
+    def has_sketch(self) -> bool:
+        """Whether K is exact and slow to multiply by, while its `features` are few and close."""
+        return False
+
     def beyond_features(self) -> Array:
         """diag(K − ΦΦ′)."""
         return self.diagonal() - self.features().diagonal()

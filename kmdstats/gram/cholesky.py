@@ -82,10 +82,10 @@ def pivoted_cholesky(
         chosen = chosen[: max_rank - rank]
         if block.diagonal().max() <= floor or not len(chosen):
             break
-        columns = kernel.evaluate(points, points[candidates[chosen]])
-        columns -= rows[:rank].T @ known[chosen].T
+        sections = kernel.evaluate(points[candidates[chosen]], points)
+        sections -= known[chosen] @ rows[:rank]
         whitening = np.linalg.inv(block_factor[chosen, : len(chosen)])
-        new = np.matmul(whitening, columns.T, out=rows[rank : rank + len(chosen)])
+        new = np.matmul(whitening, sections, out=rows[rank : rank + len(chosen)])
         pivots.extend(candidates[chosen])
         remaining -= row_dots(new.T, new.T)
         remaining[remaining < floor] = 0.0

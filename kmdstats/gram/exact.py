@@ -1,4 +1,4 @@
-"""The exact Gram matrix: held whole when small, else recomputed tile by tile."""
+"""The exact Gram matrix: held when small, else recomputed tile by tile."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.blas import dtrmm
 
 from kmdstats._utils.arrays import Array, column_dots, evenly_spaced, spans
-from kmdstats._utils.parallel import map_jobs, thread_budget
+from kmdstats._utils.parallel import BLOCK_ENTRIES, map_jobs, thread_budget
 from kmdstats._utils.tolerances import SUM_ROUNDING
 from kmdstats.gram.base import Gram
 from kmdstats.gram.cholesky import pivoted_cholesky, pivoted_factor
@@ -17,20 +17,21 @@ from kmdstats.kernels.base import Kernel
 
 #: A square tile of this side (0.8 MB) stays in the processor's cache.
 TILE = 320
-#: Up to this many rows, copying half of a dense K for a triangular product pays.
-TRIANGULAR_ROWS = 512
+#: A K that is held has bands of this many rows. Threads evaluate one with over this many.
+BAND = 192
+THREADED_ROWS = 2_000
 #: The factor of a tiled K holds about this many numbers (96 MB), within these ranks.
 FACTOR_ENTRIES = 12_000_000
 MIN_FACTOR_RANK = 100
 MAX_FACTOR_RANK = 800
 #: A factor that leaves out less than this share of the trace is K itself for every purpose.
 COMPLETE_LOSS = 1e-10
-#: From this many rows on, tests are quicker with a low-rank sketch of a dense K.
+#: From this many rows on, tests are quicker with a low-rank sketch of a K that is held.
 SKETCH_ROWS = 1_200
 #: A sketch may leave out this share of the trace, and saves little beyond this rank.
 SKETCH_LOSS = 1e-6
 SKETCH_RANK = 220
-#: K's rank is judged on at most this many rows. A K that is no larger is not worth factoring.
+#: K's rank is judged on at most this many rows. A K that is no larger is held whole.
 RANK_SAMPLE_ROWS = 500
 #: A sample whose rank is under this share of its rows has seen most of K's rank.
 LOW_RANK_SHARE = 0.7
@@ -104,39 +105,108 @@ class Tiled(Gram):
         return self._features
 
 
-class Dense(Gram):
-    """K held in memory. Given its ``kernel`` and ``points``, tests may use a sketch of it."""
+def _empty_bands(n: int) -> list[Array]:
+    """They share one array. Small ones would go back to the system, and be slow to get again."""
+    shapes = [(rows.stop - rows.start, rows.stop) for rows in spans(n, BAND)]
+    ends = np.cumsum(np.prod(shapes, axis=1))
+    return list(map(np.reshape, np.split(np.empty(ends[-1]), ends[:-1]), shapes))
 
-    def __init__(
-        self, matrix: Array, kernel: Kernel | None = None, points: Array | None = None
-    ) -> None:
+
+def _rows_of(band: Array) -> slice:
+    """Which rows of K a ``band`` holds, given that it ends at the diagonal."""
+    return slice(band.shape[1] - len(band), band.shape[1])
+
+
+def _quadratic(bands: list[Array], columns: Array) -> Array:
+    """v′Kv for each column. By symmetry, what lies left of the diagonal blocks counts twice."""
+    total = np.zeros(columns.shape[1])
+    for band in bands:
+        rows = _rows_of(band)
+        doubled = 2 * band
+        doubled[:, rows] *= 0.5
+        total += column_dots(doubled @ columns[: rows.stop], columns[rows])
+    return total
+
+
+def _root(matrix: Array) -> Array:
+    """A factor that is exact to rounding, from the upper triangle of the ``matrix``."""
+    return pivoted_factor(matrix, SUM_ROUNDING * matrix.diagonal().max())[0]
+
+
+class Dense(Gram):
+    """A small K, held whole."""
+
+    is_cheaply_factored = False
+
+    def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
         self.n = len(matrix)
+
+    def apply(self, columns: Array) -> Array:
+        return _times(self.matrix, columns)
+
+    def quadratic(self, columns: Array) -> Array:
+        # A triangular product is a quarter faster, unless SciPy's threads spin against NumPy's.
+        if thread_budget() == 1:
+            halved = self.matrix.T.copy(order="F")
+            halved[np.diag_indices(self.n)] /= 2
+            return column_dots(dtrmm(2.0, halved, columns, lower=True), columns)
+        bands = [self.matrix[rows, : rows.stop] for rows in spans(self.n, max(self.n // 4, 64))]
+        return _quadratic(bands, columns)
+
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal()
+
+    @cached_property
+    def _features(self) -> Features:
+        return Features.of(_root(self.matrix))
+
+    def features(self) -> Features:
+        return self._features
+
+
+class Banded(Gram):
+    """K held as ``bands`` of rows, each of which ends at the diagonal. Tests ``may_sketch`` it."""
+
+    def __init__(self, kernel: Kernel, points: Array, may_sketch: bool) -> None:
+        self.kernel = kernel
+        self.points = points
+        self.n = len(points)
+        self.may_sketch = may_sketch and self.n >= SKETCH_ROWS
         self._uses = 0
-        self._kernel = kernel
-        self._points = points
+        self.bands = _empty_bands(self.n)
+
+        def fill(band: Array) -> None:
+            rows = _rows_of(band)
+            own = points[rows]
+            for part in spans(len(band), BLOCK_ENTRIES // rows.stop):
+                band[part] = kernel.evaluate(own[part], points[: rows.stop])
+
+        list((map_jobs if self.n > THREADED_ROWS else map)(fill, self.bands))
 
     @cached_property
     def _sketch(self) -> Features | None:
         """A factor of low rank that leaves out next to nothing, if there is one."""
-        if self._kernel is None or self._points is None or self.n < SKETCH_ROWS:
+        if not self.may_sketch:
             return None
-        pivoted = pivoted_cholesky(self._kernel, self._points, SKETCH_LOSS, SKETCH_RANK)
+        pivoted = pivoted_cholesky(self.kernel, self.points, SKETCH_LOSS, SKETCH_RANK)
         return Features.of(pivoted.factor, complete=False) if pivoted.lost <= SKETCH_LOSS else None
 
     @property
+    def has_sketch(self) -> bool:
+        return self._sketch is not None
+
+    @property
     def is_cheaply_factored(self) -> bool:
-        return self._sketch is not None or self._has_low_rank
+        return self.has_sketch or self._has_low_rank
 
     @cached_property
     def _has_low_rank(self) -> bool:
         """Whether the numerical rank is low, as judged from a sample of the rows."""
-        if self.n <= RANK_SAMPLE_ROWS:
-            return False
-        rows = evenly_spaced(self.n, min(self.n // 2, RANK_SAMPLE_ROWS))
-        sample = self.matrix[np.ix_(rows, rows)]
-        factor, _ = pivoted_factor(sample, SUM_ROUNDING * self.diagonal().max())
-        return factor.shape[1] < LOW_RANK_SHARE * len(rows)
+        sample = self.points[evenly_spaced(self.n, min(self.n // 2, RANK_SAMPLE_ROWS))]
+        floor = SUM_ROUNDING * self.diagonal().max()
+        factor, _ = pivoted_factor(self.kernel.evaluate(sample, sample), floor)
+        return factor.shape[1] < LOW_RANK_SHARE * len(sample)
 
     def inner(self, columns: Array) -> Array:
         # A search asks often enough for a factor to pay.
@@ -147,32 +217,29 @@ class Dense(Gram):
         return projected @ projected.T
 
     def apply(self, columns: Array) -> Array:
-        return _times(self.matrix, columns)
+        out = np.empty(columns.shape)
+        for band in self.bands:
+            rows = _rows_of(band)
+            out[rows] = _times(band, columns[: rows.stop])
+            out[: rows.start] += _times(band[:, : rows.start].T, columns[rows])
+        return out
 
     def quadratic(self, columns: Array) -> Array:
         # For many columns it pays to find out whether K's numerical rank is low.
         if columns.shape[1] > COLUMNS_TO_FACTOR and self._has_low_rank:
             projected = self._root.T @ columns
             return column_dots(projected, projected)
-        # A triangular product is a quarter faster, unless SciPy's threads spin against NumPy's.
-        if self.n <= TRIANGULAR_ROWS and thread_budget() == 1:
-            halved = self.matrix.T.copy(order="F")
-            halved[np.diag_indices(self.n)] /= 2
-            return column_dots(dtrmm(2.0, halved, columns, lower=True), columns)
-        # By symmetry, the blocks above the diagonal count twice and those under it are skipped.
-        total = np.zeros(columns.shape[1])
-        for rows in spans(self.n, max(self.n // 4, 64)):
-            band = 2 * self.matrix[: rows.stop, rows]
-            band[rows] *= 0.5
-            total += column_dots((columns[: rows.stop].T @ band).T, columns[rows])
-        return total
+        return _quadratic(self.bands, columns)
 
     def diagonal(self) -> Array:
-        return self.matrix.diagonal()
+        return np.concatenate([band.diagonal(_rows_of(band).start) for band in self.bands])
 
     @cached_property
     def _root(self) -> Array:
-        return pivoted_factor(self.matrix, SUM_ROUNDING * self.diagonal().max())[0]
+        lower = np.zeros((self.n, self.n))
+        for band in self.bands:
+            lower[_rows_of(band), : band.shape[1]] = band
+        return _root(lower.T)
 
     def features(self) -> Features:
         return self._features
@@ -180,3 +247,10 @@ class Dense(Gram):
     @cached_property
     def _features(self) -> Features:
         return self._sketch or Features.of(self._root)
+
+
+def held_gram(kernel: Kernel, points: Array, may_sketch: bool = False) -> Gram:
+    """Evaluate K on all pairs of ``points``."""
+    if len(points) <= RANK_SAMPLE_ROWS:
+        return Dense(kernel.evaluate(points, points))
+    return Banded(kernel, points, may_sketch)

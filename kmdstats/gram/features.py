@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from kmdstats._utils.arrays import Array, Rows, row_dots, spans
-from kmdstats._utils.parallel import fill_rows, map_jobs, sum_over_rows
+from kmdstats._utils.parallel import fill_rows, map_columns, map_jobs, sum_over_rows
 from kmdstats._utils.sparse_products import (
     by_cluster,
     cluster_adder,
@@ -173,7 +173,9 @@ class _Held(Features):
 
     def sums(self, matrix: Any) -> Array:
         if self.matrix.size > COPIED_ENTRIES and self.matrix.flags.f_contiguous:
-            return np.transpose([matrix @ column for column in self.matrix.T])
+            return np.transpose(
+                map_columns(lambda j: matrix @ self.matrix[:, j], self.width, self.n)
+            )
         return times(matrix, self._by_rows) if matrix.format == "csr" else matrix @ self._by_rows
 
 

@@ -36,6 +36,10 @@ class Congruent(Gram):
     def is_cheaply_factored(self) -> bool:
         return self.base.is_cheaply_factored
 
+    @property
+    def has_sketch(self) -> bool:
+        return self.base.has_sketch
+
     def _gather(self, columns: Array) -> Array:
         """A′V. The default is for a symmetric A."""
         return self._spread(columns)
@@ -159,9 +163,9 @@ class Partialled(Congruent):
 
     @cached_property
     def _is_through_features(self) -> bool:
-        """Whether there are effects with too many levels to be made dense columns."""
+        """Whether that is far quicker, as with effects of too many levels to be made dense."""
         if (effects := self.annihilator.effects) is None:
-            return False
+            return self.has_sketch
         levels = effects.dummies.shape[1]
         if self.n * levels >= DENSE_EFFECT_ENTRIES or levels >= DENSE_EFFECT_LEVELS:
             return True

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.linalg.lapack import dtrtri
 from scipy.optimize import OptimizeResult, minimize
 
 from kmdstats._utils.arrays import Array, row_dots
@@ -139,9 +140,9 @@ class Ridge:
 
 def _inverse_root(matrix: Array) -> tuple[Array, float]:
     """C with CC′ the inverse of a ``matrix`` whose eigenvalues are at least 1, and its log det."""
-    if matrix.diagonal().max(initial=0.0) < CHOLESKY_RANGE:
+    if len(matrix) and matrix.diagonal().max() < CHOLESKY_RANGE:
         factor = np.linalg.cholesky(matrix)
-        return np.linalg.inv(factor).T, 2 * float(np.log(factor.diagonal()).sum())
+        return dtrtri(factor.T)[0], 2 * float(np.log(factor.diagonal()).sum())
     values, vectors = np.linalg.eigh(matrix)
     values = np.maximum(values, 1.0)  # as they are but for rounding
     return vectors / np.sqrt(values), float(np.log(values).sum())

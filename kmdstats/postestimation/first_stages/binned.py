@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array, evenly_spaced, row_dots, side_by_side
+from kmdstats._utils.arrays import Array, evenly_spaced, side_by_side
 from kmdstats.estimation.projection import independent_span
 from kmdstats.fitting.flexible.subsample import spread_rows
 from kmdstats.fitting.stages import Stage
@@ -57,22 +57,34 @@ def _bin_means(axis: Array, values: Array, weights: Array, edges: Array) -> tupl
     return np.bincount(bins, weights * axis) / totals, np.bincount(bins, weights * values) / totals
 
 
+def _reach(axis: Array, grid: Array, rank: int) -> Array:
+    """How far from each ``grid`` point the sorted ``axis`` has ``rank`` + 1 values."""
+    lows = axis[: len(axis) - rank]
+    highs = axis[rank:]
+    # The nearest values are a run, whose middle is next to the point on one side or the other.
+    after = np.searchsorted((lows + highs) / 2, grid)
+    runs = np.clip([after - 1, after], 0, len(lows) - 1)
+    return np.maximum(grid - lows[runs], highs[runs] - grid).min(axis=0)
+
+
 def _local_line(axis: Array, values: Array, weights: Array, grid: Array) -> Array:
-    """The local linear regression of the (n,) ``values`` on ``axis``, at each ``grid`` point.
+    """The local linear regression of the (n,) ``values`` on the sorted ``axis``, on the ``grid``.
 
     At c it is the a that minimises Σ wᵢ exp(−dᵢ² / 2h²) (vᵢ − a − b dᵢ)², with dᵢ the distance
     from c. Unlike a local mean, it reproduces a straight line.
     """
-    gaps = (axis - grid[:, None]) / (np.ptp(grid) or 1.0)
+    axis, grid = ((each - grid[0]) / (np.ptp(grid) or 1.0) for each in (axis, grid))
     rank = int(np.clip(NEIGHBOURS, NEIGHBOUR_SHARE * len(axis), len(axis) - 1))
-    widths = np.maximum(np.partition(np.abs(gaps), rank, axis=1)[:, [rank]], NARROWEST_WINDOW)
-    local = weights * np.exp(-0.5 * (gaps / widths) ** 2)
-    local /= local.sum(axis=1, keepdims=True)
-    centres = row_dots(local, gaps)
-    gaps -= centres[:, None]
-    spreads = row_dots(local, gaps**2)
-    slopes = (local * gaps) @ values / np.where(spreads > LOCAL_RANK**2, spreads, np.inf)
-    return local @ values - slopes * centres
+    widths = np.maximum(_reach(axis, grid, rank), NARROWEST_WINDOW)
+    gaps = axis - grid[:, None]
+    local = np.exp(gaps**2 * (-0.5 / widths**2)[:, None])
+    total = local @ weights
+    centres = local @ (weights * axis) / total
+    np.subtract(axis, centres[:, None], out=gaps)
+    tilted = local * gaps
+    spreads = (tilted * gaps) @ weights / total
+    slopes = tilted @ (weights * values) / np.where(spreads > LOCAL_RANK**2, spreads, np.inf)
+    return (local @ (weights * values) + slopes * (grid - centres)) / total
 
 
 def _points(axis: Array, values: Array, curve: Array, weights: Array, rows: Array) -> list[Array]:
