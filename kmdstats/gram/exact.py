@@ -15,8 +15,8 @@ from kmdstats.gram.cholesky import pivoted_cholesky, pivoted_factor
 from kmdstats.gram.features import Features
 from kmdstats.kernels.base import Kernel
 
-#: A square tile of this side (0.8 MB) stays in the processor's cache.
-TILE = 320
+#: A square tile of this side (1.3 MB) stays in the processor's cache.
+TILE = 400
 #: A K that is held has bands of this many rows. Threads evaluate one with over this many.
 BAND = 192
 THREADED_ROWS = 2_000

@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose
 from kmdstats import kmd
 from kmdstats.errors import DataError, IdentificationError, UnsupportedError
 from kmdstats.estimation.efficient import blocks
-from kmdstats.fitting.partitioned.split import cutting, levels
+from kmdstats.fitting.partitioned.split import cutting, levels, rows, tall
+from kmdstats.gram import grid, partialled
 
 pytestmark = pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")
 PANEL = {"controls": "w", "absorb": "firm + year"}
@@ -72,6 +73,13 @@ def assert_same_record(lazy, held):
     }
 
 
+def assert_close_default_fits(lazy, held):
+    assert lazy._record.sample == held._record.sample
+    assert ((lazy.params - held.params) / held.bse).abs().max(skipna=False) < 1e-3
+    assert_allclose([*lazy.bse, *lazy.strength], [*held.bse, *held.strength], rtol=1e-3)
+    assert lazy.spec_test().pvalue == pytest.approx(held.spec_test("spectral").pvalue, abs=1e-3)
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_equal_to_memory(panel, case):
     formula, options, fit = CASES[case]
@@ -95,11 +103,43 @@ def test_the_cases_reach_the_curve_and_the_weights(panel):
 def test_the_default_estimator_with_effects(panel, case):
     formula, options, fit = CASES[case]
     both = models(panel, formula.replace(" + w", ""), **options)
-    lazy, held = (model.fit(**fit) for model in both)
-    assert lazy._record.sample == held._record.sample
-    assert ((lazy.params - held.params) / held.bse).abs().max(skipna=False) < 1e-3
-    assert_allclose([*lazy.bse, *lazy.strength], [*held.bse, *held.strength], rtol=1e-3)
-    assert lazy.spec_test().pvalue == pytest.approx(held.spec_test("spectral").pvalue, abs=1e-3)
+    assert_close_default_fits(*(model.fit(**fit) for model in both))
+
+
+@pytest.mark.parametrize("fit", [{}, clustered("state"), clustered("city")])
+@pytest.mark.parametrize("few_others", [0, 60])
+def test_the_default_estimator_with_effects_on_a_grid(panel, monkeypatch, fit, few_others):
+    noise = np.random.default_rng(1).standard_normal((3, 5 * len(panel)))
+    data = pd.concat([panel] * 5, ignore_index=True)
+    data = data.assign(z=np.tanh(data.z + noise[0] / 9), x=data.x + noise[1], y=data.y + noise[2])
+    lazy, held = models(data, "y ~ x | z", weights="wt", **PANEL)
+    expected = held.fit(**fit)
+    monkeypatch.setattr(cutting, "BLOCK_ROWS", 9_000)
+    monkeypatch.setattr(grid, "FEWEST_ROWS", 0)
+    monkeypatch.setattr(partialled, "FEW_OTHERS", few_others)
+    assert_close_default_fits(lazy.fit(**fit), expected)
+
+
+def test_tasks_of_several_partitions_some_of_which_are_empty(panel, monkeypatch):
+    monkeypatch.setattr(rows, "FEWEST_TASKS", 2)
+    parts = dd.from_pandas(panel.sort_values("year", ignore_index=True), npartitions=9)
+    lazy, held = (
+        kmd("y ~ x | z + z2", data[data.year > 2], **PANEL).fit(
+            estimator="efficient", **clustered("judge")
+        )
+        for data in (parts, panel)
+    )
+    assert_same_record(lazy, held)
+
+
+@pytest.mark.parametrize("orders", ["CC", "CF", "FC", "FF"])
+def test_a_product_is_added_in_any_layout(orders):
+    rng = np.random.default_rng(0)
+    total, columns = (np.asarray(rng.random((9, 4)), order=order) for order in orders)
+    weights = np.pad(rng.random((2, 2)), 1)
+    expected = total + columns @ weights
+    tall._add_product(total, columns, weights)
+    assert_allclose(total, expected)
 
 
 def test_tabulated_curves_and_a_sample_of_ranks(panel, monkeypatch):
@@ -158,12 +198,12 @@ def test_a_lost_worker_changes_nothing(panel, monkeypatch, shares_folder):
         passes = []
         whole_pass = cutting.SplitRows.sum
 
-        def losing_a_worker(rows, *arguments):
+        def losing_a_worker(*arguments):
             passes.append(len(client.nthreads()))
             if len(passes) == 5:
                 worker = max(cluster.workers.values(), key=lambda each: len(each.data))
                 client.sync(worker.close)
-            return whole_pass(rows, *arguments)
+            return whole_pass(*arguments)
 
         monkeypatch.setattr(cutting.SplitRows, "sum", losing_a_worker)
         assert_same_fit(model.fit(estimator="2sls"), expected)

@@ -5,7 +5,7 @@ import pytest
 import reference as ref
 from numpy.testing import assert_allclose
 
-from kmdstats import kmd
+from kmdstats import kernels, kmd
 from kmdstats._utils import parallel
 from kmdstats.errors import ApproximationWarning
 from kmdstats.gram import backend, exact, lowrank
@@ -97,3 +97,17 @@ def test_both_dense_products_give_the_quadratic_forms(data, threads, monkeypatch
     monkeypatch.setattr(exact, "thread_budget", lambda: threads)
     K, columns = ref.gram(data[["z", "z2"]]), data[["y", "x", "w"]].to_numpy()
     assert_allclose(exact.Dense(K).quadratic(columns), np.diag(columns.T @ K @ columns), rtol=1e-12)
+
+
+@pytest.mark.parametrize("width", [1, 3, 120])
+@pytest.mark.parametrize("d", [1, 9])
+def test_bands_stand_for_the_whole_matrix(d, width):
+    rng = np.random.default_rng(0)
+    values, columns = rng.normal(size=(577, d)), rng.normal(size=(577, width))
+    kernel = kernels.Gaussian(bandwidth=2.0)
+    gram, K = exact.held_gram(kernel, kernel.embed(values)), kernel(values, values)
+    factor = gram.features().raw(slice(None))
+    assert_allclose(gram.apply(columns), K @ columns, atol=1e-11)
+    assert_allclose(gram.quadratic(columns), np.diag(columns.T @ K @ columns), rtol=1e-9)
+    assert_allclose(gram.diagonal(), 1)
+    assert_allclose(factor @ factor.T, K, atol=1e-10)

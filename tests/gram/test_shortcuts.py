@@ -72,6 +72,19 @@ def test_the_corrected_test_through_features(make_data, monkeypatch, model, fit,
     assert found.pvalue == pytest.approx(expected.pvalue, abs=tolerance)
 
 
+@pytest.mark.parametrize("statistic", ["V", "U"])
+def test_the_diagonal_through_a_sketch(make_data, statistic):
+    found, expected = (
+        kmd("y ~ x | z + z2", make_data(1_500), controls="w", weights="wt", **options).fit(
+            statistic=statistic
+        )
+        for options in ({}, {"approximation": "none"})
+    )
+    assert found._fit.task.tested.problem.gram.has_sketch
+    assert_allclose([*found.params, *found.bse], [*expected.params, *expected.bse], rtol=1e-8)
+    assert_allclose(found.strength, expected.strength, rtol=1e-6)
+
+
 @pytest.mark.parametrize("digits", [0, 1, 9])
 def test_the_median_is_exact(digits):
     points = np.random.default_rng(0).standard_t(3, (1_500, 2)).round(digits)

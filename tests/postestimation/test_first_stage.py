@@ -154,3 +154,16 @@ def test_the_curve_of_a_dummy_joins_its_two_means_however_rare_it_is(make_data, 
     expected = frame.groupby("rare").x.mean().reset_index()
     assert_allclose(points.get_xydata(), expected, atol=1e-9)
     assert_allclose(curve.get_xydata(), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("n", [9, 400])
+def test_the_plotted_curve_is_local_least_squares(n):
+    rng = np.random.default_rng(0)
+    axis, values, weights = np.sort(rng.standard_t(3, n)) + 50, rng.random(n), rng.random(n)
+    grid = np.linspace(axis[1], axis[-2], 7)
+    expected = []
+    for gaps in axis - grid[:, None]:
+        width = max(np.sort(np.abs(gaps))[min(20, n - 1)], 0.04 * np.ptp(grid))
+        local = weights * np.exp(-0.5 * (gaps / width) ** 2)
+        expected.append(np.polyfit(gaps, values, 1, w=np.sqrt(local))[1])
+    assert_allclose(binned._local_line(axis, values, weights, grid), expected)
