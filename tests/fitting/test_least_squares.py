@@ -182,7 +182,9 @@ def test_an_instrument_within_one_cluster_has_no_clustered_f(data, instrument, g
         with pytest.warns(KMDWarning, match="lie within clusters"):
             efficient = model.fit(estimator="efficient", **covariance)
         assert efficient.strength["x"] == pytest.approx(f, rel=0.02)
-        assert model.fit(**covariance).strength["x"] == 0
+        res = model.fit(**covariance)
+        assert res.strength["x"] == 0
+        assert "with two clusters the signal" in " ".join(str(res.summary()).split())
 
 
 @pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")

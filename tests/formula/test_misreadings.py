@@ -236,3 +236,8 @@ def plain(data, **options):
 def test_a_slip_is_neither_ignored_nor_left_to_numpy(data, action, error, message):
     with pytest.raises(error, match=message):
         action(data)
+
+
+def test_a_function_called_q_is_not_taken_for_the_quoting_one(data):
+    with pytest.raises(FormulaError, match="needs another name"):
+        kmd("y ~ x | Q(z)", data)

@@ -78,7 +78,7 @@ def test_misspecified_matches_the_formula(data):
 @pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
 def test_few_clusters_warn_and_two_way_multipliers_are_refused(data):
     model = kmd("y ~ x | z", data)
-    with pytest.warns(InferenceWarning, match="Few effective clusters.* of 3 for"):
+    with pytest.warns(InferenceWarning, match="Few effective clusters.* of 3 for.* their strength"):
         model.fit(cov_type="cluster", cov_kwds={"groups": "g"})
     res = model.fit(cov_type="cluster", cov_kwds={"groups": ["firm", "year"]})
     for method in ("bootstrap", "corrected", "adaptive"):

@@ -102,6 +102,12 @@ def _weak_identification(evidence: Evidence) -> Iterator[str]:
         whose = " for 2SLS, and this estimator is not clearly more precise"
     if not weak:
         return
+    if evidence.estimator.uses_kernel and evidence.dependence.clusters == [2]:
+        yield (
+            "Weak identification: with two clusters the signal cannot be told from the noise, "
+            "so the strength is given as 0. Cluster at a finer level if the design allows it."
+        )
+        return
     specification = evidence.specification
     advice = _report_robust_set(evidence)
     if any(abs(evidence.solution.strength[name].bias) > MANY_WEAK for name in weak):

@@ -65,9 +65,11 @@ def _few_effective(kind: str, evidence: Evidence) -> Iterator[str]:
     effective = dict(zip(record.names, record.effective_clusters))
     if few := {name: effective[name] for name in _judged(evidence) if effective[name] < limit}:
         fewest = min(few.values())
+        also = ", as their strength may be" if few.keys() & evidence.solution.strength else ""
         yield (
             f"Few effective {kind}: as few as {fewest:.1f} of {whole:,} for {listing(few, 3)}, so "
-            f"their intervals and tests are too optimistic. {_remedy_for_few(evidence, fewest)}"
+            f"their intervals and tests are too optimistic{also}. "
+            f"{_remedy_for_few(evidence, fewest)}"
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,7 +19,7 @@ from kmdstats.data.sample import Columns
 from kmdstats.data.time import Clock
 from kmdstats.errors import DataError, FormulaError, KMDError, listing
 from kmdstats.formula.expressions.compiling import OPERATIONS, VARIABLES, compiled
-from kmdstats.formula.expressions.expression import parse
+from kmdstats.formula.expressions.expression import called, name_of, parse
 from kmdstats.formula.expressions.functions import (
     FUNCTIONS,
     SHIFTS,
@@ -152,6 +153,8 @@ class Factor:
                 if getattr(columns.values[name], "dtype", None) == np.dtype(object):
                     refuse_misread(columns.values[name], name)
         hint = f" Note that {listing(labelled)} does not hold numbers." if labelled else ""
+        if any(called(n) == "Q" and not name_of(n) for n in ast.walk(parse(self.code).tree)):
+            hint = ' Q("…") quotes the name of a column, so a function of yours needs another name.'
         return FormulaError(
             f"Cannot evaluate {self.code!r}: {type(error).__name__}: {error}.{hint}"
         )
