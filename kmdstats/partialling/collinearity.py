@@ -112,6 +112,8 @@ def vanished(before: Array, after: Array, centred: bool) -> Array:
     # Centring costs a copy, and can matter only for a column that is near the limit without it.
     if centred and (remaining <= 2 * PARTIALLED_OUT * length).any():
         spread = column_norms(before - before.mean(axis=0))
+        # A constant has no spread, and what many rows leave of it can exceed a sum's rounding.
+        spread = np.where(spread > SUM_ROUNDING * length, spread, length)
     return remaining <= PARTIALLED_OUT * spread + SUM_ROUNDING * length
 
 

@@ -55,7 +55,7 @@ def specification_test(fit: Fit, method: str, draws: DrawOptions, statistic: str
     """The test by a ``method`` from `choose_method`, at the minimum of Q."""
     if fit.split_task is not None and fit.default_test is None:
         raise UnsupportedError("On Dask, the test comes with the fit of the default estimator.")
-    task = fit.require_task("A specification test other than the stored default")
+    task = fit.require_task("A specification test that is not stored")
     with task.dataset.sharing_threads():
         return _test(fit, task, method, draws, statistic)
 

@@ -19,6 +19,12 @@ from kmdstats.gram import grid, partialled
 
 pytestmark = pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")
 PANEL = {"controls": "w", "absorb": "firm + year"}
+IN_PROCESS = {
+    "processes": False,
+    "host": "127.0.0.1",
+    "protocol": "tcp://",
+    "dashboard_address": None,
+}
 CASES = {
     "plain": ("y ~ x | z + z2", {}, {}),
     "clusters": ("y ~ x | z + z2", {"controls": "w"}, clustered("state")),
@@ -187,13 +193,7 @@ def test_a_control_and_an_outcome_far_from_zero_beside_effects(panel):
 def test_a_lost_worker_changes_nothing(panel, monkeypatch, shares_folder):
     monkeypatch.setattr(Client, "run", lambda *_: {"a worker": shares_folder})
     expected = kmd("y ~ x | z", panel, absorb="firm + year").fit(estimator="2sls")
-    options = {
-        "processes": False,
-        "host": "127.0.0.1",
-        "protocol": "tcp://",
-        "dashboard_address": None,
-    }
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=2, **IN_PROCESS) as cluster, Client(cluster) as client:
         model = kmd("y ~ x | z", dd.from_pandas(panel, npartitions=4), absorb="firm + year")
         passes = []
         whole_pass = cutting.SplitRows.sum
@@ -271,3 +271,30 @@ def test_an_instrument_within_one_cluster_is_noticed_as_in_memory(panel, estimat
     )
     assert_allclose(split.strength, in_memory.strength, rtol=1e-6)
     assert split.first_stage().diagnostics.F.isna().all()
+
+
+def test_what_rounding_leaves_of_the_constant_is_no_instrument(monkeypatch):
+    monkeypatch.setattr(cutting, "BLOCK_ROWS", 100_000)
+    rng = np.random.default_rng(0)
+    firm, year = rng.integers([25_000, 6], size=(200_000, 2)).T
+    z, v, e = rng.standard_normal((3, 200_000))
+    x = z / 10 + v
+    data = pd.DataFrame({"y": x + v + e, "x": x, "z": z, "firm": firm, "year": year})
+    both = models(data, "y ~ x | z", absorb="firm + year")
+    assert_close_default_fits(*(model.fit(**clustered("year")) for model in both))
+
+
+def test_a_model_fits_again_after_a_file_was_missing(panel, tmp_path):
+    dd.from_pandas(panel, npartitions=4).to_parquet(tmp_path)
+    part = tmp_path / "part.2.parquet"
+    with (
+        LocalCluster(n_workers=1, **IN_PROCESS) as cluster,
+        Client(cluster) as client,
+        dask.config.set(scheduler=client),
+    ):
+        model = kmd("y ~ x | z", dd.read_parquet(tmp_path))
+        moved = part.rename(tmp_path / "away")
+        with pytest.raises(FileNotFoundError):
+            model.fit()
+        moved.rename(part)
+        assert_allclose(model.fit().params, kmd("y ~ x | z", panel).fit().params, rtol=1e-4)

@@ -167,3 +167,30 @@ def test_the_plotted_curve_is_local_least_squares(n):
         local = weights * np.exp(-0.5 * (gaps / width) ** 2)
         expected.append(np.polyfit(gaps, values, 1, w=np.sqrt(local))[1])
     assert_allclose(binned._local_line(axis, values, weights, grid), expected)
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")
+@pytest.mark.parametrize("terms", ["t + I(t**2)", "I(t + 1e4)", "C(judge):I(t + 1e6)"])
+@pytest.mark.parametrize("absorb", [None, "court"])
+def test_instruments_far_from_zero_beside_many_dummies(terms, absorb):
+    rng = np.random.default_rng(0)
+    judge, court, year = rng.integers([30, 7, 10], size=(4_000, 3)).T
+    v, e = rng.standard_normal((2, 4_000))
+    x = 0.05 * (year - 3) ** 2 + v
+    frame = pd.DataFrame({"y": x + v + e, "x": x, "judge": judge, "court": court})
+    centred = terms.replace("1e4", "0").replace("1e6", "0")
+    found, expected = (
+        kmd(f"y ~ x | C(judge) + {each}", frame.assign(t=year + start), absorb=absorb)
+        .fit(estimator="2sls")
+        .first_stage()
+        for each, start in ((terms, 2001.0), (centred, 0.0))
+    )
+    assert len(found.params) == len(expected.params)
+    assert_allclose(found.diagnostics.iloc[:, :3], expected.diagnostics.iloc[:, :3], rtol=1e-5)
+
+
+def test_the_plotted_curve_stays_among_the_data_in_a_gap():
+    axis = np.random.default_rng(0).standard_normal(2_000) + np.repeat([0, 200], 1_000)
+    curve = np.tanh(axis - np.repeat([0, 200], 1_000))
+    smooth = binned._points(axis, curve, curve, np.ones(2_000), np.arange(2_000))[-1]
+    assert np.abs(smooth).max() <= 1

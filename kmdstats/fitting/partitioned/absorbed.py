@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from kmdstats._utils.arrays import ones_beside, side_by_side
 from kmdstats._utils.split import by_rows, summed
 from kmdstats.estimation.expansion import expand
@@ -39,6 +41,8 @@ class AbsorbedPasses:
         # The passes see only what the effects leave, and would take rounding error for variation.
         expand(dataset.problem())
         plain = linear_instruments(values, dataset.space)
+        # The effects span a constant, and rounding in their sums grows with the columns' means.
+        plain = by_rows(np.subtract, plain, plain.mean(axis=0), width=plain.shape[1])
         instruments = within(plain)
         instruments = instruments * ~vanished(plain, within.unweigh(instruments), centred=True)
         dependence = self.task.dependence

@@ -51,9 +51,14 @@ def _locally(total: Any, parts: list[Any]) -> tuple[Any, list[Any]]:
 def _on_cluster(client: Client, total: Any, parts: list[Any]) -> tuple[Any, list[Any]]:
     with dask.config.set(LARGE_GRAPHS):
         total, *futures = client.compute([total, *parts])
-    for _ in track(as_completed(futures), len(futures)):
-        pass
-    return total.result(), futures
+    try:
+        for _ in track(as_completed(futures), len(futures)):
+            pass
+        return total.result(), futures
+    except BaseException:
+        # The scheduler would keep the tasks that failed, and give their error to the next fit.
+        client.cancel([total, *futures])
+        raise
 
 
 def current_client() -> Client | None:

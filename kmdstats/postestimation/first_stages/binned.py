@@ -101,6 +101,10 @@ def _points(axis: Array, values: Array, curve: Array, weights: Array, rows: Arra
         grid = np.linspace(centres[0], centres[-1], GRID_POINTS)
         some = order[evenly_spaced(len(order), SMOOTHED_ROWS)]
         smooth = _local_line(axis[some], curve[some], weights[some], grid)
+        # A local line would run off in a gap between the rows, so a straight one crosses it.
+        is_near = _reach(axis[some], grid, 0) <= grid[1] - grid[0]
+        is_near[[0, -1]] = True
+        smooth = np.interp(grid, grid[is_near], smooth[is_near]).clip(curve.min(), curve.max())
     weighted = weights * axis
     slope = weighted @ values / (weighted @ axis or 1.0)
     return [centres, means, grid, slope * grid, smooth]

@@ -11,14 +11,25 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import LinearOperator, cg
 
-from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one, row_dots, side_by_side, spans
+from kmdstats._utils.arrays import (
+    Array,
+    column_dots,
+    column_norms,
+    nonzero_or_one,
+    ones_beside,
+    row_dots,
+    side_by_side,
+    spans,
+)
 from kmdstats._utils.sparse_products import cluster_adder
 from kmdstats._utils.split import is_split
-from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK, SOLVE_ROUNDING
+from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK, SOLVE_ROUNDING, SUM_ROUNDING
 from kmdstats.errors import UnsupportedError
 from kmdstats.estimation.dependence.base import Dependence, Independent
 from kmdstats.estimation.dictionary import require_few_dummies
+from kmdstats.estimation.efficient.usable import explained
 from kmdstats.estimation.many_dummies import ManyDummies
+from kmdstats.estimation.projection import independent_span
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.stages import Stage
 from kmdstats.fitting.task import Task
@@ -40,6 +51,8 @@ from kmdstats.postestimation.first_stages.regressions import DenseRegressions, R
 MANY_DUMMIES = 25
 #: Variances from cross-products lose the square of the weights' range, and here keep four digits.
 WIDEST_WEIGHTS = 3e4
+#: They also lose the square of this, the share of an instrument's length that is its own.
+LEAST_UNEXPLAINED = 1e-3
 #: Split rows hold the instruments as dense columns, and so at most this many.
 MOST_SPLIT_INSTRUMENTS = 200
 #: The step in the rows' weights by which a variance is found as a derivative. Its square is the
@@ -254,8 +267,8 @@ class ThousandsOfDummies(DummyRegressions):
                 for factor, dependence in terms
             )
 
-        explained, total = (column_dots(each, each)[0] for each in (fitted, stage.net))
-        return OneRegressorStatistics(explained, total, self._wald(terms), trace, len(self.kept))
+        fit, total = (column_dots(each, each)[0] for each in (fitted, stage.net))
+        return OneRegressorStatistics(fit, total, self._wald(terms), trace, len(self.kept))
 
 
 def _weights_range(dataset: Dataset) -> float:
@@ -264,6 +277,22 @@ def _weights_range(dataset: Dataset) -> float:
     labels = dataset.linear_terms.labels
     means = [np.bincount(cells.codes, weights) / np.bincount(cells.codes) for cells in labels]
     return max((each.max() / each.min() for each in means), default=1.0)
+
+
+def _is_ill_conditioned(dataset: Dataset, stage: Stage) -> bool:
+    """Whether a combination of the instruments' numeric parts is nearly, but not quite, explained
+    by a constant and the controls, as in a quadratic of the calendar year."""
+    terms = dataset.linear_terms
+    slopes = [cells.varying for cells in terms.labels if cells.varying is not None]
+    numbers = side_by_side([terms.numbers, *slopes])
+    if not numbers.shape[1]:
+        return False
+    transform = stage.transform.including(independent_span(ones_beside(numbers), stage.transform))
+    numbers = numbers[:, ~explained(numbers, transform)]
+    shares = np.linalg.svd(
+        transform(numbers) / column_norms(transform.weigh(numbers)), compute_uv=False
+    )
+    return bool(((shares > SUM_ROUNDING) & (shares < LEAST_UNEXPLAINED)).any())
 
 
 def regressions_of(task: Task, stages: list[Stage]) -> Regressions:
@@ -285,6 +314,7 @@ def regressions_of(task: Task, stages: list[Stage]) -> Regressions:
         max(sizes, default=0) < MANY_DUMMIES
         or not is_served
         or _weights_range(dataset) > WIDEST_WEIGHTS
+        or _is_ill_conditioned(dataset, stages[0])
     ):
         return DenseRegressions(task, stages)
     require_few_dummies(sum(sizes))
