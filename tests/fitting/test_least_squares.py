@@ -17,7 +17,13 @@ from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
 from kmdstats import KMD, kmd
-from kmdstats.errors import IdentificationError, KMDWarning, OptionError, UnsupportedError
+from kmdstats.errors import (
+    DataError,
+    IdentificationError,
+    KMDWarning,
+    OptionError,
+    UnsupportedError,
+)
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::kmdstats.errors.WeakInstrumentWarning", "ignore:Many instruments"
@@ -231,3 +237,14 @@ def test_a_regular_pattern_of_treated_clusters_keeps_its_clustered_f(make_data):
     assert [res.strength["x"], res.first_stage().diagnostics.F["x"]] == pytest.approx(
         [expected] * 2
     )
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")
+def test_an_instrument_far_from_zero_beside_dummies(data):
+    far = data.assign(z=data.z + 1e6)
+    found, expected = (
+        kmd("y ~ 0 + x | 0 + C(year) + z", frame).fit(estimator="2sls") for frame in (far, data)
+    )
+    assert_allclose([*found.params, *found.bse], [*expected.params, *expected.bse], rtol=1e-6)
+    with pytest.raises(DataError, match="Subtract its mean"):
+        kmd("y ~ x | C(year) + C(year):z", far).fit(estimator="2sls")

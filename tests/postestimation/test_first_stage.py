@@ -170,7 +170,7 @@ def test_the_plotted_curve_is_local_least_squares(n):
 
 
 @pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")
-@pytest.mark.parametrize("terms", ["t + I(t**2)", "I(t + 1e4)", "C(judge):I(t + 1e6)"])
+@pytest.mark.parametrize("terms", ["t + I(t**2)", "I(t + 1e4)", "C(judge):I(t + 1e4)"])
 @pytest.mark.parametrize("absorb", [None, "court"])
 def test_instruments_far_from_zero_beside_many_dummies(terms, absorb):
     rng = np.random.default_rng(0)
@@ -178,7 +178,7 @@ def test_instruments_far_from_zero_beside_many_dummies(terms, absorb):
     v, e = rng.standard_normal((2, 4_000))
     x = 0.05 * (year - 3) ** 2 + v
     frame = pd.DataFrame({"y": x + v + e, "x": x, "judge": judge, "court": court})
-    centred = terms.replace("1e4", "0").replace("1e6", "0")
+    centred = terms.replace("1e4", "0")
     found, expected = (
         kmd(f"y ~ x | C(judge) + {each}", frame.assign(t=year + start), absorb=absorb)
         .fit(estimator="2sls")
