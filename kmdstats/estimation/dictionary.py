@@ -37,18 +37,6 @@ def require_few_dummies(count: int) -> None:
 
 
 @dataclass(frozen=True)
-class LinearTerms:
-    """The conditioning terms as 2SLS reads them: (n, d) ``numbers``, and labels as cells."""
-
-    numbers: Array
-    labels: list[Cells]
-
-    @property
-    def widest_first(self) -> list[Cells]:
-        return sorted(self.labels, key=lambda cells: -cells.width)
-
-
-@dataclass(frozen=True)
 class Tabulated:
     """Columns with few distinct rows: row i is row ``codes[i]`` of the ``table``."""
 
@@ -211,10 +199,13 @@ class Dictionary:
         self.label_widths = [cells.width for cells in labels]
         require_few_dummies(sum(self.label_widths))
         # The table is large, so it is applied once and not for each block of split rows.
-        self._table = curves.table if isinstance(curves, Tabulated) else np.empty((0, 0))
-        own = (
-            Cells(curves.codes, count=len(self._table)) if isinstance(curves, Tabulated) else curves
-        )
+        self._table = np.empty((0, 0))
+        own: Curves | Cells | None
+        if isinstance(curves, Tabulated):
+            self._table = curves.table
+            own = Cells(curves.codes, count=len(curves.table))
+        else:
+            own = curves
         self._columns = per_block(_Columns, labels, linear, root_weights, own)
 
     @property
@@ -235,16 +226,13 @@ class Dictionary:
         own, of_table = np.split(coefficients, [len(coefficients) - self._table.shape[1]])
         return own, self._table @ of_table if of_table.any() else None
 
-    def expand(self, coefficients: Array) -> Array:
-        """FC, (n, m), for the (width, m) ``coefficients`` C."""
-        m = coefficients.shape[1]
-        parts = self._parts(coefficients)
-        return by_rows(_Columns.expand, self._columns, *parts, width=m, is_costly=m == 1)
-
     def partialled(self, coefficients: Array, annihilator: Annihilator) -> Array:
-        """MFC. Split rows take the regression of FC from that of F, which saves two passes."""
+        """MFC, (n, m), for the (width, m) ``coefficients`` C.
+
+        Split rows take the regression of FC from that of F, which saves two passes.
+        """
         if not is_split(self._columns):
-            return annihilator.in_place(self.expand(coefficients))
+            return annihilator.in_place(self._columns.expand(*self._parts(coefficients)))
         m = coefficients.shape[1]
         others = np.empty((0, m))
         if (effects := annihilator.effects) is not None:

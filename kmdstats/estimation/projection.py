@@ -11,18 +11,15 @@ from kmdstats._utils.arrays import (
     column_norms,
     combined,
     nonzero_or_one,
-    ones_beside,
     row_dots,
-    side_by_side,
     spans,
 )
-from kmdstats._utils.split import rows_at_once, summed
-from kmdstats._utils.summaries import ColumnSummary
+from kmdstats._utils.split import rows_at_once
 from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK, PARTIALLED_OUT, SOLVE_ROUNDING
-from kmdstats.errors import DataError
-from kmdstats.estimation.dictionary import Dictionary, LinearTerms
+from kmdstats.estimation.dictionary import Dictionary
 from kmdstats.estimation.hat import HatPart
 from kmdstats.estimation.kernel_estimate import KernelEstimate, estimate_at
+from kmdstats.estimation.linear_terms import LinearTerms
 from kmdstats.estimation.many_dummies import DummyRidge, ManyDummies
 from kmdstats.estimation.problem import KernelProblem
 from kmdstats.gram.base import Gram
@@ -34,9 +31,6 @@ from kmdstats.residuals.model import ResidualModel
 
 #: A batch of dense columns holds at most this many numbers (128 MB).
 BATCH_ENTRIES = 16_000_000
-#: Cross-products tell dummies from their products with a variable only if its standard deviation is
-#: at least this share of its mean.
-LEAST_VARIATION = 5e-5
 
 
 class Identity(Gram):
@@ -77,32 +71,6 @@ def independent_span(columns: Array, transform: Transform) -> Array:
     return basis if is_kept.all() else combined(basis, left[:, is_kept])
 
 
-def _with_implied_constant(terms: LinearTerms) -> Array:
-    """The numeric instruments, and the constant if dummies span it and no number is one.
-
-    A number far from zero would else hide that constant from the dummies' cross-products.
-    """
-    numbers = terms.numbers
-    if not numbers.shape[1] or all(cells.varying is not None for cells in terms.labels):
-        return numbers
-    if summed(ColumnSummary.of, numbers).constant.any():
-        return numbers
-    return side_by_side([ones_beside(numbers), numbers])
-
-
-def _require_slopes_near_zero(terms: LinearTerms) -> None:
-    for cells in terms.labels:
-        if cells.varying is None:
-            continue
-        summary = summed(ColumnSummary.of, cells.varying)
-        if (~summary.constant & (summary.sd(1) < LEAST_VARIATION * np.abs(summary.mean))).any():
-            raise DataError(
-                "An instrument multiplies dummies by a variable whose mean is over "
-                f"{1 / LEAST_VARIATION:,.0f} standard deviations from zero, so rounding would take "
-                "the products for the dummies themselves. Subtract its mean first."
-            )
-
-
 class Projection(Gram):
     """K = Z̃(Z̃′Z̃)⁻Z̃′ for the transformed instruments Z̃.
 
@@ -116,8 +84,10 @@ class Projection(Gram):
 
     def __init__(self, terms: LinearTerms, transform: Transform) -> None:
         self.n = len(terms.numbers)
-        _require_slopes_near_zero(terms)
-        self._basis = independent_span(_with_implied_constant(terms), transform)
+        if terms.slopes:
+            given = transform.including(independent_span(terms.numbers, transform))
+            terms = terms.orthogonal_in_cells(given)
+        self._basis = independent_span(terms.dense_columns, transform)
         self._annihilator = transform.annihilator.including(self._basis)
         self._dummies = Dictionary(terms.widest_first, terms.numbers[:, :0], transform.root_weights)
         self._many: DummyRidge | None = None

@@ -12,9 +12,9 @@ import numpy as np
 from kmdstats._utils.arrays import Array, column_norms, evenly_spaced, renumbered, side_by_side
 from kmdstats._utils.parallel import one_blas_thread
 from kmdstats.data.sample import Sample
-from kmdstats.estimation.dictionary import LinearTerms
-from kmdstats.estimation.efficient.usable import covariates, explained
+from kmdstats.estimation.efficient.usable import covariates
 from kmdstats.estimation.estimate import Estimate
+from kmdstats.estimation.linear_terms import LinearTerms, explained
 from kmdstats.estimation.problem import Problem
 from kmdstats.estimation.projection import independent_span
 from kmdstats.fitting.index.setup import index_model

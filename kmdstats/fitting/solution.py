@@ -64,6 +64,7 @@ class Solution:
     details : rows of the summary
     objective, kernel : Q and its kernel, from an estimator that minimises it
     excludes_nothing : whether every instrument is also a regressor or a control
+    loses_instruments : whether some were left out as collinear to five digits, but not exactly
     steps : what the efficient estimator tried
     """
 
@@ -74,6 +75,7 @@ class Solution:
     kernel: KernelRecord | None = None
     excluded: ExcludedInstruments = field(default_factory=ExcludedInstruments)
     excludes_nothing: bool = False
+    loses_instruments: bool = False
     steps: Steps | None = None
 
 

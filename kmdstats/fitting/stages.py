@@ -10,8 +10,9 @@ import numpy as np
 from kmdstats._utils.arrays import Array, side_by_side
 from kmdstats.data.columns import is_numeric
 from kmdstats.estimation.efficient.learner import Learner
-from kmdstats.estimation.efficient.usable import across_clusters, covariates, explained
+from kmdstats.estimation.efficient.usable import across_clusters, covariates
 from kmdstats.estimation.expansion import expand
+from kmdstats.estimation.linear_terms import explained
 from kmdstats.estimation.problem import Problem
 from kmdstats.estimation.projection import independent_span
 from kmdstats.fitting.dataset import Dataset

@@ -51,6 +51,14 @@ class Cells:
         """Whether each cell has an intercept, and not only slopes."""
         return self.varying is None or bool((self.varying[:, 0] == 1).all())
 
+    def sums(self, column: Array) -> Array:
+        """Each cell's total of an (n,) ``column``."""
+        return summed(np.bincount, self.codes, column, self.count)
+
+    def on_rows(self, values: Array) -> Array:
+        """Each row's entry of the cells' ``values``."""
+        return by_rows(np.take, values, self.codes)
+
     def nested(self, groups: Sequence[Array]) -> Array:
         """Which cells lie in one cluster of any of the ``groups``."""
         nested = np.zeros(self.count, dtype=bool)
@@ -60,7 +68,7 @@ class Cells:
 
     def inside(self, groups: Sequence[Array]) -> Array:
         """Which rows have a cell that is `nested`."""
-        return by_rows(np.take, self.nested(groups), self.codes).astype(bool)
+        return self.on_rows(self.nested(groups)).astype(bool)
 
     def is_nested_in(self, clusters: Array) -> bool:
         return bool(self.nested([clusters]).all())
@@ -82,15 +90,15 @@ class Cells:
         coefficients = np.tile(np.eye(s), (self.count, 1, 1))
         squares = np.ones((s, self.count))
         for j in range(s):
-            before = np.bincount(self.codes, columns[:, j] ** 2)
+            before = self.sums(columns[:, j] ** 2)
             # The second pass over the earlier columns removes what rounding left of the first.
             for i in [*range(j), *range(j)]:
-                slope = np.bincount(self.codes, columns[:, i] * columns[:, j]) / squares[i]
-                columns[:, j] -= slope[self.codes] * columns[:, i]
+                slope = self.sums(columns[:, i] * columns[:, j]) / squares[i]
+                columns[:, j] -= self.on_rows(slope) * columns[:, i]
                 coefficients[:, :, j] -= slope[:, None] * coefficients[:, :, i]
-            after = np.bincount(self.codes, columns[:, j] ** 2)
+            after = self.sums(columns[:, j] ** 2)
             adds = after > REDUNDANT_SLOPE * before
-            columns[:, j] *= adds[self.codes]
+            columns[:, j] *= self.on_rows(adds)
             coefficients[:, :, j] *= adds[:, None]
             squares[j] = np.where(adds, after, 1.0)
         return columns, coefficients

@@ -132,11 +132,6 @@ class EffectDummies:
         fitted = times(self.dummies, levels)
         return np.subtract(columns, fitted, out=fitted)
 
-    def cell_means(self, rows: Array) -> sparse.csr_array:
-        """Some ``rows`` of the projection on the `largest` effect."""
-        shares = sparse.csr_array(self.largest[rows].multiply(1 / self.largest_squares.T))
-        return sparse.csr_array((self.largest @ shares.T).T)
-
     def on_largest(self, columns: Array) -> tuple[Array, Array]:
         """The coefficients of the (n, m) ``columns`` V on the `largest` effect alone, and M₁V."""
         means = transposed_times(self.largest, columns) / self.largest_squares

@@ -137,6 +137,11 @@ class FixedEffects(EffectDummies):
         cross = scale * (self.dummies.T @ self.dummies).toarray() * scale.T
         return self.dummies @ (scale * solvers.pseudo_inverse_root(cross))
 
+    def cell_means(self, rows: Array) -> sparse.csr_array:
+        """Some ``rows`` of the projection on the `largest` effect."""
+        shares = sparse.csr_array(self.largest[rows].multiply(1 / self.largest_squares.T))
+        return sparse.csr_array((self.largest @ shares.T).T)
+
     def fitted(self, columns: Array) -> Array:
         """D(D′D)⁻D′V, for the (n, m) ``columns`` V."""
         return times(self.dummies, self.levels(columns))

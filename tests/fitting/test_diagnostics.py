@@ -126,6 +126,13 @@ def _(past):
     return lambda: model.fit(estimator="2sls", **clustered("firm"))
 
 
+@case("nearly collinear instruments")
+def _(past):
+    """Slopes without their dummies, in cells that the effects hold."""
+    frame = DATA.assign(t=DATA.z + (1e6 if past else 1e4), group=DATA.firm % 5)
+    return lambda: kmd("y ~ x | C(firm):t", frame, absorb="group").fit(estimator="2sls")
+
+
 @case("nothing excluded")
 def _(past):
     model = kmd("y ~ x + z2 | z2" if past else "y ~ x + z2 | z2 + z", DATA.eval("x = x + z2**2"))

@@ -18,7 +18,7 @@ from scipy.optimize import least_squares
 
 from kmdstats import KMD, kmd
 from kmdstats.errors import (
-    DataError,
+    DataWarning,
     IdentificationError,
     KMDWarning,
     OptionError,
@@ -239,12 +239,39 @@ def test_a_regular_pattern_of_treated_clusters_keeps_its_clustered_f(make_data):
     )
 
 
-@pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")
-def test_an_instrument_far_from_zero_beside_dummies(data):
-    far = data.assign(z=data.z + 1e6)
-    found, expected = (
-        kmd("y ~ 0 + x | 0 + C(year) + z", frame).fit(estimator="2sls") for frame in (far, data)
-    )
-    assert_allclose([*found.params, *found.bse], [*expected.params, *expected.bse], rtol=1e-6)
-    with pytest.raises(DataError, match="Subtract its mean"):
-        kmd("y ~ x | C(year) + C(year):z", far).fit(estimator="2sls")
+@pytest.fixture
+def judged():
+    rng = np.random.default_rng(0)
+    judge, t = rng.integers(30, size=(2, 3_000))
+    v, e = rng.standard_normal((2, 3_000))
+    x = 0.01 * (judge % 3) * (t - 15) ** 2 + v
+    return pd.DataFrame({"y": x + v + e, "x": x, "judge": judge, "court": judge % 5, "t": t})
+
+
+@pytest.mark.filterwarnings("ignore:Form of controls")
+@pytest.mark.parametrize(
+    ("formula", "absorb", "start", "powers"),
+    [
+        ("y ~ 0 + x | 0 + C(judge) + t", None, 1e7, None),
+        ("y ~ x | C(judge) + C(judge):t", None, 1e7, 2),
+        ("y ~ x | C(judge):t", "judge", 1e7, 2),
+        ("y ~ x | C(judge) * (t + I(t**2))", None, 10_000, 3),
+        ("y ~ x | C(judge):(t + I(t**2) + I(t**3))", "judge", 2_000, 4),
+    ],
+)
+def test_instruments_far_from_zero_beside_dummies(judged, formula, absorb, start, powers):
+    dummies = np.eye(30)[judged.judge]
+    t = (judged[["t"]].to_numpy() - 15) / 15
+    instruments = np.hstack([dummies * t**p for p in range(powers)] if powers else [dummies, t])
+    fitted = instruments @ np.linalg.lstsq(instruments, judged.x, rcond=None)[0]
+    if powers:
+        fitted -= pd.Series(fitted).groupby(judged.judge * bool(absorb)).transform("mean")
+    res = kmd(formula, judged.assign(t=judged.t + start), absorb=absorb).fit(estimator="2sls")
+    assert res.params["x"] == pytest.approx(fitted @ judged.y / (fitted @ judged.x), rel=1e-7)
+
+
+@pytest.mark.parametrize("estimator", ["2sls", "liml", "gmm"])
+def test_instruments_lost_to_rounding_are_reported(judged, estimator):
+    model = kmd("y ~ x | C(judge):t", judged.assign(t=judged.t + 1e7), absorb="court")
+    with pytest.warns(DataWarning, match="instruments were left out"):
+        model.fit(estimator=estimator)

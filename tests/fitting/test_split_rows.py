@@ -162,6 +162,16 @@ def test_judges_in_one_cluster_are_left_out(panel):
         assert_same_record(*(m.fit(estimator=estimator, **clustered("state")) for m in both))
 
 
+@pytest.mark.parametrize("level", ["C(judge)", "z2"])
+def test_slopes_far_from_zero(panel, level):
+    formula = f"y ~ x | {level} + C(judge):(t + I(t**2))"
+    options = {"weights": "wt", "absorb": "year + judge" if level == "z2" else "year"}
+    lazy = models(panel.assign(t=panel.z + 1_000), formula, **options)[0].fit(estimator="2sls")
+    held = kmd(formula, panel.assign(t=panel.z), **options).fit(estimator="2sls")
+    assert_allclose([*lazy.params, *lazy.bse], [*held.params, *held.bse], rtol=1e-7)
+    assert "nearly collinear instruments" not in lazy._record.warnings
+
+
 def test_singletons_are_dropped_in_turn(panel):
     # Each row of this chain is alone once the one before it is gone.
     chain = panel[:6].assign(firm=[900, 901, 901, 902, 902, 903], year=[0, 0, 20, 20, 21, 21])

@@ -1,5 +1,6 @@
 """First stages and their diagnostics, beside linearmodels, pyfixest and Stata."""
 
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -14,7 +15,7 @@ from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 
 from kmdstats import KMD, kmd
-from kmdstats.errors import KMDWarning, UnsupportedError
+from kmdstats.errors import DataWarning, KMDWarning, UnsupportedError
 from kmdstats.postestimation.first_stages import binned, dummies
 
 pytestmark = pytest.mark.filterwarnings("ignore::kmdstats.errors.WeakInstrumentWarning")
@@ -170,7 +171,7 @@ def test_the_plotted_curve_is_local_least_squares(n):
 
 
 @pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")
-@pytest.mark.parametrize("terms", ["t + I(t**2)", "I(t + 1e4)", "C(judge):I(t + 1e4)"])
+@pytest.mark.parametrize("terms", ["t + I(t**2)", "I(t + 1e4)", "C(judge):I(t + 1e6)"])
 @pytest.mark.parametrize("absorb", [None, "court"])
 def test_instruments_far_from_zero_beside_many_dummies(terms, absorb):
     rng = np.random.default_rng(0)
@@ -178,7 +179,7 @@ def test_instruments_far_from_zero_beside_many_dummies(terms, absorb):
     v, e = rng.standard_normal((2, 4_000))
     x = 0.05 * (year - 3) ** 2 + v
     frame = pd.DataFrame({"y": x + v + e, "x": x, "judge": judge, "court": court})
-    centred = terms.replace("1e4", "0")
+    centred = terms.replace("1e4", "0").replace("1e6", "0")
     found, expected = (
         kmd(f"y ~ x | C(judge) + {each}", frame.assign(t=year + start), absorb=absorb)
         .fit(estimator="2sls")
@@ -187,6 +188,16 @@ def test_instruments_far_from_zero_beside_many_dummies(terms, absorb):
     )
     assert len(found.params) == len(expected.params)
     assert_allclose(found.diagnostics.iloc[:, :3], expected.diagnostics.iloc[:, :3], rtol=1e-5)
+
+
+def test_a_first_stage_reports_instruments_lost_to_rounding(make_data):
+    data = make_data()
+    frame = data.assign(t=data.z + 1e8, judge=np.arange(len(data)) % 30)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        res = kmd("y ~ x | C(judge):t", frame, absorb="judge").fit(estimator="2sls")
+    with pytest.warns(DataWarning, match="instruments were left out"):
+        res.first_stage()
 
 
 def test_the_plotted_curve_stays_among_the_data_in_a_gap():

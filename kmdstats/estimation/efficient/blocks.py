@@ -19,7 +19,8 @@ from kmdstats._utils.arrays import (
 from kmdstats._utils.parallel import fill_rows
 from kmdstats._utils.split import summed
 from kmdstats._utils.summaries import ColumnSummary
-from kmdstats.estimation.dictionary import Curves, Dictionary, FeatureMap, LinearTerms, Tabulated
+from kmdstats.estimation.dictionary import Curves, Dictionary, FeatureMap, Tabulated
+from kmdstats.estimation.linear_terms import LinearTerms
 from kmdstats.kernels.radial import median_distance
 from kmdstats.kernels.space import Space
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one, ones_beside, side_by_side
 from kmdstats.estimation.dependence.base import Dependence
-from kmdstats.estimation.dictionary import LinearTerms
 from kmdstats.estimation.efficient.blocks import feature_blocks
 from kmdstats.estimation.efficient.first_stage import FirstStage, learn_first_stage
 from kmdstats.estimation.efficient.propensity import propensity_curves
 from kmdstats.estimation.efficient.smoother import Smoother
 from kmdstats.estimation.efficient.variances import variance_weights
 from kmdstats.estimation.expansion import Expansion
+from kmdstats.estimation.linear_terms import LinearTerms
 from kmdstats.estimation.problem import Problem
 from kmdstats.estimation.projection import independent_span
 from kmdstats.kernels.space import Space

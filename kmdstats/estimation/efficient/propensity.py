@@ -14,7 +14,7 @@ from kmdstats._utils.arrays import Array, combined, side_by_side
 from kmdstats._utils.split import by_rows
 from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK, PARTIALLED_OUT
 from kmdstats.estimation.efficient.blocks import z_scores
-from kmdstats.estimation.efficient.usable import explained
+from kmdstats.estimation.linear_terms import explained
 from kmdstats.estimation.projection import independent_span
 from kmdstats.partialling.transform import Transform
 

@@ -7,22 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from kmdstats._utils.arrays import Array
-from kmdstats._utils.split import by_rows
-from kmdstats.estimation.dictionary import LinearTerms
+from kmdstats.estimation.linear_terms import LinearTerms, explained, label_probe
 from kmdstats.kernels.space import Space
 from kmdstats.partialling.cells import Cells
-from kmdstats.partialling.collinearity import vanished
 from kmdstats.partialling.transform import Transform
-
-
-def explained(columns: Array, transform: Transform) -> Array:
-    """Which of the plain ``columns`` the ``transform`` removes."""
-    return vanished(columns, transform.unweigh(transform(columns)), centred=True)
-
-
-def label_probe(codes: Array) -> Array:
-    """An irregular function of level ``codes``, explained only if all their dummies are."""
-    return np.sin((codes + 1.0) ** 2)
 
 
 def covariates(space: Space, transform: Transform) -> Array:
@@ -53,6 +41,6 @@ def across_clusters(
         if (nested := cells.nested(groups)).any():
             merged = np.where(nested, nested.argmax(), np.arange(cells.count))
             values = space.values.copy()
-            values[:, column] = by_rows(np.take, merged, cells.codes)
+            values[:, column] = cells.on_rows(merged)
             space = Space.of(values, space.names, space.categorical)
     return LinearTerms(terms.numbers, labels), space

@@ -26,6 +26,7 @@ RULES: list[Rule] = [
     search.NOT_SMOOTH,
     inputs.DOUBTFUL_DATA,
     instruments.NESTED_INSTRUMENTS,
+    instruments.COLLINEAR_INSTRUMENTS,
     instruments.NOTHING_EXCLUDED,
     instruments.DIFFERS_FROM_LINEAR,
     instruments.RESTS_ON_THE_CURVE,

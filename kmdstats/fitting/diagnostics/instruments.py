@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 
-from kmdstats.errors import InferenceWarning, KMDError, WeakInstrumentWarning, listing
+from kmdstats.errors import DataWarning, InferenceWarning, KMDError, WeakInstrumentWarning, listing
 from kmdstats.estimation.efficient.leakage import LEAST_EXCESS
 from kmdstats.fitting.diagnostics.precision import shortfalls
 from kmdstats.fitting.diagnostics.rule import Evidence, Rule
@@ -27,6 +27,11 @@ ENDOGENEITY = 120.0
 #: The standard error from the excluded instruments alone over the fit's, at which the covariates
 #: give over half of the information.
 BORROWED = 1.5
+LOST_INSTRUMENTS = (
+    "Some instruments were left out, because the others explain them to five digits or more, "
+    "though not exactly. That happens when dummies stand beside, or multiply, a variable that lies "
+    "far from zero. Subtract its mean, within the dummies' groups if it differs much between them."
+)
 #: The level at which a gap between the efficient estimator's candidates is reported.
 DISAGREEMENT = 0.05
 RESTS = (
@@ -194,6 +199,11 @@ def _nested_instruments(evidence: Evidence) -> Iterator[str]:
         )
 
 
+def _collinear_instruments(evidence: Evidence) -> Iterator[str]:
+    if evidence.solution.loses_instruments:
+        yield LOST_INSTRUMENTS
+
+
 def _nothing_excluded(evidence: Evidence) -> Iterator[str]:
     if evidence.solution.excludes_nothing:
         yield (
@@ -319,6 +329,14 @@ NESTED_INSTRUMENTS = Rule(
     "one cluster, so the F ignores those clusters.",
     "Go by the default estimator's strength, or cluster more finely.",
     _nested_instruments,
+)
+COLLINEAR_INSTRUMENTS = Rule(
+    "nearly collinear instruments",
+    DataWarning,
+    "2SLS, LIML, GMM or `first_stage()` left out instruments that the others explain to five "
+    "digits or more, but not exactly. The result is that for the remaining ones.",
+    "Centre the variables that stand beside the dummies or multiply them.",
+    _collinear_instruments,
 )
 NOTHING_EXCLUDED = Rule(
     "nothing excluded",

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from kmdstats.errors import UnsupportedError, listing
-from kmdstats.estimation.dictionary import LinearTerms
 from kmdstats.estimation.estimate import Estimate
+from kmdstats.estimation.linear_terms import LinearTerms
 from kmdstats.estimation.projection import Projection
 from kmdstats.fitting.index.solver import IndexSolver
 from kmdstats.fitting.solution import Solution

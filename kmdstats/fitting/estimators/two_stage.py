@@ -8,8 +8,8 @@ from dataclasses import replace
 from kmdstats._utils.arrays import Array, side_by_side
 from kmdstats.errors import IdentificationError
 from kmdstats.estimation.dependence.base import Dependence, Independent
-from kmdstats.estimation.efficient.usable import explained, label_probe
 from kmdstats.estimation.kernel_estimate import KernelEstimate, SingularMomentsError
+from kmdstats.estimation.linear_terms import explained, label_probe
 from kmdstats.estimation.projection import Projection, independent_span
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.estimators.base import Estimator, on_instruments
@@ -113,11 +113,12 @@ class TwoStage(Estimator):
                 "check that no instrument is a row identifier."
             )
         estimate = _identified_minimum(task, gram)
-
+        terms = dataset.linear_terms
         return Solution(
             estimate,
             _strength(task, estimate, gram),
             {"Instruments": ", ".join(dataset.term_labels) or "a constant"},
+            loses_instruments=bool(terms.labels) and terms.are_missed(transform, gram.apply),
         )
 
     def headings(self, specification: Specification, options: FitOptions) -> tuple[str, str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kmdstats._utils.arrays import Array, side_by_side
-from kmdstats.estimation.efficient.usable import explained
+from kmdstats.estimation.linear_terms import explained
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.stages import stages_of
 from kmdstats.partialling.transform import Transform

@@ -10,8 +10,8 @@ import numpy as np
 from kmdstats._utils.arrays import Array, side_by_side
 from kmdstats.errors import DataError, IdentificationError
 from kmdstats.estimation.efficient.learned_estimate import influences
-from kmdstats.estimation.efficient.usable import explained
 from kmdstats.estimation.estimate import Estimate
+from kmdstats.estimation.linear_terms import explained
 from kmdstats.estimation.projection import independent_span
 from kmdstats.fitting.estimators import Estimator
 from kmdstats.fitting.flexible import terms

@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 from kmdstats._utils.arrays import Array
 from kmdstats.errors import OptionError, UnsupportedError, listing, suggestion
-from kmdstats.estimation.efficient.usable import explained
+from kmdstats.estimation.linear_terms import explained
 from kmdstats.estimation.projection import Projection, independent_span
 from kmdstats.fitting.dataset import Dataset
 from kmdstats.fitting.fit import Fit

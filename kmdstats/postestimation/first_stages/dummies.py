@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 from scipy import sparse
@@ -14,23 +14,20 @@ from scipy.sparse.linalg import LinearOperator, cg
 from kmdstats._utils.arrays import (
     Array,
     column_dots,
-    column_norms,
     nonzero_or_one,
-    ones_beside,
     row_dots,
     side_by_side,
     spans,
 )
 from kmdstats._utils.sparse_products import cluster_adder
 from kmdstats._utils.split import is_split
-from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK, SOLVE_ROUNDING, SUM_ROUNDING
+from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK, SOLVE_ROUNDING
 from kmdstats.errors import UnsupportedError
 from kmdstats.estimation.dependence.base import Dependence, Independent
 from kmdstats.estimation.dictionary import require_few_dummies
-from kmdstats.estimation.efficient.usable import explained
 from kmdstats.estimation.many_dummies import ManyDummies
-from kmdstats.estimation.projection import independent_span
 from kmdstats.fitting.dataset import Dataset
+from kmdstats.fitting.diagnostics.instruments import COLLINEAR_INSTRUMENTS, LOST_INSTRUMENTS
 from kmdstats.fitting.stages import Stage
 from kmdstats.fitting.task import Task
 from kmdstats.formula.design import sparse_design
@@ -51,8 +48,6 @@ from kmdstats.postestimation.first_stages.regressions import DenseRegressions, R
 MANY_DUMMIES = 25
 #: Variances from cross-products lose the square of the weights' range, and here keep four digits.
 WIDEST_WEIGHTS = 3e4
-#: They also lose the square of this, the share of an instrument's length that is its own.
-LEAST_UNEXPLAINED = 1e-3
 #: Split rows hold the instruments as dense columns, and so at most this many.
 MOST_SPLIT_INSTRUMENTS = 200
 #: The step in the rows' weights by which a variance is found as a derivative. Its square is the
@@ -279,24 +274,8 @@ def _weights_range(dataset: Dataset) -> float:
     return max((each.max() / each.min() for each in means), default=1.0)
 
 
-def _is_ill_conditioned(dataset: Dataset, stage: Stage) -> bool:
-    """Whether a combination of the instruments' numeric parts is nearly, but not quite, explained
-    by a constant and the controls, as in a quadratic of the calendar year."""
-    terms = dataset.linear_terms
-    slopes = [cells.varying for cells in terms.labels if cells.varying is not None]
-    numbers = side_by_side([terms.numbers, *slopes])
-    if not numbers.shape[1]:
-        return False
-    transform = stage.transform.including(independent_span(ones_beside(numbers), stage.transform))
-    numbers = numbers[:, ~explained(numbers, transform)]
-    shares = np.linalg.svd(
-        transform(numbers) / column_norms(transform.weigh(numbers)), compute_uv=False
-    )
-    return bool(((shares > SUM_ROUNDING) & (shares < LEAST_UNEXPLAINED)).any())
-
-
-def regressions_of(task: Task, stages: list[Stage]) -> Regressions:
-    """Sparse for many dummies, if one set of instruments serves and the scores are plain sums."""
+def _sparse_regressions(task: Task, stages: list[Stage]) -> DummyRegressions | None:
+    """For many dummies, if one set of instruments serves and the scores are plain sums."""
     dataset = task.dataset
     specification = dataset.specification
     sizes = specification.instrument_widths
@@ -306,7 +285,7 @@ def regressions_of(task: Task, stages: list[Stage]) -> Regressions:
                 f"first_stage with over {MOST_SPLIT_INSTRUMENTS} instruments is not supported on a "
                 "Dask DataFrame. The strength of a 2SLS fit is its effective F."
             )
-        return DenseRegressions(task, stages)
+        return None
     kind = task.options.covariance
     has_plain_sums = kind.influence is plain_influence and kind.pooled_meat is None
     is_served = has_plain_sums and not task.dependence.is_tuned_by_data and len(stages) == 1
@@ -314,9 +293,8 @@ def regressions_of(task: Task, stages: list[Stage]) -> Regressions:
         max(sizes, default=0) < MANY_DUMMIES
         or not is_served
         or _weights_range(dataset) > WIDEST_WEIGHTS
-        or _is_ill_conditioned(dataset, stages[0])
     ):
-        return DenseRegressions(task, stages)
+        return None
     require_few_dummies(sum(sizes))
     (stage,) = stages
     terms = specification.instrument_terms("Intercept" in stage.exogenous)
@@ -334,3 +312,19 @@ def regressions_of(task: Task, stages: list[Stage]) -> Regressions:
         regressions = HundredsOfDummies(task, stage, dummies)
     regressions.names = [*stage.exogenous, *(names[j] for j in regressions.kept)]
     return regressions
+
+
+def regressions_of(task: Task, stages: list[Stage]) -> Regressions:
+    """Sparse ones where they keep every instrument; dense columns keep twice the digits."""
+    terms = task.dataset.linear_terms
+
+    def loses_instruments(regressions: Regressions) -> bool:
+        return terms.are_missed(stages[0].transform, partial(regressions.fitted, stages[0]))
+
+    found = _sparse_regressions(task, stages)
+    if found is not None and not loses_instruments(found):
+        return found
+    dense = DenseRegressions(task, stages)
+    if terms.labels and loses_instruments(dense):
+        COLLINEAR_INSTRUMENTS.warn(LOST_INSTRUMENTS)
+    return dense
