@@ -62,8 +62,20 @@ def independent_span(columns: Array, transform: Transform) -> Array:
     """An orthonormal basis of the transformed ``columns``, any of which may be redundant."""
     transformed = transform(columns)
     is_gone = vanished(columns, transform.unweigh(transformed), centred=True)
+    return _span(transformed, is_gone, transform, may_overwrite=transformed is not columns)
+
+
+def span_in_place(columns: Array, transform: Transform) -> Array:
+    """`independent_span` of ``columns`` that lie near zero, which it may overwrite."""
+    lengths = column_norms(columns)
+    transformed = transform.in_place(columns)
+    is_gone = column_norms(transform.unweigh(transformed)) <= PARTIALLED_OUT * lengths
+    return _span(transformed, is_gone, transform, may_overwrite=True)
+
+
+def _span(transformed: Array, is_gone: Array, transform: Transform, may_overwrite: bool) -> Array:
     varying = transformed[:, ~is_gone] if is_gone.any() else transformed
-    basis, triangle = orthonormalise(varying, may_overwrite=varying is not columns)
+    basis, triangle = orthonormalise(varying, may_overwrite)
     if not triangle.size:
         return basis
     left, values, _ = np.linalg.svd(triangle / nonzero_or_one(column_norms(triangle)), False)

@@ -40,8 +40,8 @@ SPANNED = 1e-6
 LINEAR_STEP = 1e9
 #: The rows on which a Jacobian column is checked to be a function of the conditioning variables.
 EXOGENEITY_ROWS = 1_000
-#: From this many rows, the products with the effects' dummies take several threads.
-SPARSE_SWEEP_ROWS = 500_000
+#: From this many rows, most sweeps over them are shared among threads of our own.
+THREADED_ROWS = 500_000
 
 
 @dataclass(frozen=True)
@@ -91,9 +91,8 @@ class Dataset:
         return other
 
     def sharing_threads(self) -> AbstractContextManager[None]:
-        """The context for sweeps over the rows, which with effects are mostly sparse products."""
-        is_sparse = self.specification.absorb and len(self.sample) >= SPARSE_SWEEP_ROWS
-        return one_blas_thread() if is_sparse else nullcontext()
+        """The context for sweeps over the rows."""
+        return one_blas_thread() if len(self.sample) >= THREADED_ROWS else nullcontext()
 
     @cached_property
     def index(self) -> IndexSolver:

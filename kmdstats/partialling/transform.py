@@ -39,6 +39,8 @@ class Transform:
 
     def including(self, basis: Array) -> Transform:
         """The transform that also removes an orthonormal ``basis`` U, for which MU = U."""
+        if not basis.shape[1]:
+            return self
         return replace(self, annihilator=self.annihilator.including(basis))
 
     def with_controls(self, basis: Array, triangle: Array) -> Transform:

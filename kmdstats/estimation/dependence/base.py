@@ -236,6 +236,9 @@ class Partition(Protocol):
     def totals(self, values: Array) -> Array:
         """(count, m) sums of (n, m) ``values``."""
 
+    def summed(self, products: Products, blocks: Blocks, width: int) -> Array:
+        """The sum of ``products`` over batches of the groups' totals."""
+
     def by_size(self) -> list[Array]:
         """The rows of the groups of each size, as (groups, size)."""
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from kmdstats._utils.arrays import Array, renumbered, spans
 from kmdstats._utils.caching import remember_last
-from kmdstats._utils.parallel import map_columns, map_jobs
+from kmdstats._utils.parallel import BLOCK_ENTRIES, map_columns, map_jobs
 from kmdstats._utils.sparse_products import cluster_adder
 from kmdstats.estimation.dependence.base import (
     Blocks,
@@ -29,6 +29,9 @@ from kmdstats.partialling.annihilator import Annihilator
 #: Scores are summed in chunks of about this many numbers, and never of fewer rows than this.
 CHUNK_ENTRIES = 1_000_000
 FEWEST_CHUNK_ROWS = 512
+#: Up to this many totals are held at once (12 MB), and a block adds this many rows for each.
+FEW_TOTALS = 1_500_000
+ROWS_A_TOTAL = 2
 #: Under this eigenvalue λ, ((1 − λ)^(−p) − 1) / λ is replaced by its limit p.
 SMALL_LEVERAGE = 1e-7
 
@@ -157,7 +160,16 @@ class Clustered(Dependence):
         yield open_total
 
     def summed(self, products: Products, blocks: Blocks, width: int) -> Array:
-        return reduce(np.add, map(products, self._totals_in_batches(blocks, width)))
+        if self.count * width > FEW_TOTALS:
+            return reduce(np.add, map(products, self._totals_in_batches(blocks, width)))
+
+        # Few totals can be added up over the rows as they lie, which is quicker than in order.
+        def totals(rows: slice) -> Array:
+            codes = self.codes[rows]
+            return cluster_adder(codes, np.ones((len(codes), 1)), self.count) @ blocks(rows)
+
+        size = max(BLOCK_ENTRIES // max(width, 1), ROWS_A_TOTAL * self.count, FEWEST_CHUNK_ROWS)
+        return products(reduce(np.add, map_jobs(totals, spans(self.n, size))))
 
     def meats(self, scores: Array) -> list[Meat]:
         sums = self.totals(scores)

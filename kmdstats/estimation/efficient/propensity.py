@@ -15,7 +15,7 @@ from kmdstats._utils.split import by_rows
 from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK, PARTIALLED_OUT
 from kmdstats.estimation.efficient.blocks import z_scores
 from kmdstats.estimation.linear_terms import explained
-from kmdstats.estimation.projection import independent_span
+from kmdstats.estimation.projection import independent_span, span_in_place
 from kmdstats.partialling.transform import Transform
 
 #: With many instruments, only this many principal components of their propensities get curves.
@@ -42,6 +42,18 @@ def _powers(indices: Array) -> Array:
     return powers
 
 
+def _indices(instruments: Array, within: Transform) -> Array:
+    """The leading directions of the instruments' fit on the controls, and that of their noise's."""
+    numbers = z_scores(instruments[:, ~explained(instruments, within)])
+    if not numbers.shape[1]:
+        return numbers
+    noise = within.unweigh(within(numbers))
+    squares = z_scores(noise**2)
+    means = _principal_components(numbers - noise, DIRECTIONS)
+    variances = _principal_components(squares - within.unweigh(within(squares)), 1)
+    return side_by_side([means, variances])
+
+
 def propensity_curves(
     instruments: Array, covariates: Array, transform: Transform, exogenous: Array
 ) -> Array:
@@ -50,17 +62,9 @@ def propensity_curves(
     ``instruments`` and ``covariates`` are plain columns; the latter are the regressors that count
     as controls. ``exogenous`` is an orthonormal basis of the transformed exogenous regressors.
     """
-    none = instruments[:, :0]
     within = transform.including(independent_span(covariates, transform))
-    numbers = z_scores(instruments[:, ~explained(instruments, within)])
-    if not numbers.shape[1] or not within.partials:
-        return none
-    noise = within.unweigh(within(numbers))
-    squares = z_scores(noise**2)
-    means = _principal_components(numbers - noise, DIRECTIONS)
-    variances = _principal_components(squares - within.unweigh(within(squares)), 1)
-    indices = side_by_side([means, variances])
+    indices = _indices(instruments, within) if within.partials else instruments[:, :0]
     if not indices.shape[1]:
-        return none
+        return indices
     powers = by_rows(_powers, indices, width=3 * indices.shape[1])
-    return independent_span(powers, transform.including(exogenous))
+    return span_in_place(powers, transform.including(exogenous))

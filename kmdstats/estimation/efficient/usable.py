@@ -7,15 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from kmdstats._utils.arrays import Array
+from kmdstats._utils.caching import remember_last
 from kmdstats.estimation.linear_terms import LinearTerms, explained, label_probe
 from kmdstats.kernels.space import Space
 from kmdstats.partialling.cells import Cells
 from kmdstats.partialling.transform import Transform
 
 
+@remember_last  # a fit and its first stage ask the same
 def covariates(space: Space, transform: Transform) -> Array:
     """Which conditioning variables the ``transform`` removes; of a label, every dummy."""
-    probes = space.values.copy()
+    probes = space.values.copy(order="F")
     probes[:, space.categorical] = label_probe(probes[:, space.categorical])
     return explained(probes, transform)
 

@@ -7,19 +7,15 @@ An estimate's error is Σᵢ aᵢρᵢ. If residuals have correlation r within c
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array, column_dots, combined, nonzero_or_one, spans
-from kmdstats._utils.parallel import map_jobs, sum_over_rows
+from kmdstats._utils.arrays import Array, Rows, column_dots, combined, nonzero_or_one, side_by_side
 from kmdstats._utils.split import summed
 from kmdstats.estimation.dependence.base import Dependence, Partition
 from kmdstats.estimation.estimate import Estimate
 from kmdstats.inference.covariances.sandwich import influence_map
-
-#: The most numbers in one batch of work, which is 32 MB of doubles.
-BATCH_ENTRIES = 4_000_000
 
 
 def row_weights(
@@ -63,24 +59,24 @@ class ClusterShares:
         """
         totals = partition.totals
         n = len(residuals)
+        parts = 1 if partition.is_independent else 1 + len(mixing)
 
-        def weight_sums(rows: slice, estimates: slice = slice(None)) -> Array:
-            weights = row_weights(
-                mixing, instruments[rows], controls[rows], to_estimates[estimates]
-            )
-            p = totals(reduce(np.add, map(np.square, weights)))
+        def block(rows: Rows) -> Array:
+            """Each row's a², and then in clusters each equation's a."""
+            weights = row_weights(mixing, instruments[rows], controls[rows], to_estimates)
+            squares = reduce(np.add, map(np.square, weights))
+            return squares if partition.is_independent else side_by_side([squares, *weights])
+
+        def weight_sums(by_cluster: Array) -> Array:
+            p, *weights = np.hsplit(by_cluster, parts)
             if partition.is_independent:  # then s is p
                 return np.repeat([p.sum(0), column_dots(p, p)], [2, 3], axis=0)
-            s = reduce(np.add, (totals(a) ** 2 for a in weights))
+            s = reduce(np.add, map(np.square, weights))
             return np.array(
                 [p.sum(0), s.sum(0), column_dots(p, p), column_dots(p, s), column_dots(s, s)]
             )
 
-        if not partition.is_independent:
-            batches = spans(len(to_estimates), BATCH_ENTRIES // residuals.size)
-            sums = np.hstack([*map_jobs(partial(weight_sums, slice(None)), batches)])
-        else:
-            sums = sum_over_rows(weight_sums, n, len(to_estimates))
+        sums = partition.summed(weight_sums, block, parts * len(to_estimates))
         squares = np.sum(residuals**2)
         pairs = np.sum(totals(np.ones((n, 1))) ** 2) - n
         within = np.sum(totals(residuals) ** 2) - squares

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmdstats._utils.arrays import Array, Rows, symmetric_root
+from kmdstats._utils.caching import remember_last
 from kmdstats._utils.split import by_rows, is_split
 from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK
 from kmdstats.estimation.dependence.base import Dependence, Meat
@@ -44,18 +45,19 @@ class Influence:
         """Each row's part in the error of some parameters, which has none of the controls."""
         return self.given[:, : self.leading] @ self.to_estimates[places, : self.leading].T
 
+    @remember_last  # a first stage asks with and without the small-sample factor
     def meats(self, dependence: Dependence) -> list[Meat]:
-        """Those of the `scores`, which independent rows need only a block at a time."""
+        """Those of the `scores`, which independent groups need only a block of rows at a time."""
         controls = self.controls
-        if controls is None or not dependence.is_independent or is_split(self.given):
+        groups = dependence.one_way
+        if controls is None or groups is None or is_split(self.given):
             return dependence.meats(self.scores)
 
         def block(rows: Rows) -> Array:
             return _with_controls(self.given[rows], controls[rows], self.residuals[rows])
 
-        return [
-            Meat(dependence.summed(lambda part: part.T @ part, block, self.to_estimates.shape[1]))
-        ]
+        matrix = groups.summed(lambda sums: sums.T @ sums, block, self.to_estimates.shape[1])
+        return [Meat(matrix, None if groups.is_independent else groups.count)]
 
 
 def influence_map(estimate: Estimate) -> Array:
@@ -139,7 +141,7 @@ def sandwich(to_estimates: Array, meat: Array) -> Covariance:
 def covariance_of(influence: Influence, dependence: Dependence, k: int | None) -> Covariance:
     """The `sandwich` of an ``influence``, with the small-sample factor for ``k`` parameters."""
     to_estimates = influence.to_estimates
-    if not dependence.is_independent:
+    if dependence.one_way is None:
         correction = dependence.correction(influence.scores, influence.leading)
         to_estimates = to_estimates if correction is None else to_estimates @ correction.T
     return sandwich(to_estimates, total_meat(influence.meats(dependence), dependence.n, k))

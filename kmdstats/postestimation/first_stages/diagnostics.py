@@ -56,11 +56,11 @@ def _is_saturated(task: Task) -> bool:
 
 def _curvature_pvalue(task: Task, column: Array, regressions: Regressions) -> float:
     """The specification test of the linear first stage; NaN if there is none."""
-    if regressions.matrix is None:
+    if regressions.span is None:
         return np.nan
     with suppress(UnsupportedError, IdentificationError):
         dataset = task.with_quick_kernel.dataset
-        model = ResidualModel.linear(column, regressions.matrix, regressions.names)
+        model = ResidualModel.linear(column, regressions.span, regressions.names)
         problem = Problem(model, dataset.transform, np.ones(1))
         estimate = until_accurate(
             dataset.backend,

@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
 from itertools import compress
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
-from kmdstats._utils.arrays import Array, column_norms, side_by_side
+from kmdstats._utils.arrays import Array, column_norms, combined, row_dots, side_by_side
 from kmdstats._utils.caching import remember_last
 from kmdstats._utils.split import rows_at_once
 from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.kernel_estimate import KernelEstimate
-from kmdstats.estimation.projection import independent_span, least_squares
+from kmdstats.estimation.projection import least_squares
 from kmdstats.fitting.diagnostics.precision import NEGATIVE_VARIANCE, repaired
 from kmdstats.fitting.stages import Stage
 from kmdstats.fitting.task import Task
 from kmdstats.formula.design import build_design, require_room
+from kmdstats.inference.covariances.sandwich import Influence
 from kmdstats.inference.identification.cancellation import without_cancelling
 from kmdstats.inference.identification.first_stage import FirstStageStatistics, Statistics
 from kmdstats.partialling.collinearity import Rounding, orthonormalise, redundant_columns
@@ -33,6 +33,8 @@ class Regressions(ABC):
     names: list[str]
     #: The instruments in that order, if they are dense.
     matrix: Array | None = None
+    #: Plain columns with the same span after the controls, where they are orthonormal.
+    span: Array | None = None
 
     @property
     def columns(self) -> dict[str, Array]:
@@ -64,9 +66,14 @@ class Regressions(ABC):
 
 
 class DenseRegressions(Regressions):
-    """Each regression is a fit of its own, so that every covariance type serves."""
+    """Each regression is a fit of its own, so that every covariance type serves.
+
+    All share their regressors: the orthonormal B in Z̃ = BR, for the partialled instruments Z̃. Both
+    the instruments' coefficients and Q′x are linear in the coefficients on B.
+    """
 
     matrix: Array
+    span: Array
 
     def __init__(self, task: Task, stages: list[Stage]) -> None:
         self._task = task
@@ -79,67 +86,82 @@ class DenseRegressions(Regressions):
         for name, column in zip(design.names, dataset.evaluation.matrix(design).T):
             candidates.setdefault(name, column)
         columns = side_by_side(list(candidates.values()))
+        transform = dataset.transform
         exact = np.zeros(len(candidates), dtype=bool)
-        norms = column_norms(dataset.transform.weigh(columns))
-        spreads = column_norms(dataset.transform.weigh(columns - columns.mean(axis=0)))
-        triangle = orthonormalise(dataset.transform(columns))[1]
-        redundant = redundant_columns(triangle, Rounding(norms, spreads, exact, exact))[0]
-        self.names = list(compress(candidates, ~redundant))
-        self.matrix = columns[:, ~redundant] if redundant.any() else columns
+        norms = column_norms(transform.weigh(columns))
+        spreads = column_norms(transform.weigh(columns - columns.mean(axis=0)))
+        net, on_controls = transform.regress(columns)
+        self._whole, triangle = orthonormalise(net)
+        kept = ~redundant_columns(triangle, Rounding(norms, spreads, exact, exact))[0]
+        if not kept.all():
+            columns = columns[:, kept]
+            self._whole, triangle = orthonormalise(net[:, kept], may_overwrite=True)
+        self.names = list(compress(candidates, kept))
+        self.matrix = columns
+        self.span = transform.unweigh(self._whole)
+        # The slopes are R⁻¹ times those on B, and the controls' give up what Z takes from them.
+        inverse = np.linalg.inv(triangle)
+        self._to_coefficients = block_diag(inverse, np.eye(len(on_controls)))
+        self._to_coefficients[len(inverse) :, : len(inverse)] = -on_controls[:, kept] @ inverse
 
-    @remember_last
-    def _basis(self, stage: Stage) -> Array:
-        return independent_span(self.matrix, stage.transform)
+    def _excluded(self, stage: Stage) -> Array:
+        """The orthonormal T with Q = BT."""
+        known = self._whole.T @ stage.known
+        return np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]
 
     def fitted(self, stage: Stage, columns: Array) -> Array:
-        return self._basis(stage) @ (self._basis(stage).T @ columns)
+        excluded = self._excluded(stage)
+        return combined(self._whole, excluded @ (excluded.T @ (self._whole.T @ columns)))
+
+    @remember_last
+    def _regression(self, column: Array) -> KernelEstimate:
+        return least_squares(column, self.span, self._task.dataset.transform)
+
+    @remember_last
+    def _influence(self, fit: KernelEstimate) -> Influence | None:
+        """None for a covariance that is not a sum of the rows' scores."""
+        return None if self._task.options.covariance.pooled_meat else self._task.influence(fit)
 
     def _covariance(self, fit: KernelEstimate, small_sample: bool) -> Array:
         task = self._task
         if small_sample != task.options.small_sample:
             task = replace(task, options=replace(task.options, small_sample=small_sample))
-        matrix, is_repaired = task.covariance(fit)
+        matrix, is_repaired = task.covariance(fit, self._influence(fit))
         if is_repaired:
             NEGATIVE_VARIANCE.warn(repaired(task.dependence))
         return matrix
 
-    @remember_last
-    def _regression(self, stage: Stage) -> Callable[..., KernelEstimate]:
-        """Gives the fit of the stage's regressors, in some combination, on Q and the exogenous."""
-        regressors = stage.transform.unweigh(side_by_side([self._basis(stage), stage.known]))
-        transform = self._task.dataset.transform
-
-        @lru_cache(maxsize=1)  # the F and the rank statistic of one regressor share their fit
-        def fit(*combination: float) -> KernelEstimate:
-            return least_squares(stage.columns @ np.array(combination), regressors, transform)
-
-        return fit
-
     def statistics(self, stage: Stage, small_sample: bool) -> Statistics:
-        excluded = self._basis(stage)
-        count = excluded.shape[1]
+        excluded = self._excluded(stage)
+        width, count = excluded.shape
         dependence = self._task.dependence
+        regressors = list(stage.endogenous.values())
 
         def variance(combination: Array) -> Array:
-            fit = self._regression(stage)(*combination)
-            covariance = self._covariance(fit, small_sample)[:count, :count]
+            # A lone regressor's fit is remembered for its other statistics and its coefficients.
+            is_lone = len(regressors) == 1
+            fit = self._regression(regressors[0] if is_lone else stage.columns @ combination)
+            covariance = excluded.T @ self._covariance(fit, small_sample)[:width, :width] @ excluded
             if count == 1 or not dependence.clusters or not np.isfinite(covariance).all():
                 return covariance
             # One instrument of several may cancel. The covariance is then singular in truth, which
             # rules out the robust F. Its trace stays, for the effective F.
             values, vectors = np.linalg.eigh(covariance)
             least = vectors[:, :1]
-            if self.scores_cancel(stage, excluded @ least, fit.expansion.residuals, dependence):
+            instrument = self._whole @ (excluded @ least)
+            if self.scores_cancel(stage, instrument, fit.expansion.residuals, dependence):
                 singular = covariance - values[0] * least @ least.T
                 return singular * covariance.trace() / (singular.trace() or 1.0)
             return covariance
 
-        return FirstStageStatistics(excluded.T @ stage.net, stage.net, variance)
+        return FirstStageStatistics(excluded.T @ (self._whole.T @ stage.net), stage.net, variance)
 
     def coefficients(self, column: Array) -> tuple[Array, Array]:
-        fit = least_squares(column, self.matrix, self._task.dataset.transform)
+        fit = self._regression(column)
         covariance = self._covariance(fit, self._task.options.small_sample)
-        return np.append(fit.expansion.params, fit.expansion.controls), covariance.diagonal() ** 0.5
+        change = self._to_coefficients
+        estimates = change @ np.append(fit.expansion.params, fit.expansion.controls)
+        return estimates, np.sqrt(np.maximum(row_dots(change @ covariance, change), 0))
 
 
 def tables(

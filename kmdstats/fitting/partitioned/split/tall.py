@@ -157,7 +157,7 @@ class Tall(Split, NDArrayOperatorsMixin):
         """The same columns, computed row by row before any sum is taken of them."""
         return Atom(self.rows, np.asarray, [self], self.width).whole()
 
-    def copy(self) -> Tall:
+    def copy(self, order: str = "K") -> Tall:
         return copy.copy(self)
 
     def __getitem__(self, index: Any) -> Any:
