@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import reduce
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -53,23 +53,28 @@ def _blocks(matrix: Any, entries: int) -> list[slice]:
     return spans(n, min(entries * n // matrix.nnz, -(-n // 4)))
 
 
-def _product(block: Any, columns: Array) -> Array:
-    # SciPy's loop over a few columns is slower than a pass for each.
+def block_product(block: Any, columns: Array) -> Array:
+    """SV in one thread. SciPy's loop over a few columns is slower than a pass for each."""
     if not 1 < columns.shape[1] <= FEW_COLUMNS:
         return block @ columns
     return np.array([block @ column for column in columns.T]).T
+
+
+def order_for_products(width: int) -> Literal["C", "F"]:
+    """The order in memory in which `block_product` takes that many columns without a copy."""
+    return "C" if width > FEW_COLUMNS else "F"
 
 
 def times(matrix: Any, columns: Array) -> Array:
     """SV for a CSR ``matrix`` S."""
     m = columns.shape[1]
     if matrix.nnz * m < THREADED_PRODUCTS:
-        return _product(matrix, columns)
+        return block_product(matrix, columns)
     out = np.empty((matrix.shape[0], m), order="F" if m < COLUMN_MAJOR_WIDTH else "C")
-    columns = np.asarray(columns, order="C" if m > FEW_COLUMNS else "F")
+    columns = np.asarray(columns, order=order_for_products(m))
 
     def fill(rows: slice) -> None:
-        out[rows] = _product(rows_of(matrix, rows), columns)
+        out[rows] = block_product(rows_of(matrix, rows), columns)
 
     list(map_jobs(fill, _blocks(matrix, BLOCK_ENTRIES * 8 // max(m, 8))))
     return out
@@ -82,10 +87,10 @@ def transposed_times(matrix: Any, columns: Array, weights: Array | None = None) 
         return columns[rows] if weights is None else columns[rows] * weights[rows, None]
 
     def product(rows: slice) -> Array:
-        return _product(transposed_rows_of(matrix, rows), weighted(rows))
+        return block_product(transposed_rows_of(matrix, rows), weighted(rows))
 
     if matrix.nnz * columns.shape[1] < THREADED_PRODUCTS or 4 * matrix.shape[1] > matrix.nnz:
-        return _product(matrix.T, weighted(slice(None)))
+        return block_product(matrix.T, weighted(slice(None)))
     blocks = _blocks(matrix, max(BLOCK_ENTRIES, 8 * matrix.shape[1]))
     return reduce(np.add, map_jobs(product, blocks))
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from kmdstats._utils.arrays import Array, Rows, spans
 from kmdstats._utils.caching import remember_last
 from kmdstats._utils.parallel import fill_rows, sum_over_rows
-from kmdstats._utils.sparse_products import rows_of, times, transposed_times
+from kmdstats._utils.sparse_products import order_for_products, rows_of, times, transposed_times
 from kmdstats._utils.split import by_rows, is_split, per_block, summed, summed_linear
 from kmdstats.errors import DataError
 from kmdstats.gram.lowrank import STORED_ENTRIES
@@ -113,7 +113,8 @@ class _Columns:
             return block
 
         m = coefficients.shape[1]
-        return fill_rows(np.empty((self.n, m)), on_rows, max(self._dense_width, m))
+        out = np.empty((self.n, m), order=order_for_products(m))
+        return fill_rows(out, on_rows, max(self._dense_width, m))
 
     def _dense_sums(self, matrix: sparse.csr_array) -> Array:
         """A sparse ``matrix``′ times the dense columns."""

@@ -9,30 +9,52 @@ import numpy as np
 
 from kmdstats._utils.arrays import Array, combined, row_dots, side_by_side
 from kmdstats._utils.parallel import sum_over_rows
-from kmdstats._utils.sparse_products import FEW_COLUMNS, rows_of, transposed_times
+from kmdstats._utils.sparse_products import (
+    block_product,
+    order_for_products,
+    rows_of,
+    transposed_times,
+)
 from kmdstats._utils.split import is_split
 from kmdstats.partialling.effects import FixedEffects
 
+#: BLAS copies a tall matrix before it multiplies it by several columns. For these few that takes
+#: longer than a product for each.
+SEPARATE_COLUMNS = (2, 3)
 
-def _subtract(columns: Array, basis: Array, coordinates: Array) -> Array:
-    """V − UC, overwriting V in blocks, so that no second array of its size is made."""
+
+def _coordinates(basis: Array, columns: Array) -> Array:
+    """U′V."""
+    if not isinstance(columns, np.ndarray) or columns.shape[1] not in SEPARATE_COLUMNS:
+        return (columns.T @ basis).T
+
+    def products(rows: slice) -> Array:
+        return (columns[rows].T[:, None] @ basis[rows])[:, 0]
+
+    return sum_over_rows(products, *basis.shape).T
+
+
+def _subtract(columns: Array, basis: Array, coordinates: Array, overwrites: bool = True) -> Array:
+    """V − UC, in blocks, so that no array of its size is made but the result."""
     if not isinstance(columns, np.ndarray):
         return columns - basis @ coordinates
-    product = np.matmul if columns.flags.c_contiguous else combined
+    left = columns if overwrites else np.empty(columns.shape, order="F")
+    product = np.matmul if left.flags.c_contiguous else combined
 
     def subtract(rows: slice) -> float:
-        columns[rows] -= product(basis[rows], coordinates)
+        np.subtract(columns[rows], product(basis[rows], coordinates), out=left[rows])
         return 0.0
 
     sum_over_rows(subtract, *columns.shape)
-    return columns
+    return left
 
 
 def _subtract_levels(columns: Array, effects: FixedEffects, levels: Array) -> None:
     """Overwrite V with V − DL in the same way."""
+    levels = np.asarray(levels, order=order_for_products(levels.shape[1]))
 
     def subtract(rows: slice) -> float:
-        columns[rows] -= rows_of(effects.dummies, rows) @ levels
+        columns[rows] -= block_product(rows_of(effects.dummies, rows), levels)
         return 0.0
 
     sum_over_rows(subtract, *columns.shape)
@@ -78,22 +100,18 @@ class Annihilator:
         left = columns if self.effects is None else self.effects.remove(columns)
         coordinates = [np.empty((0, columns.shape[1]))]
         for part in self.parts:
-            coordinates.append((left.T @ part).T)
-            if left is columns:
-                explained = combined(part, coordinates[-1])
-                left = np.subtract(columns, explained, out=explained)
-            else:
-                left = _subtract(left, part, coordinates[-1])
+            coordinates.append(_coordinates(part, left))
+            left = _subtract(left, part, coordinates[-1], overwrites=left is not columns)
         return left, np.vstack(coordinates)
 
     def in_place(self, columns: Array) -> Array:
         """MV, which may overwrite V."""
-        if is_split(columns) or columns.shape[1] <= FEW_COLUMNS:
+        if is_split(columns):
             return self(columns)
         if (effects := self.effects) is not None:
             _subtract_levels(columns, effects, effects.levels(columns))
         for part in self.parts:
-            _subtract(columns, part, part.T @ columns)
+            _subtract(columns, part, _coordinates(part, columns))
         return columns
 
     def in_place_given(self, columns: Array, others: Array, coordinates: Array) -> Array:

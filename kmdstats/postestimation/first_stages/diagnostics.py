@@ -91,6 +91,30 @@ def _outcomes(task: Task) -> dict[str, Array]:
     }
 
 
+def _classical(task: Task, regressions: Regressions, stage: Stage) -> tuple[Array, float, Array]:
+    """The (m, 4) `STATISTICS`, the rank statistic, and the (n, m) linear fit of the regressors."""
+    small_sample = task.options.small_sample
+    statistics = regressions.statistics(stage, small_sample)
+    if not statistics.count:
+        raise IdentificationError(
+            "No instrument is excluded from the model, so it has no linear first stage. Add "
+            "one that is neither a regressor nor a control."
+        )
+    f_statistics = statistics.f_statistics()
+    # ivreg2, whose figure papers report, makes the small-sample correction even under HC0.
+    if (needs_factor := not task.options.covariance.is_jackknife) != small_sample:
+        statistics = regressions.statistics(stage, needs_factor)
+    linear = regressions.fitted(stage, stage.net)
+    is_nested = has_nested_instruments(task)
+    has_no_f = [
+        is_nested or regressions.scores_cancel(stage, fit[:, None], noise[:, None], task.dependence)
+        for fit, noise in zip(linear.T, (stage.net - linear).T)
+    ]
+    rank = np.nan if any(has_no_f) else statistics.rank_statistic()
+    f_statistics[has_no_f] = np.nan
+    return np.column_stack([statistics.partial_r2(), f_statistics]), rank, linear
+
+
 def first_stage(fit: Fit) -> FirstStage:
     if fit.split_task is None:
         task = fit.require_task("first_stage")
@@ -108,47 +132,28 @@ def _first_stage(task: Task, record: Record, seeks_curves: bool) -> FirstStage:
             "of exog. This model has none; for a nonlinear one, see strength."
         )
     regressions = regressions_of(task, stages)
-    is_nested = has_nested_instruments(task)
+    classical = [_classical(task, regressions, stage) for stage in stages]
+    outcomes = {name: x for stage in stages for name, x in stage.endogenous.items()}
+    params, errors = tables(regressions, outcomes | _outcomes(task), specification.controls.names)
     rows = {}
     ranks = {}
     panels = []
-    for stage in stages:
-        small_sample = task.options.small_sample
-        statistics = regressions.statistics(stage, small_sample)
-        if not statistics.count:
-            raise IdentificationError(
-                "No instrument is excluded from the model, so it has no linear first stage. Add "
-                "one that is neither a regressor nor a control."
-            )
-        f_statistics = statistics.f_statistics()
-        # ivreg2, whose figure papers report, makes the small-sample correction even under HC0.
-        if (needs_factor := not task.options.covariance.is_jackknife) != small_sample:
-            statistics = regressions.statistics(stage, needs_factor)
+    for stage, (statistics, rank, linear) in zip(stages, classical):
         equation = stage.equations[0]
-        linear = regressions.fitted(stage, stage.net)
-        has_no_f = [
-            is_nested
-            or regressions.scores_cancel(stage, fit[:, None], noise[:, None], task.dependence)
-            for fit, noise in zip(linear.T, (stage.net - linear).T)
-        ]
-        ranks[equation.label] = np.nan if any(has_no_f) else statistics.rank_statistic()
-        f_statistics[has_no_f] = np.nan
-        classical = np.column_stack([statistics.partial_r2(), f_statistics])
-        curved = pvalues = np.full(len(classical), np.nan)
+        ranks[equation.label] = rank
+        curved = pvalues = np.full(len(statistics), np.nan)
         if seeks_curves:
+            pvalues = np.array([_curvature_pvalue(task, x, regressions) for x in stage.columns.T])
             fitted = linear + _curves(task, regressions, stage)
             curved = (column_norms(fitted) / column_norms(stage.net)) ** 2
-            pvalues = np.array([_curvature_pvalue(task, x, regressions) for x in stage.columns.T])
             panels += stage_panels(stage, regressions.columns, linear, fitted)
-        for name, values, r2, pvalue in zip(stage.endogenous, classical, curved, pvalues):
+        for name, values, r2, pvalue in zip(stage.endogenous, statistics, curved, pvalues):
             full = specification.full_name(equation, name)
             rows[full if len(stages) > 1 else name] = dict(zip(STATISTICS, values)) | {
                 "strength": record.strength.get(full, np.nan),
                 "curved_r2": r2,
                 "curvature_pvalue": pvalue,
             }
-    outcomes = {name: x for stage in stages for name, x in stage.endogenous.items()}
-    params, errors = tables(regressions, outcomes | _outcomes(task), specification.controls.names)
     shared = set.intersection(*(set(stage.exogenous) for stage in stages))
     return FirstStage(
         params,
