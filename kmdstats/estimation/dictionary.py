@@ -13,7 +13,7 @@ from kmdstats._utils.arrays import Array, Rows, spans
 from kmdstats._utils.caching import remember_last
 from kmdstats._utils.parallel import fill_rows, sum_over_rows
 from kmdstats._utils.sparse_products import order_for_products, rows_of, times, transposed_times
-from kmdstats._utils.split import by_rows, is_split, per_block, summed, summed_linear
+from kmdstats._utils.split import by_rows, is_split, per_block, rows_at_once, summed, summed_linear
 from kmdstats.errors import DataError
 from kmdstats.gram.lowrank import STORED_ENTRIES
 from kmdstats.partialling.annihilator import Annihilator
@@ -54,6 +54,10 @@ class Curves:
     width: int
 
 
+def _are_held(linear: Array, curves: Curves) -> bool:
+    return rows_at_once(linear) * (linear.shape[1] + curves.width) <= HELD_ENTRIES
+
+
 class _Columns:
     """A `Dictionary` on rows in memory: its dummies, its dense columns, and for tabulated
     ``curves`` the dummies S of their cells, without the table."""
@@ -83,7 +87,7 @@ class _Columns:
             return columns if root_weights is None else roots[rows] * columns
 
         self._dense: Callable[[Rows], Array] = dense
-        if isinstance(curves, Curves) and self.n * self._dense_width <= HELD_ENTRIES:
+        if isinstance(curves, Curves) and _are_held(linear, curves):
             held = fill_rows(np.empty((self.n, self._dense_width)), dense, self._dense_width)
             self._dense = held.__getitem__
         self._points = curves.spread(roots) if isinstance(curves, Cells) else None
@@ -207,6 +211,8 @@ class Dictionary:
             own = Cells(curves.codes, count=len(curves.table))
         else:
             own = curves
+        #: Whether each sweep over the rows computes the curves anew.
+        self.is_recomputed = isinstance(own, Curves) and not _are_held(linear, own)
         self._columns = per_block(_Columns, labels, linear, root_weights, own)
 
     @property

@@ -42,6 +42,8 @@ LINEAR_STEP = 1e9
 EXOGENEITY_ROWS = 1_000
 #: From this many rows, most sweeps over them are shared among threads of our own.
 THREADED_ROWS = 500_000
+#: Products with up to this many regressors and controls wait on memory, not on arithmetic.
+NARROW_MODEL = 25
 
 
 @dataclass(frozen=True)
@@ -91,8 +93,13 @@ class Dataset:
         return other
 
     def sharing_threads(self) -> AbstractContextManager[None]:
-        """The context for sweeps over the rows."""
-        return one_blas_thread() if len(self.sample) >= THREADED_ROWS else nullcontext()
+        """The context for sweeps over the rows. BLAS keeps its threads where its products are
+        most of the work: without effects, in wide models and in index models."""
+        specification = self.specification
+        width = sum(len(specification.coefficients(each)) for each in specification.equations)
+        is_narrow = width <= NARROW_MODEL and specification.link is None
+        is_ours = len(self.sample) >= THREADED_ROWS and (specification.absorb or is_narrow)
+        return one_blas_thread() if is_ours else nullcontext()
 
     @cached_property
     def index(self) -> IndexSolver:

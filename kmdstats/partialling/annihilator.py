@@ -13,7 +13,6 @@ from kmdstats._utils.sparse_products import (
     block_product,
     order_for_products,
     rows_of,
-    transposed_times,
 )
 from kmdstats._utils.split import is_split
 from kmdstats.partialling.effects import FixedEffects
@@ -118,8 +117,7 @@ class Annihilator:
         """`in_place` on a block of rows, given from all rows the ``coordinates`` U′V and the
         coefficients of V on the ``others`` beside the largest effect."""
         if (effects := self.effects) is not None:
-            sums = transposed_times(effects.dummies, columns)
-            _subtract_levels(columns, effects, effects.levels_given(sums, others))
+            _subtract_levels(columns, effects, effects.levels_beside(columns, others))
         return _subtract(columns, self.basis, coordinates)
 
     def fitted(self, columns: Array) -> Array:

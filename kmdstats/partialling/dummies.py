@@ -126,10 +126,13 @@ class EffectDummies:
             levels[self._largest_columns] -= self.means @ others
         return levels
 
+    def levels_beside(self, columns: Array, others: Array) -> Array:
+        """`levels_given` for the ``columns`` V themselves."""
+        return self.levels_given(transposed_times(self.dummies, columns), others)
+
     def remove_given(self, columns: Array, others: Array) -> Array:
         """M₁(V − D₂c₂), the residuals of the ``columns`` V given c₂ of the ``others``."""
-        levels = self.levels_given(transposed_times(self.dummies, columns), others)
-        fitted = times(self.dummies, levels)
+        fitted = times(self.dummies, self.levels_beside(columns, others))
         return np.subtract(columns, fitted, out=fitted)
 
     def on_largest(self, columns: Array) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from kmdstats.errors import (
 from kmdstats.estimation import dictionary
 from kmdstats.estimation.dependence.clustered import Clustered
 from kmdstats.estimation.efficient import blocks, ridge, smoother
+from kmdstats.estimation.linear_terms import LinearTerms
 from kmdstats.kernels.space import Space
 from kmdstats.partialling.cells import Cells
 from kmdstats.partialling.transform import Transform
@@ -175,7 +176,7 @@ def test_a_matched_pair_does_not_mirror_a_cluster_into_its_own_prediction():
     rng, village = np.random.default_rng(0), np.arange(200) // 5
     z, x = rng.standard_normal((40, 2))[village], rng.standard_normal((200, 1))
     features = blocks.feature_blocks(
-        dictionary.LinearTerms(z, []), Space.of(z, "ab", np.zeros(2, bool)), z[:, :0], None
+        LinearTerms(z, []), Space.of(z, "ab", np.zeros(2, bool)), z[:, :0], None
     )
     within = Transform.of(None, [Cells(village // 2)], 200).annihilator
     learner = smoother.Smoother.of(features, within, Clustered(200, village))

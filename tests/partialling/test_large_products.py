@@ -9,11 +9,14 @@ from scipy import sparse
 from scipy.linalg import fractional_matrix_power
 
 from kmdstats._utils import parallel, sparse_products
+from kmdstats.estimation.dependence import clustered
 from kmdstats.estimation.dependence.clustered import Clustered
+from kmdstats.estimation.projection import span_in_place
 from kmdstats.partialling.annihilator import Annihilator
 from kmdstats.partialling.cells import Cells
 from kmdstats.partialling.collinearity import orthonormalise
 from kmdstats.partialling.effects import FixedEffects
+from kmdstats.partialling.transform import Transform
 
 N = 600
 
@@ -60,6 +63,29 @@ def test_clusters_of_any_size_are_restored_by_their_block(rng, power):
     Clustered(len(codes), codes % 3).restore(residuals, M)  # other clusters must leave no trace
     restored = Clustered(len(codes), codes)._restored(residuals, M, power)
     assert_allclose(restored, fractional_matrix_power(blocks, -power) @ residuals, atol=1e-10)
+
+
+@pytest.mark.parametrize("few", [0, 10**6])
+def test_cluster_totals_that_span_blocks_of_rows(rng, monkeypatch, few):
+    for name, value in {"CHUNK_ENTRIES": 0, "BLOCK_ENTRIES": 0, "FEWEST_CHUNK_ROWS": 70}.items():
+        monkeypatch.setattr(clustered, name, value)
+    monkeypatch.setattr(clustered, "FEW_TOTALS", few)
+    codes = rng.permutation(np.repeat(np.arange(6), [1, 200, 9, 70, 20, 300]))
+    scores = rng.normal(size=(N, 3))
+    found = Clustered(N, codes).summed(lambda sums: sums.T @ sums, scores.__getitem__, 3)
+    assert_allclose(found, scores.T @ (codes == codes[:, None]) @ scores)
+
+
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_a_span_in_place_drops_what_is_spanned(rng, is_weighted):
+    codes = rng.permutation(N) % 40
+    weights = rng.uniform(0.5, 2, N) if is_weighted else None
+    transform = Transform.of(weights, [Cells(codes)], N)
+    free = rng.normal(size=(N, 5))
+    columns = np.asfortranarray(np.column_stack([np.sin(codes), free, free.sum(axis=1)]))
+    net = transform(free)
+    basis = span_in_place(columns, transform)
+    assert_allclose(basis @ basis.T, net @ np.linalg.pinv(net), atol=1e-12)
 
 
 @pytest.mark.parametrize("noise", [1.0, 1e-3, 1e-7])

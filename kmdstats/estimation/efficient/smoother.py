@@ -24,7 +24,8 @@ from kmdstats.partialling.annihilator import Annihilator
 #: Leverages are exact if their sweep takes at most this many products, and else come from probes.
 EXACT_ENTRIES = 300_000_000
 PROBES = 300
-#: A factor of the hat matrix is kept up to the first size, and else made in batches of the second.
+#: A factor of the hat matrix is kept up to the first size, and else made in batches of the second,
+#: unless each batch must compute the features anew.
 HELD_ENTRIES = 24_000_000
 BATCH_ENTRIES = 4_000_000
 #: Leaving a row out magnifies its prediction at most tenfold.
@@ -123,7 +124,8 @@ class Smoother:
         if (factor := self._factor(posterior)) is not None:
             return chain(of_dummies, [HatPart(factor)])
         root = _affordable(posterior.root, self.blocks.dictionary.n)
-        batches = spans(root.shape[1], BATCH_ENTRIES // rows_at_once(self.annihilator.leading))
+        entries = HELD_ENTRIES if self.blocks.dictionary.is_recomputed else BATCH_ENTRIES
+        batches = spans(root.shape[1], entries // rows_at_once(self.annihilator.leading))
         return chain(of_dummies, (HatPart(self._columns(root[:, each])) for each in batches))
 
     def fitted(self, posterior: Posterior, target: Array) -> Array:
