@@ -19,7 +19,7 @@ from kmdstats import kmd
 MILLION = 1_000_000
 CONTROLS = " + ".join(f"w{j}" for j in range(10))
 CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "state"}}
-ROUNDS = 5
+ROUNDS = 9
 SIZES = [
     1_000,
     2_000,
