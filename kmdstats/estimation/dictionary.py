@@ -109,6 +109,8 @@ class _Columns:
         of_dummies, of_dense = np.split(coefficients, [self._split])
 
         def on_rows(rows: slice) -> Array:
+            if self._split and not self._dense_width and at_points is None:
+                return rows_of(self.dummies, rows) @ of_dummies
             block = self._dense(rows) @ of_dense
             if self._split:
                 block += rows_of(self.dummies, rows) @ of_dummies

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from kmdstats._utils.arrays import Array, row_dots
+from kmdstats._utils.parallel import one_blas_thread
 from kmdstats._utils.tolerances import SUM_ROUNDING
 from kmdstats.kernels.base import Kernel
 
@@ -20,6 +22,8 @@ MIN_CANDIDATES = 16
 MAX_CANDIDATES = 96
 #: A round takes only pivots over this share of its largest, which keeps the factor well scaled.
 MIN_PIVOT_SHARE = 0.05
+#: LAPACK would start threads for these sizes, but is done before they repay it.
+BRIEF_SIZES = range(100, 1_000)
 
 
 def pivoted_factor(matrix: Array, floor: float) -> tuple[Array, Array]:
@@ -27,7 +31,9 @@ def pivoted_factor(matrix: Array, floor: float) -> tuple[Array, Array]:
 
     It stops at a pivot under ``floor``. The rows of L are in the order of the matrix.
     """
-    packed, order, rank, _ = dpstrf(matrix.T, tol=floor, lower=True)
+    # SciPy has a BLAS of its own, whose threads would take the processors from NumPy's.
+    with one_blas_thread() if len(matrix) in BRIEF_SIZES else nullcontext():
+        packed, order, rank, _ = dpstrf(matrix.T, tol=floor, lower=True)
     if matrix.diagonal().max(initial=0.0) <= floor:
         rank = 0  # LAPACK takes the first pivot however small it is
     factor = np.empty((len(matrix), rank))
