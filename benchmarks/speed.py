@@ -19,7 +19,9 @@ from kmdstats import kmd
 MILLION = 1_000_000
 CONTROLS = " + ".join(f"w{j}" for j in range(10))
 CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "state"}}
+#: Rounds go on until there are this many, and they have taken this long.
 ROUNDS = 9
+LEAST_SECONDS = 60
 SIZES = [
     1_000,
     2_000,
@@ -107,9 +109,10 @@ def beside_pyfixest(data, formula, options, vcov):
         "first_stage()": lambda: str(fit().first_stage().summary()),
         "compare()": lambda: str(fit().compare().summary()),
     }
-    times = pd.DataFrame(
-        [{name: seconds(work, 0, 1) for name, work in works.items()} for _ in range(ROUNDS)]
-    )
+    rounds = []
+    while len(rounds) < ROUNDS or sum(sum(each.values()) for each in rounds) < LEAST_SECONDS:
+        rounds.append({name: seconds(work, 0, 1) for name, work in works.items()})
+    times = pd.DataFrame(rounds)
     theirs = times.pop("pyfixest, seconds")
     return {theirs.name: theirs.median(), **times.div(theirs, axis=0).median()}
 

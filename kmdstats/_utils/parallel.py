@@ -87,6 +87,8 @@ def _threaded(work: Callable[[Job], Result], jobs: Sequence[Job], threads: int) 
 def sum_over_rows(work: Callable[[slice], Array | float], n: int, width: int) -> Any:
     """Σ ``work(rows)`` over blocks of ``n`` rows that have ``width`` numbers each."""
     blocks = spans(n, max(BLOCK_ENTRIES // max(width, 1), MIN_BLOCK_ROWS))
+    if len(blocks) == 1:
+        return work(blocks[0])
     # The jobs do not depend on the number of threads, so neither does the sum's rounding.
     per_job = BLOCKS_PER_JOB
     if n * width >= THREADED_ENTRIES:

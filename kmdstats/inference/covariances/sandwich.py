@@ -70,7 +70,10 @@ def influence_map(estimate: Estimate) -> Array:
     matrix = np.zeros((k + len(problem.equation_roots) * len(to_controls),) * 2)
     matrix[:k, :k] = to_params
     matrix[k:, :k] = np.concatenate(expansion.control_slopes @ to_params)
-    matrix[k:, k:] = np.kron(np.diag(1 / problem.equation_roots), to_controls)
+    c = len(to_controls)
+    for e, root in enumerate(problem.equation_roots):
+        own = slice(k + e * c, k + (e + 1) * c)
+        matrix[own, own] = to_controls / root
     return matrix
 
 
