@@ -272,7 +272,11 @@ class Dictionary:
         """
         effects = annihilator.effects
         products, squares, *sums = self._sums(effects, skipped)
-        explained = self.project(annihilator.basis)
+        basis = annihilator.basis
+        if effects is not None and self.label_widths and basis.shape[1]:
+            # A control far from zero keeps a trace of the effects, which would pass for a dummy.
+            basis = effects.remove(basis)
+        explained = self.project(basis)
         products -= explained @ explained[skipped:].T
         if effects is None or not len(sums[1]):
             return products, squares

@@ -11,15 +11,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array, column_norms, ones_beside, side_by_side
+from kmdstats._utils.arrays import Array, column_norms, nonzero_or_one, ones_beside, side_by_side
 from kmdstats._utils.split import summed
 from kmdstats._utils.summaries import ColumnSummary
-from kmdstats.partialling.cells import Cells
+from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK
+from kmdstats.partialling.cells import REDUNDANT_SLOPE, Cells
 from kmdstats.partialling.collinearity import vanished
 from kmdstats.partialling.transform import Transform
 
 #: A projection that leaves more than this share of an instrument's length has lost a part of it.
 LOST_SHARE = 1e-9
+#: The same for slopes that are orthogonal within cells, whose rounding has grown.
+LOST_ORTHOGONAL_SHARE = 1e-3
 
 
 def explained(columns: Array, transform: Transform) -> Array:
@@ -45,27 +48,39 @@ def _by_cells(labels: list[Cells]) -> list[list[Cells]]:
     return groups
 
 
-def _merged(group: list[Cells], transform: Transform) -> Cells:
-    """One label for a ``group`` with the same cells, whose columns are orthogonal in each."""
+def _merged(group: list[Cells], transform: Transform, least_share: float) -> tuple[Cells, Array]:
+    """One label for a ``group`` with the same cells, whose columns are orthogonal in each.
+
+    With it come the (n, s) sums of those of its columns that could not be centred.
+    """
     cells = group[0]
+    ones = ones_beside(cells.codes[:, None])
     slopes = [each.varying for each in group if each.varying is not None]
     if not slopes:
-        return cells
-    ones = ones_beside(slopes[0])
-    has_dummies = len(slopes) < len(group)
-    # Slopes may also be centred within cells whose dummies are controls or effects.
-    is_absorbed = not has_dummies and explained(label_probe(cells.codes[:, None]), transform)[0]
-    varying = side_by_side([ones, *slopes] if has_dummies or is_absorbed else slopes)
-    orthogonal = replace(cells, varying=varying).orthogonalised(ones[:, 0])[0]
-    return replace(cells, varying=orthogonal[:, 1:] if is_absorbed else orthogonal)
+        return cells, ones
+
+    def orthogonal(columns: list[Array]) -> Array:
+        varying = side_by_side(columns)
+        return replace(cells, varying=varying).orthogonalised(ones[:, 0], least_share)[0]
+
+    if len(slopes) < len(group):  # the cells' own dummies are instruments too
+        return replace(cells, varying=orthogonal([ones, *slopes])), ones
+    if explained(label_probe(cells.codes[:, None]), transform)[0]:  # or controls, or effects
+        return replace(cells, varying=orthogonal([ones, *slopes])[:, 1:]), ones[:, :0]
+    varying = orthogonal(slopes)
+    return replace(cells, varying=varying), varying
 
 
 @dataclass(frozen=True)
 class LinearTerms:
-    """The conditioning terms: (n, d) ``numbers``, and labels as cells."""
+    """The conditioning terms: (n, d) ``numbers``, and labels as cells.
+
+    It ``has_rounded_slopes`` if a label multiplies a variable that was rounded to float32.
+    """
 
     numbers: Array
     labels: list[Cells]
+    has_rounded_slopes: bool = False
 
     @property
     def widest_first(self) -> list[Cells]:
@@ -76,29 +91,38 @@ class LinearTerms:
         """The variables that multiply dummies."""
         return [cells.varying for cells in self.labels if cells.varying is not None]
 
-    @property
-    def dense_columns(self) -> Array:
-        """The numbers, and what the labels' columns add up to: a constant, or the slopes.
+    def well_conditioned(self, transform: Transform) -> LinearTerms:
+        """With the same span after the ``transform``, and no slope near another in any cell.
 
-        Those sums come close to the numbers if a variable lies far from zero.
+        What a label's columns add up to, such as a constant, comes close to any number that lies
+        far from zero. So it joins the numbers, which never enter cross-products.
         """
-        slopes = self.slopes
-        columns = side_by_side([self.numbers, *slopes]) if slopes else self.numbers
-        if len(slopes) == len(self.labels) or not columns.shape[1]:
-            return columns
-        if summed(ColumnSummary.of, columns).constant.any():
-            return columns
-        return side_by_side([ones_beside(columns), columns])
-
-    def orthogonal_in_cells(self, transform: Transform) -> LinearTerms:
-        """With the same span after the ``transform``, and no slope near another in any cell."""
-        return replace(self, labels=[_merged(group, transform) for group in _by_cells(self.labels)])
+        if not self.labels or not (self.slopes or self.numbers.shape[1]):
+            return self
+        least_share = CROSS_PRODUCT_RANK if self.has_rounded_slopes else REDUNDANT_SLOPE
+        merged = [_merged(group, transform, least_share) for group in _by_cells(self.labels)]
+        sums = side_by_side([columns for _, columns in merged])
+        if not self.slopes:
+            has_constant = summed(ColumnSummary.of, self.numbers).constant.any()
+            sums = sums[:, : 0 if has_constant else 1]
+        numbers = side_by_side([sums, self.numbers]) if sums.shape[1] else self.numbers
+        return replace(self, numbers=numbers, labels=[cells for cells, _ in merged])
 
     def are_missed(self, transform: Transform, project: Callable[[Array], Array]) -> bool:
         """Whether some transformed instrument lies outside the span on which they ``project``.
 
-        A random combination of each label's columns stands for all of them.
+        What a high power adds to the lower ones is a tiny share of its length, so the slopes are
+        also tried in their orthogonal form.
         """
+        if self._largest_share_left(transform, project) > LOST_SHARE:
+            return True
+        if not self.slopes:
+            return False
+        orthogonal = self.well_conditioned(transform)
+        return orthogonal._largest_share_left(transform, project) > LOST_ORTHOGONAL_SHARE
+
+    def _largest_share_left(self, transform: Transform, project: Callable[[Array], Array]) -> float:
+        """Of any instrument's length. A random combination stands for a label's columns."""
         rng = np.random.default_rng(0)
         probes = [self.numbers]
         for cells in self.labels:
@@ -106,5 +130,5 @@ class LinearTerms:
             probes.append(draws if cells.varying is None else draws * cells.varying)
         columns = side_by_side(probes)
         net = transform(columns)
-        left = column_norms(net - project(net))
-        return bool((left > LOST_SHARE * column_norms(transform.weigh(columns))).any())
+        lengths = nonzero_or_one(column_norms(transform.weigh(columns)))
+        return float((column_norms(net - project(net)) / lengths).max(initial=0.0))

@@ -96,10 +96,15 @@ class Projection(Gram):
 
     def __init__(self, terms: LinearTerms, transform: Transform) -> None:
         self.n = len(terms.numbers)
-        if terms.slopes:
+        given = transform
+        if terms.slopes:  # these may be centred within cells whose dummies are regressors
             given = transform.including(independent_span(terms.numbers, transform))
-            terms = terms.orthogonal_in_cells(given)
-        self._basis = independent_span(terms.dense_columns, transform)
+        terms = terms.well_conditioned(given)
+        self._basis = independent_span(terms.numbers, transform)
+        if terms.labels and transform.partials:
+            # A column far from zero leaves the basis some 1e-8 short of orthogonal to the controls,
+            # which the dummies' cross-products would take for one more instrument.
+            self._basis = independent_span(transform.unweigh(self._basis), transform)
         self._annihilator = transform.annihilator.including(self._basis)
         self._dummies = Dictionary(terms.widest_first, terms.numbers[:, :0], transform.root_weights)
         self._many: DummyRidge | None = None

@@ -19,13 +19,14 @@ from kmdstats.estimation.problem import Problem
 from kmdstats.estimation.projection import independent_span
 from kmdstats.fitting.index.setup import index_model
 from kmdstats.fitting.index.solver import IndexSolver
-from kmdstats.fitting.screening import Factorised, screened
+from kmdstats.fitting.screening import Factorised, precision_of, redundant_instruments, screened
 from kmdstats.fitting.solver import ResidualSolver, Solver
 from kmdstats.formula.adding import with_controls
 from kmdstats.formula.evaluation import Evaluation, conditioning_layout
 from kmdstats.formula.exogeneity import Coverage, functions_of
 from kmdstats.formula.link import Link
 from kmdstats.formula.specification import Specification
+from kmdstats.formula.terms import Term
 from kmdstats.gram.backend import Backend
 from kmdstats.kernels.space import KernelMap, Space
 from kmdstats.options import ModelOptions
@@ -183,6 +184,32 @@ class Dataset:
         numbers = [values for keys, values in terms if keys is None and values is not None]
         labels = [Cells(renumbered(k)[1], v) for k, v in terms if k is not None]
         return LinearTerms(side_by_side([self.space.values[:, :0], *numbers]), labels)
+
+    @cached_property
+    def distinct_terms(self) -> LinearTerms:
+        """`linear_terms` for least squares, which must not take float32 rounding for one more."""
+        specification = self.specification
+        conditioning = specification.conditioning
+        terms = self.linear_terms
+        is_single = precision_of(specification, conditioning, conditioning)[0]
+        if not is_single.any():
+            return terms
+        known = side_by_side([terms.numbers[:, :0], *self.own_instruments])
+        column_terms: list[Term] = [()] * known.shape[1]
+        evaluated = self.evaluation.linear_conditioning()
+        for term, is_rounded, (keys, values) in zip(conditioning, is_single, evaluated):
+            if keys is None and values is not None:
+                column_terms += [term] * values.shape[1]
+            elif is_rounded:
+                terms = replace(terms, has_rounded_slopes=True)
+        if not terms.numbers.shape[1]:
+            return terms
+        columns = side_by_side([known, terms.numbers])
+        triangle = orthonormalise(self.transform(columns))[1]
+        redundant = redundant_instruments(
+            specification, self.transform, columns, triangle, column_terms
+        )
+        return replace(terms, numbers=terms.numbers[:, ~redundant[known.shape[1] :]])
 
     @property
     def spans_constant(self) -> bool:

@@ -3,27 +3,30 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kmdstats._utils.arrays import Array
+from kmdstats._utils.arrays import Array, column_norms
 from kmdstats.errors import DataError, IdentificationError, listing
 from kmdstats.formula.evaluation import require_rows, unstack
 from kmdstats.formula.specification import Equation, Specification
 from kmdstats.formula.terms import Term
 from kmdstats.partialling.collinearity import Rounding, redundant_columns
+from kmdstats.partialling.transform import Transform
 
 
-def _precision(specification: Specification, terms: list[Term]) -> tuple[Array, Array]:
-    """`Rounding.single` and `Rounding.passed_on`.
+def precision_of(
+    specification: Specification, terms: Sequence[Term], among: Sequence[Term]
+) -> tuple[Array, Array]:
+    """`Rounding.single` and `Rounding.passed_on` for ``terms`` that stand ``among`` others.
 
     Powers and products share the rounding of their variables, which so does not blur them.
     """
     factors = specification.factors
-    designs = [specification.controls, *(equation.design for equation in specification.equations)]
     rounded = {code for code, factor in factors.items() if factor.is_single}
-    products = {frozenset(rounded.intersection(t)) for d in designs for t in d.column_terms}
+    products = {frozenset(rounded.intersection(t)) for t in among}
     uses = Counter(name for product in products for name in specification.columns_of(product))
     single = []
     passed_on = []
@@ -38,6 +41,29 @@ def _precision(specification: Specification, terms: list[Term]) -> tuple[Array, 
             or (len(rounded_factors) == 1 and factors[rounded_factors.pop()].is_plain_number)
         )
     return np.array(single, dtype=bool), np.array(passed_on, dtype=bool)
+
+
+def _precision(specification: Specification, terms: list[Term]) -> tuple[Array, Array]:
+    """`precision_of` controls and regressors."""
+    designs = [specification.controls, *(equation.design for equation in specification.equations)]
+    return precision_of(specification, terms, [t for each in designs for t in each.column_terms])
+
+
+def redundant_instruments(
+    specification: Specification,
+    transform: Transform,
+    columns: Array,
+    triangle: Array,
+    terms: Sequence[Term],
+) -> Array:
+    """Which plain ``columns`` the earlier ones span, given R of the transformed ones.
+
+    ``terms`` has the conditioning term of each column, and () for any other.
+    """
+    norms = column_norms(transform.weigh(columns))
+    spreads = column_norms(transform.weigh(columns - columns.mean(axis=0)))
+    precision = precision_of(specification, terms, specification.conditioning)
+    return redundant_columns(triangle, Rounding(norms, spreads, *precision))[0]
 
 
 def needs_screening(specification: Specification) -> bool:

@@ -77,11 +77,14 @@ class Cells:
         """The (n, cells × s) matrix with each row's s ``values`` in its cell's columns."""
         return cluster_adder(self.codes, values, self.count).T
 
-    def orthogonalised(self, root_weights: Array) -> tuple[Array, Array]:
+    def orthogonalised(
+        self, root_weights: Array, least_share: float = REDUNDANT_SLOPE
+    ) -> tuple[Array, Array]:
         """Orthogonalise the columns of √w ``varying`` within each cell, by Gram–Schmidt.
 
         Returns the (n, s) orthogonal columns, and the (cells, s, s) coefficients that make them
-        from the original ones. A column that adds nothing in a cell is zero there.
+        from the original ones. A column is zero in a cell where it keeps under the ``least_share``
+        of its squares.
         """
         if self.varying is None:
             return root_weights[:, None], np.ones((self.count, 1, 1))
@@ -97,7 +100,7 @@ class Cells:
                 columns[:, j] -= self.on_rows(slope) * columns[:, i]
                 coefficients[:, :, j] -= slope[:, None] * coefficients[:, :, i]
             after = self.sums(columns[:, j] ** 2)
-            adds = after > REDUNDANT_SLOPE * before
+            adds = after > least_share * before
             columns[:, j] *= self.on_rows(adds)
             coefficients[:, :, j] *= adds[:, None]
             squares[j] = np.where(adds, after, 1.0)

@@ -24,6 +24,7 @@ from kmdstats.errors import (
     OptionError,
     UnsupportedError,
 )
+from kmdstats.fitting.estimators.two_stage import projection
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::kmdstats.errors.WeakInstrumentWarning", "ignore:Many instruments"
@@ -268,6 +269,48 @@ def test_instruments_far_from_zero_beside_dummies(judged, formula, absorb, start
         fitted -= pd.Series(fitted).groupby(judged.judge * bool(absorb)).transform("mean")
     res = kmd(formula, judged.assign(t=judged.t + start), absorb=absorb).fit(estimator="2sls")
     assert res.params["x"] == pytest.approx(fitted @ judged.y / (fitted @ judged.x), rel=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:Form of controls")
+@pytest.mark.parametrize(
+    ("instruments", "options", "count"),
+    [
+        ("C(court) * t", {"controls": "w"}, 9),
+        ("C(court) * (t + I(t**2))", {"controls": "w", "absorb": "month"}, 14),
+        ("C(judge) + t + I(t**2)", {"controls": "w"}, 31),
+        ("C(t)", {"controls": "t + I(t**2)", "absorb": "month"}, 27),
+    ],
+)
+@pytest.mark.parametrize("start", [1_930, 2_010, 5_000])
+def test_a_calendar_year_adds_no_instrument(judged, instruments, options, count, start):
+    frame = judged.assign(t=judged.t + start, w=np.sin(judged.index), month=judged.index % 12)
+    res = kmd(f"y ~ x | {instruments}", frame, **options).fit(estimator="2sls")
+    assert res.compare(["2sls"]).tests.df["hansen"] == count - 1
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")
+@pytest.mark.parametrize("seed", range(8))
+def test_a_trend_among_the_controls_adds_no_instrument(seed):
+    rng = np.random.default_rng(seed)
+    year, firm, city = rng.integers([5, 20, 30], size=(20_000, 3)).T
+    x, y = rng.standard_normal((2, 20_000))
+    frame = pd.DataFrame({"y": y, "x": x, "year": year + 2_000, "firm": firm, "city": city})
+    model = kmd("y ~ x | C(year)", frame, controls="year + I(year**2)", absorb="firm + city")
+    assert projection(model.fit(estimator="ols")._fit.require_task("test").dataset).rank == 2
+
+
+@pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")
+@pytest.mark.parametrize(
+    "terms", ["p + q + total", "C(judge):(p + q + total)", "C(court) * (p + q + total)"]
+)
+def test_rounding_to_float32_is_no_instrument(judged, terms):
+    p, q = np.random.default_rng(1).normal(3, 1, (2, len(judged)))
+    exact = judged.assign(p=p, q=q, total=p + q, x=judged.x + p)
+    rounded = exact.astype(dict.fromkeys(["p", "q", "total"], "float32"))
+    found, expected = (kmd(f"y ~ x | {terms}", f).fit(estimator="2sls") for f in (rounded, exact))
+    assert_allclose(found.tvalues, expected.tvalues, rtol=0, atol=1e-6)
+    assert_allclose(found.bse, expected.bse, rtol=1e-6)
+    assert_allclose(found.first_stage().params, expected.first_stage().params, atol=1e-5)
 
 
 @pytest.mark.parametrize("estimator", ["2sls", "liml", "gmm"])

@@ -190,12 +190,13 @@ def test_instruments_far_from_zero_beside_many_dummies(terms, absorb):
     assert_allclose(found.diagnostics.iloc[:, :3], expected.diagnostics.iloc[:, :3], rtol=1e-5)
 
 
-def test_a_first_stage_reports_instruments_lost_to_rounding(make_data):
+@pytest.mark.parametrize(("terms", "start"), [("t", 1e8), ("(t + I(t**2) + I(t**3))", 2_000)])
+def test_a_first_stage_reports_instruments_lost_to_rounding(make_data, terms, start):
     data = make_data()
-    frame = data.assign(t=data.z + 1e8, judge=np.arange(len(data)) % 30)
+    frame = data.assign(t=data.z + start, judge=np.arange(len(data)) % 30)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        res = kmd("y ~ x | C(judge):t", frame, absorb="judge").fit(estimator="2sls")
+        res = kmd(f"y ~ x | C(judge):{terms}", frame, absorb="judge").fit(estimator="2sls")
     with pytest.warns(DataWarning, match="instruments were left out"):
         res.first_stage()
 

@@ -29,8 +29,9 @@ ENDOGENEITY = 120.0
 BORROWED = 1.5
 LOST_INSTRUMENTS = (
     "Some instruments were left out, because the others explain them to five digits or more, "
-    "though not exactly. That happens when dummies stand beside, or multiply, a variable that lies "
-    "far from zero. Subtract its mean, within the dummies' groups if it differs much between them."
+    "though not exactly. If they differ only by rounding to float32, nothing is lost. Otherwise "
+    "dummies stand beside, or multiply, a variable that lies far from zero: subtract its mean, "
+    "within the dummies' groups if it differs much between them."
 )
 #: The level at which a gap between the efficient estimator's candidates is reported.
 DISAGREEMENT = 0.05

@@ -39,7 +39,7 @@ def _adds_to(cells: Cells, dataset: Dataset) -> bool:
 
 def projection(dataset: Dataset) -> Projection:
     """The projection on the conditioning terms and the exogenous regressors."""
-    terms = dataset.linear_terms
+    terms = dataset.distinct_terms
     numbers = side_by_side([*dataset.own_instruments, terms.numbers])
     return Projection(replace(terms, numbers=numbers), dataset.transform)
 
@@ -113,7 +113,7 @@ class TwoStage(Estimator):
                 "check that no instrument is a row identifier."
             )
         estimate = _identified_minimum(task, gram)
-        terms = dataset.linear_terms
+        terms = dataset.distinct_terms
         return Solution(
             estimate,
             _strength(task, estimate, gram),

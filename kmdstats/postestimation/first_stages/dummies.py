@@ -316,7 +316,7 @@ def _sparse_regressions(task: Task, stages: list[Stage]) -> DummyRegressions | N
 
 def regressions_of(task: Task, stages: list[Stage]) -> Regressions:
     """Sparse ones where they keep every instrument; dense columns keep twice the digits."""
-    terms = task.dataset.linear_terms
+    terms = task.dataset.distinct_terms
 
     def loses_instruments(regressions: Regressions) -> bool:
         return terms.are_missed(stages[0].transform, partial(regressions.fitted, stages[0]))

@@ -10,20 +10,21 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from kmdstats._utils.arrays import Array, column_norms, combined, row_dots, side_by_side
+from kmdstats._utils.arrays import Array, combined, row_dots, side_by_side
 from kmdstats._utils.caching import remember_last
 from kmdstats._utils.split import rows_at_once
 from kmdstats.estimation.dependence.base import Dependence
 from kmdstats.estimation.kernel_estimate import KernelEstimate
 from kmdstats.estimation.projection import least_squares
 from kmdstats.fitting.diagnostics.precision import NEGATIVE_VARIANCE, repaired
+from kmdstats.fitting.screening import redundant_instruments
 from kmdstats.fitting.stages import Stage
 from kmdstats.fitting.task import Task
 from kmdstats.formula.design import build_design, require_room
 from kmdstats.inference.covariances.sandwich import Influence
 from kmdstats.inference.identification.cancellation import without_cancelling
 from kmdstats.inference.identification.first_stage import FirstStageStatistics, Statistics
-from kmdstats.partialling.collinearity import Rounding, orthonormalise, redundant_columns
+from kmdstats.partialling.collinearity import orthonormalise
 
 
 class Regressions(ABC):
@@ -83,16 +84,15 @@ class DenseRegressions(Regressions):
         terms = specification.instrument_terms("Intercept" in candidates)
         require_room(terms, specification.factors, rows_at_once(dataset.space.values))
         design = build_design(terms, specification.factors, {})
+        term_of = dict(zip(design.names, design.column_terms))
         for name, column in zip(design.names, dataset.evaluation.matrix(design).T):
             candidates.setdefault(name, column)
         columns = side_by_side(list(candidates.values()))
         transform = dataset.transform
-        exact = np.zeros(len(candidates), dtype=bool)
-        norms = column_norms(transform.weigh(columns))
-        spreads = column_norms(transform.weigh(columns - columns.mean(axis=0)))
         net, on_controls = transform.regress(columns)
         self._whole, triangle = orthonormalise(net)
-        kept = ~redundant_columns(triangle, Rounding(norms, spreads, exact, exact))[0]
+        column_terms = [term_of.get(name, ()) for name in candidates]
+        kept = ~redundant_instruments(specification, transform, columns, triangle, column_terms)
         if not kept.all():
             columns = columns[:, kept]
             self._whole, triangle = orthonormalise(net[:, kept], may_overwrite=True)
