@@ -66,6 +66,11 @@ def one_blas_thread() -> Iterator[None]:
         _taken_over.reset(token)
 
 
+def has_one_blas_thread() -> bool:
+    """Whether the caller is within `one_blas_thread`, and so must share out its products itself."""
+    return bool(_taken_over.get())
+
+
 def map_jobs(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
     """``work(job)`` for each job, in order, with few outcomes waiting at any time."""
     threads = thread_budget() if len(jobs) >= MIN_THREADED_JOBS else 1

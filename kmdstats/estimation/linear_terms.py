@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def _by_cells(labels: list[Cells]) -> list[list[Cells]]:
     return groups
 
 
-def _merged(group: list[Cells], transform: Transform, least_share: float) -> tuple[Cells, Array]:
+def _merged(group: list[Cells], transform: Transform, are_rounded: bool) -> tuple[Cells, Array]:
     """One label for a ``group`` with the same cells, whose columns are orthogonal in each.
 
     With it come the (n, s) sums of those of its columns that could not be centred.
@@ -59,6 +60,8 @@ def _merged(group: list[Cells], transform: Transform, least_share: float) -> tup
     if not slopes:
         return cells, ones
 
+    least_share = CROSS_PRODUCT_RANK if are_rounded else REDUNDANT_SLOPE
+
     def orthogonal(columns: list[Array]) -> Array:
         varying = side_by_side(columns)
         return replace(cells, varying=varying).orthogonalised(ones[:, 0], least_share)[0]
@@ -68,7 +71,8 @@ def _merged(group: list[Cells], transform: Transform, least_share: float) -> tup
     if explained(label_probe(cells.codes[:, None]), transform)[0]:  # or controls, or effects
         return replace(cells, varying=orthogonal([ones, *slopes])[:, 1:]), ones[:, :0]
     varying = orthogonal(slopes)
-    return replace(cells, varying=varying), varying
+    # Among the numbers, a sum that differs from them by float32 rounding would count as one more.
+    return replace(cells, varying=varying), ones[:, :0] if are_rounded else varying
 
 
 @dataclass(frozen=True)
@@ -91,6 +95,13 @@ class LinearTerms:
         """The variables that multiply dummies."""
         return [cells.varying for cells in self.labels if cells.varying is not None]
 
+    @cached_property
+    def other_numbers(self) -> Array:
+        """The numbers that are no `slopes`. A label spans those, and keeps more of their digits."""
+        slopes = [column for columns in self.slopes for column in columns.T]
+        is_slope = [any(np.array_equal(z, slope) for slope in slopes) for z in self.numbers.T]
+        return self.numbers[:, ~np.array(is_slope, dtype=bool)]
+
     def well_conditioned(self, transform: Transform) -> LinearTerms:
         """With the same span after the ``transform``, and no slope near another in any cell.
 
@@ -99,13 +110,14 @@ class LinearTerms:
         """
         if not self.labels or not (self.slopes or self.numbers.shape[1]):
             return self
-        least_share = CROSS_PRODUCT_RANK if self.has_rounded_slopes else REDUNDANT_SLOPE
-        merged = [_merged(group, transform, least_share) for group in _by_cells(self.labels)]
+        groups = _by_cells(self.labels)
+        merged = [_merged(group, transform, self.has_rounded_slopes) for group in groups]
         sums = side_by_side([columns for _, columns in merged])
-        if not self.slopes:
-            has_constant = summed(ColumnSummary.of, self.numbers).constant.any()
-            sums = sums[:, : 0 if has_constant else 1]
-        numbers = side_by_side([sums, self.numbers]) if sums.shape[1] else self.numbers
+        numbers = self.numbers
+        if self.slopes:
+            numbers = side_by_side([sums, self.other_numbers])
+        elif not summed(ColumnSummary.of, numbers).constant.any():
+            numbers = side_by_side([sums[:, :1], numbers])
         return replace(self, numbers=numbers, labels=[cells for cells, _ in merged])
 
     def are_missed(self, transform: Transform, project: Callable[[Array], Array]) -> bool:

@@ -98,7 +98,7 @@ class Projection(Gram):
         self.n = len(terms.numbers)
         given = transform
         if terms.slopes:  # these may be centred within cells whose dummies are regressors
-            given = transform.including(independent_span(terms.numbers, transform))
+            given = transform.including(independent_span(terms.other_numbers, transform))
         terms = terms.well_conditioned(given)
         self._basis = independent_span(terms.numbers, transform)
         if terms.labels and transform.partials:

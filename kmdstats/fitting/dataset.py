@@ -41,8 +41,10 @@ SPANNED = 1e-6
 LINEAR_STEP = 1e9
 #: The rows on which a Jacobian column is checked to be a function of the conditioning variables.
 EXOGENEITY_ROWS = 1_000
-#: From this many rows, most sweeps over them are shared among threads of our own.
+#: From this many rows, most sweeps over them are shared among threads of our own; with effects and
+#: few columns, from the second number.
 THREADED_ROWS = 500_000
+THREADED_PANEL_ROWS = 20_000
 #: Products with up to this many regressors and controls wait on memory, not on arithmetic.
 NARROW_MODEL = 25
 
@@ -94,12 +96,19 @@ class Dataset:
         return other
 
     def sharing_threads(self) -> AbstractContextManager[None]:
-        """The context for sweeps over the rows. BLAS keeps its threads where its products are
-        most of the work: without effects, in wide models and in index models."""
+        """The context for sweeps over the rows, in which either our threads run or those of BLAS.
+
+        Ours take the sparse products of effects. BLAS is quicker in wide models and index models.
+        """
         specification = self.specification
         width = sum(len(specification.coefficients(each)) for each in specification.equations)
         is_narrow = width <= NARROW_MODEL and specification.link is None
-        is_ours = len(self.sample) >= THREADED_ROWS and (specification.absorb or is_narrow)
+        has_effects = bool(specification.absorb)
+        if len(self.sample) >= THREADED_ROWS:
+            is_ours = has_effects or is_narrow
+        else:
+            is_narrow &= sum(specification.instrument_widths) <= NARROW_MODEL
+            is_ours = has_effects and is_narrow and len(self.sample) >= THREADED_PANEL_ROWS
         return one_blas_thread() if is_ours else nullcontext()
 
     @cached_property

@@ -104,14 +104,20 @@ class Task:
         k = self._counted_parameters(estimate)
         return 1.0 if k is None else small_sample_factor(None, self.dependence.n, k)
 
-    def covariance(self, estimate: Estimate, influence: Influence | None = None) -> Covariance:
-        """Under this task's options: of ``estimate``, or of another ``influence`` like its own."""
+    def covariance(
+        self, estimate: Estimate, influence: Influence | None = None, change: Array | None = None
+    ) -> Covariance:
+        """Under this task's options: of ``estimate``, or of another ``influence`` like its own.
+
+        With a matrix ``change``, it is that of these combinations of the estimates.
+        """
         pooled_meat = self.options.covariance.pooled_meat
         if influence is None and pooled_meat is not None:
             meat = self.small_sample_factor(estimate) * pooled_meat(estimate)
-            return sandwich(influence_map(estimate), meat)
+            to_estimates = influence_map(estimate)
+            return sandwich(to_estimates if change is None else change @ to_estimates, meat)
         influence = influence or self.influence(estimate)
-        return covariance_of(influence, self.dependence, self._counted_parameters(estimate))
+        return covariance_of(influence, self.dependence, self._counted_parameters(estimate), change)
 
     def effective_clusters(self, estimate: Estimate) -> Array:
         return effective_clusters(estimate, self.dependence)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from kmdstats._utils.arrays import Array, row_dots
-from kmdstats._utils.parallel import one_blas_thread
+from kmdstats._utils.arrays import Array, row_dots, spans
+from kmdstats._utils.parallel import has_one_blas_thread, map_jobs, one_blas_thread
 from kmdstats._utils.tolerances import SUM_ROUNDING
 from kmdstats.kernels.base import Kernel
 
@@ -22,6 +23,8 @@ MIN_CANDIDATES = 16
 MAX_CANDIDATES = 96
 #: A round takes only pivots over this share of its largest, which keeps the factor well scaled.
 MIN_PIVOT_SHARE = 0.05
+#: Where threads of our own make a round's new columns, each takes this many rows at a time.
+BLOCK_ROWS = 2_048
 #: LAPACK would start threads for these sizes, but is done before they repay it.
 BRIEF_SIZES = range(100, 1_000)
 
@@ -72,6 +75,15 @@ def pivoted_cholesky(
     max_rank = min(max_rank, len(points))
     rows = np.empty((max_rank, len(points)))
     pivots: list[int] = []
+    parts = spans(len(points), BLOCK_ROWS if has_one_blas_thread() else len(points))
+
+    def add_columns(new: Array, known: Array, whitening: Array, part: slice) -> None:
+        rank = len(pivots)
+        sections = kernel.evaluate(points[new], points[part])
+        sections -= known @ rows[:rank, part]
+        added = np.matmul(whitening, sections, out=rows[rank : rank + len(new), part])
+        remaining[part] -= row_dots(added.T, added.T)
+
     while len(pivots) < max_rank and remaining.sum() > tolerance * trace:
         rank = len(pivots)
         may_give_up = gives_up and rank >= max(max_rank / 4, GIVE_UP_MIN_RANK)
@@ -88,11 +100,9 @@ def pivoted_cholesky(
         chosen = chosen[: max_rank - rank]
         if block.diagonal().max() <= floor or not len(chosen):
             break
-        sections = kernel.evaluate(points[candidates[chosen]], points)
-        sections -= known[chosen] @ rows[:rank]
         whitening = np.linalg.inv(block_factor[chosen, : len(chosen)])
-        new = np.matmul(whitening, sections, out=rows[rank : rank + len(chosen)])
+        add = partial(add_columns, candidates[chosen], known[chosen], whitening)
+        list(map_jobs(add, parts))
         pivots.extend(candidates[chosen])
-        remaining -= row_dots(new.T, new.T)
         remaining[remaining < floor] = 0.0
     return Pivoted(rows[: len(pivots)].T, np.array(pivots), float(remaining.sum() / trace))

@@ -277,7 +277,9 @@ def test_instruments_far_from_zero_beside_dummies(judged, formula, absorb, start
     [
         ("C(court) * t", {"controls": "w"}, 9),
         ("C(court) * (t + I(t**2))", {"controls": "w", "absorb": "month"}, 14),
+        ("C(judge) * (t + I(t**2) + I(t**3))", {}, 119),
         ("C(judge) + t + I(t**2)", {"controls": "w"}, 31),
+        ("w + I(1.0 * (t % 2)) + C(t % 2):I(1.0 * (t % 2))", {}, 2),
         ("C(t)", {"controls": "t + I(t**2)", "absorb": "month"}, 27),
     ],
 )
@@ -301,7 +303,13 @@ def test_a_trend_among_the_controls_adds_no_instrument(seed):
 
 @pytest.mark.filterwarnings("ignore::kmdstats.errors.KMDWarning")
 @pytest.mark.parametrize(
-    "terms", ["p + q + total", "C(judge):(p + q + total)", "C(court) * (p + q + total)"]
+    "terms",
+    [
+        "p + q + total",
+        "C(judge):(p + q + total)",
+        "C(court) * (p + q + total)",
+        "C(court):total + p + q",
+    ],
 )
 def test_rounding_to_float32_is_no_instrument(judged, terms):
     p, q = np.random.default_rng(1).normal(3, 1, (2, len(judged)))

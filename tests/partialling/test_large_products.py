@@ -12,6 +12,8 @@ from kmdstats._utils import parallel, sparse_products
 from kmdstats.estimation.dependence import clustered
 from kmdstats.estimation.dependence.clustered import Clustered
 from kmdstats.estimation.projection import span_in_place
+from kmdstats.gram import cholesky
+from kmdstats.kernels import Gaussian
 from kmdstats.partialling.annihilator import Annihilator
 from kmdstats.partialling.cells import Cells
 from kmdstats.partialling.collinearity import orthonormalise
@@ -122,6 +124,16 @@ class FourThreads:
         before, self.num_threads = self.num_threads, limits
         yield
         self.num_threads = before
+
+
+def test_a_pivoted_factor_by_threads(rng, monkeypatch):
+    monkeypatch.setattr(cholesky, "BLOCK_ROWS", 70)
+    monkeypatch.setattr(parallel, "_blas", FourThreads)
+    kernel = Gaussian(bandwidth=1.0)
+    points = kernel.embed(rng.normal(size=(N, 2)))
+    with parallel.one_blas_thread():
+        factor = cholesky.pivoted_cholesky(kernel, points, 1e-12, N).factor
+    assert_allclose(factor @ factor.T, kernel.evaluate(points, points), atol=1e-9)
 
 
 def test_our_threads_are_kept_while_those_of_blas_are_not(monkeypatch):

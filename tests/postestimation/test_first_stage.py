@@ -201,6 +201,31 @@ def test_a_first_stage_reports_instruments_lost_to_rounding(make_data, terms, st
         res.first_stage()
 
 
+def test_a_negative_two_way_variance_is_repaired_as_in_a_fit():
+    def with_warnings(work):
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always")
+            return work(), any("negative" in str(each.message) for each in raised)
+
+    two_way = {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "year"]}}
+    repairs = 0
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        frame = pd.DataFrame(rng.standard_normal((300, 4)), columns=["y", "x", "z", "w"])
+        frame = frame.eval("z = z + w").assign(firm=frame.index % 7, year=frame.index % 5)
+        first = with_warnings(
+            lambda f=frame: (
+                kmd("y ~ x | z", f, controls="w").fit(estimator="2sls", **two_way).first_stage()
+            )
+        )[0]
+        ols, is_repaired = with_warnings(
+            lambda f=frame: kmd("x ~ z | z", f, controls="w").fit(estimator="ols", **two_way)
+        )
+        repairs += is_repaired
+        assert_allclose(first.bse["x"][ols.bse.index], ols.bse)
+    assert repairs
+
+
 def test_the_plotted_curve_stays_among_the_data_in_a_gap():
     axis = np.random.default_rng(0).standard_normal(2_000) + np.repeat([0, 200], 1_000)
     curve = np.tanh(axis - np.repeat([0, 200], 1_000))

@@ -141,9 +141,14 @@ def sandwich(to_estimates: Array, meat: Array) -> Covariance:
     return Covariance((covariance + covariance.T) / 2, False)
 
 
-def covariance_of(influence: Influence, dependence: Dependence, k: int | None) -> Covariance:
-    """The `sandwich` of an ``influence``, with the small-sample factor for ``k`` parameters."""
-    to_estimates = influence.to_estimates
+def covariance_of(
+    influence: Influence, dependence: Dependence, k: int | None, change: Array | None = None
+) -> Covariance:
+    """The `sandwich` of an ``influence``, with the small-sample factor for ``k`` parameters.
+
+    It is that of the matrix ``change`` times the estimates, if one is given.
+    """
+    to_estimates = influence.to_estimates if change is None else change @ influence.to_estimates
     if dependence.one_way is None:
         correction = dependence.correction(influence.scores, influence.leading)
         to_estimates = to_estimates if correction is None else to_estimates @ correction.T

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property, partial, reduce
 
 import numpy as np
@@ -321,9 +322,10 @@ def regressions_of(task: Task, stages: list[Stage]) -> Regressions:
     def loses_instruments(regressions: Regressions) -> bool:
         return terms.are_missed(stages[0].transform, partial(regressions.fitted, stages[0]))
 
-    found = _sparse_regressions(task, stages)
-    if found is not None and not loses_instruments(found):
-        return found
+    with suppress(np.linalg.LinAlgError):  # rounding can make the cross-products indefinite
+        found = _sparse_regressions(task, stages)
+        if found is not None and not loses_instruments(found):
+            return found
     dense = DenseRegressions(task, stages)
     if terms.labels and loses_instruments(dense):
         COLLINEAR_INSTRUMENTS.warn(LOST_INSTRUMENTS)

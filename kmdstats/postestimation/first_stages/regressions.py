@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from kmdstats._utils.arrays import Array, combined, row_dots, side_by_side
+from kmdstats._utils.arrays import Array, combined, side_by_side
 from kmdstats._utils.caching import remember_last
 from kmdstats._utils.split import rows_at_once
 from kmdstats.estimation.dependence.base import Dependence
@@ -122,18 +122,22 @@ class DenseRegressions(Regressions):
         """None for a covariance that is not a sum of the rows' scores."""
         return None if self._task.options.covariance.pooled_meat else self._task.influence(fit)
 
-    def _covariance(self, fit: KernelEstimate, small_sample: bool) -> Array:
+    def _covariance(self, fit: KernelEstimate, small_sample: bool, change: Array) -> Array:
+        """Of ``change`` times the coefficients. A negative variance among those is repaired."""
         task = self._task
         if small_sample != task.options.small_sample:
             task = replace(task, options=replace(task.options, small_sample=small_sample))
-        matrix, is_repaired = task.covariance(fit, self._influence(fit))
+        matrix, is_repaired = task.covariance(fit, self._influence(fit), change)
         if is_repaired:
             NEGATIVE_VARIANCE.warn(repaired(task.dependence))
         return matrix
 
     def statistics(self, stage: Stage, small_sample: bool) -> Statistics:
         excluded = self._excluded(stage)
-        width, count = excluded.shape
+        count = excluded.shape[1]
+        on_known = stage.known.T @ self._whole
+        of_controls = np.eye(len(self._to_coefficients) - len(excluded))
+        change = block_diag(np.vstack([excluded.T, on_known]), of_controls)
         dependence = self._task.dependence
         regressors = list(stage.endogenous.values())
 
@@ -141,7 +145,7 @@ class DenseRegressions(Regressions):
             # A lone regressor's fit is remembered for its other statistics and its coefficients.
             is_lone = len(regressors) == 1
             fit = self._regression(regressors[0] if is_lone else stage.columns @ combination)
-            covariance = excluded.T @ self._covariance(fit, small_sample)[:width, :width] @ excluded
+            covariance = self._covariance(fit, small_sample, change)[:count, :count]
             if count == 1 or not dependence.clusters or not np.isfinite(covariance).all():
                 return covariance
             # One instrument of several may cancel. The covariance is then singular in truth, which
@@ -158,10 +162,10 @@ class DenseRegressions(Regressions):
 
     def coefficients(self, column: Array) -> tuple[Array, Array]:
         fit = self._regression(column)
-        covariance = self._covariance(fit, self._task.options.small_sample)
         change = self._to_coefficients
+        covariance = self._covariance(fit, self._task.options.small_sample, change)
         estimates = change @ np.append(fit.expansion.params, fit.expansion.controls)
-        return estimates, np.sqrt(np.maximum(row_dots(change @ covariance, change), 0))
+        return estimates, covariance.diagonal() ** 0.5
 
 
 def tables(
