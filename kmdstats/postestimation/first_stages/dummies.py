@@ -164,7 +164,9 @@ class HundredsOfDummies(DummyRegressions):
         products = scale * self._net.moments(np.ones(self._net.n)) * scale.T
         self.kept = _first_independent(products)
         factor = np.linalg.cholesky(products[np.ix_(self.kept, self.kept)])
-        inverse = solve_triangular(factor, np.eye(len(factor)), lower=True)
+        inverse = np.eye(len(factor))
+        if len(factor):  # SciPy's older releases refuse an empty matrix
+            inverse = solve_triangular(factor, inverse, lower=True)
         self._root = scale[self.kept] * inverse.T
 
     def _solve(self, sums: Array) -> Array:
