@@ -6,14 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kmdstats._utils.arrays import (
-    Array,
-    column_norms,
-    combined,
-    nonzero_or_one,
-    row_dots,
-    spans,
-)
+from kmdstats._utils.arrays import Array, column_norms, combined, nonzero_or_one, row_dots, spans
 from kmdstats._utils.split import rows_at_once
 from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK, PARTIALLED_OUT, SOLVE_ROUNDING
 from kmdstats.estimation.dictionary import Dictionary

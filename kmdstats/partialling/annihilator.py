@@ -9,11 +9,7 @@ import numpy as np
 
 from kmdstats._utils.arrays import Array, combined, row_dots, side_by_side
 from kmdstats._utils.parallel import sum_over_rows
-from kmdstats._utils.sparse_products import (
-    block_product,
-    order_for_products,
-    rows_of,
-)
+from kmdstats._utils.sparse_products import block_product, order_for_products, rows_of
 from kmdstats._utils.split import is_split
 from kmdstats.partialling.effects import FixedEffects
 

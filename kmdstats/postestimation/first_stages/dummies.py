@@ -12,14 +12,7 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import LinearOperator, cg
 
-from kmdstats._utils.arrays import (
-    Array,
-    column_dots,
-    nonzero_or_one,
-    row_dots,
-    side_by_side,
-    spans,
-)
+from kmdstats._utils.arrays import Array, column_dots, nonzero_or_one, row_dots, side_by_side, spans
 from kmdstats._utils.sparse_products import cluster_adder
 from kmdstats._utils.split import is_split
 from kmdstats._utils.tolerances import CROSS_PRODUCT_RANK, SOLVE_ROUNDING
@@ -265,8 +258,8 @@ class ThousandsOfDummies(DummyRegressions):
                 for factor, dependence in terms
             )
 
-        fit, total = (column_dots(each, each)[0] for each in (fitted, stage.net))
-        return OneRegressorStatistics(fit, total, self._wald(terms), trace, len(self.kept))
+        explained, total = (column_dots(each, each)[0] for each in (fitted, stage.net))
+        return OneRegressorStatistics(explained, total, self._wald(terms), trace, len(self.kept))
 
 
 def _weights_range(dataset: Dataset) -> float:
